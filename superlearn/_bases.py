@@ -1,0 +1,165 @@
+"""Design matrices and penalties for the built-in learners, one row per term."""
+
+import os
+from copy import deepcopy
+from functools import cache
+from typing import Any
+
+import numpy as np
+from pygam import penalties, terms
+from scipy.interpolate import BSpline
+
+from superlearn._types import Array
+
+_DEGREE = 3
+_ASSUMED_MEMORY = 16 * 2**30  # where the system does not say
+_HESSIAN_COPIES = 30  # Hessians, penalties and their factorisations over five folds
+
+
+class LinearBasis:
+    """An intercept, the standardised columns that vary and, given their penalty, their products."""
+
+    def __init__(
+        self, matrix: Array, weight: Array, alpha: float, product_alpha: float | None
+    ) -> None:
+        columns = np.ascontiguousarray(matrix.T)
+        self.low, self.high = columns.min(axis=1), columns.max(axis=1)
+        # A spread within rounding error is a constant, not a signal to be magnified.
+        self.used = np.flatnonzero(self.high - self.low > 1e-14 * np.abs(self.high))
+        columns = columns[self.used]
+        share = weight / weight.sum()
+        self.centre = columns @ share
+        self.scale = np.sqrt((columns - self.centre[:, None]) ** 2 @ share)
+        self.n_linear = 1 + len(self.used)
+        self.ridge = [0.0] + [alpha] * len(self.used)
+        self.has_products = product_alpha is not None
+        if product_alpha is not None:
+            n_products = len(self.used) * (len(self.used) - 1) // 2
+            _check_memory(len(matrix), len(self.used), self.n_linear + n_products)
+            self.ridge += [product_alpha] * n_products
+
+    def design(self, matrix: Array) -> Array:
+        design = np.empty((len(self.ridge), len(matrix)))
+        design[0] = 1.0
+        main = design[1 : self.n_linear]
+        np.subtract(matrix.T[self.used], self.centre[:, None], out=main)
+        main /= self.scale[:, None]
+        start = self.n_linear
+        for first in range(len(main) - 1 if self.has_products else 0):
+            partners = main[first + 1 :]
+            np.multiply(main[first], partners, out=design[start : start + len(partners)])
+            start += len(partners)
+        return design
+
+    def penalty(self) -> Array:
+        return np.diag(self.ridge)
+
+    def unstandardise(self, coef: Array) -> Array:
+        """The intercept, slopes and any products' coefficients, in the columns' own units."""
+        slopes, centre = np.zeros((2, len(self.low)))
+        slopes[self.used], centre[self.used] = coef[1 : self.n_linear] / self.scale, self.centre
+        if not self.has_products:
+            return np.concatenate([[coef[0] - slopes @ centre], slopes])
+        first, second = np.triu_indices(len(self.used), 1)
+        products = np.zeros((len(slopes), len(slopes)))
+        products[self.used[first], self.used[second]] = coef[self.n_linear :] / (
+            self.scale[first] * self.scale[second]
+        )
+        intercept = coef[0] - slopes @ centre + centre @ products @ centre
+        slopes -= (products + products.T) @ centre
+        return np.concatenate([[intercept], slopes, products[np.triu_indices(len(slopes), 1)]])
+
+
+class SplineBasis(LinearBasis):
+    """The linear basis and, for each column with many values, the curved part of a P-spline."""
+
+    def __init__(
+        self,
+        matrix: Array,
+        weight: Array,
+        alpha: float,
+        product_alpha: float | None,
+        n_splines: int,
+        lam: float,
+    ) -> None:
+        super().__init__(matrix, weight, alpha, product_alpha)
+        self.n_splines = n_splines
+        self.smooth = [j for j in self.used if _has_more_values(matrix[:, j], n_splines)]
+        self.blocks = []
+        for _ in self.smooth:
+            self.blocks.append(slice(len(self.ridge), len(self.ridge) + n_splines - 2))
+            self.ridge += [lam] * (n_splines - 2)
+
+    def design(self, matrix: Array) -> Array:
+        design = super().design(matrix)
+        curves, end_slopes = _curves(self.n_splines)
+        for j, block in zip(self.smooth, self.blocks, strict=True):
+            position = (matrix[:, j] - self.low[j]) / (self.high[j] - self.low[j])
+            inside = np.minimum(np.maximum(position, 0.0), 1.0)
+            values = curves(inside)
+            outside = np.flatnonzero(position != inside)
+            if len(outside):
+                beyond = (position - inside)[outside, None]
+                values[outside] += beyond * end_slopes[inside[outside].astype(int)]
+            design[block] = values.T
+        return design
+
+
+class TermBasis:
+    """An intercept and the user's own pygam terms."""
+
+    def __init__(self, matrix: Array, user_terms: Any) -> None:
+        if not isinstance(user_terms, terms.Term | terms.TermList):
+            raise ValueError(
+                f"terms must be pygam terms, such as s(0) + te(1, 2), not {user_terms!r}."
+            )
+        listed = terms.TermList(deepcopy(user_terms))
+        self.terms = terms.TermList(terms.Intercept(), *(t for t in listed if not t.isintercept))
+        self.terms.compile(matrix)
+        ends = np.cumsum([term.n_coefs for term in self.terms])
+        self.blocks = [
+            slice(start, end)
+            for term, start, end in zip(list(self.terms)[1:], ends[:-1], ends[1:], strict=True)
+            if not isinstance(term, terms.LinearTerm)
+        ]
+
+    def design(self, matrix: Array) -> Array:
+        return np.ascontiguousarray(self.terms.build_columns(matrix).toarray().T)
+
+    def penalty(self) -> Array:
+        return self.terms.build_penalties().toarray()
+
+    def constraint_penalty(self, coef: Array) -> Array:
+        """A steep penalty on the shape constraints that ``coef`` breaks, at pygam's strength."""
+        return self.terms.build_constraints(coef, 1e9, 1e-3).toarray()
+
+
+@cache
+def _curves(n_splines: int) -> tuple[BSpline, Array]:
+    """pygam's cubic B-splines on [0, 1], rotated so that their penalty is the identity.
+
+    The two unpenalised directions are the straight lines, which the linear basis already holds.
+    """
+    roughness, directions = np.linalg.eigh(penalties.derivative(n_splines, None).toarray())
+    knots = np.arange(-_DEGREE, n_splines + 1) / (n_splines - _DEGREE)
+    curves = BSpline(knots, directions[:, 2:] / np.sqrt(roughness[2:]), _DEGREE)
+    return curves, curves([0.0, 1.0], nu=1)
+
+
+def _has_more_values(column: Array, count: int) -> bool:
+    # The first rows nearly always settle it, which saves a sort.
+    return len(set(column[: 4 * count].tolist())) > count or len(np.unique(column)) > count
+
+
+def _check_memory(n_rows: int, n_columns: int, n_terms: int) -> None:
+    needed = 8 * n_terms * (n_rows + _HESSIAN_COPIES * n_terms)
+    try:
+        installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):
+        installed = _ASSUMED_MEMORY
+    if needed > installed / 2:
+        raise ValueError(
+            f"All pairwise interactions of {n_columns:,} columns make {n_terms:,} terms, which "
+            f"need about {needed / 2**30:,.0f} GB of memory for {n_rows:,} rows. Screen the "
+            "columns first in a Pipeline, or set interactions=False."
+        )

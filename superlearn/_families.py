@@ -1,0 +1,87 @@
+"""The response families, each with its canonical link."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit
+from statsmodels.genmod import families
+
+from superlearn._types import Array
+
+EDGE = 1e-10  # keeps a mean off the boundary, where link and deviance are infinite
+
+
+@dataclass(frozen=True)
+class Family:
+    """A statsmodels family, with unchecked versions of what the solver's inner loop needs."""
+
+    name: str
+    model: families.Family
+    low: float
+    high: float
+    mean: Callable[[Array], Array]
+    variance: Callable[[Array], Array]
+    cumulant: Callable[[Array], Array]
+
+    def __reduce__(self) -> tuple[Callable[[str], "Family"], tuple[str]]:
+        return get_family, (self.name,)
+
+    def interior(self, mean: Array) -> Array:
+        return np.minimum(np.maximum(mean, self.low + EDGE), self.high - EDGE)
+
+    def link(self, mean: Array) -> Array:
+        return self.model.link(self.interior(mean))
+
+    def deviance(self, response: Array, mean: Array) -> Array:
+        return self.model.resid_dev(response, self.interior(mean)) ** 2
+
+    def check_response(self, response: Array) -> None:
+        outside = (response < self.low) | (response > self.high)
+        if outside.any():
+            row = int(outside.argmax())
+            raise ValueError(
+                f"family={self.name!r} needs y between {self.low:g} and {self.high:g}, but row "
+                f"{row} is {response[row]:g}. Recode y or choose another family."
+            )
+
+
+def _capped_exp(linear: Array) -> Array:
+    return np.exp(np.minimum(linear, 300.0))
+
+
+_FAMILIES = {
+    "gaussian": Family(
+        "gaussian",
+        families.Gaussian(),
+        low=-np.inf,
+        high=np.inf,
+        mean=lambda linear: linear,
+        variance=np.ones_like,
+        cumulant=lambda linear: linear**2 / 2,
+    ),
+    "binomial": Family(
+        "binomial",
+        families.Binomial(),
+        low=0.0,
+        high=1.0,
+        mean=expit,
+        variance=lambda mean: mean * (1 - mean),
+        cumulant=lambda linear: np.maximum(linear, 0) + np.log1p(np.exp(-np.abs(linear))),
+    ),
+    "poisson": Family(
+        "poisson",
+        families.Poisson(),
+        low=0.0,
+        high=np.inf,
+        mean=_capped_exp,
+        variance=lambda mean: mean,
+        cumulant=_capped_exp,
+    ),
+}
+
+
+def get_family(name: str) -> Family:
+    if not isinstance(name, str) or name not in _FAMILIES:
+        raise ValueError(f"family must be one of {list(_FAMILIES)}, not {name!r}.")
+    return _FAMILIES[name]

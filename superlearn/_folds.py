@@ -1,0 +1,145 @@
+"""Cross-validation folds that balance strata and keep groups whole."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils import check_random_state
+
+from superlearn._task import Task
+from superlearn._types import Array, Split
+
+
+def make_folds(
+    strata: Any, n_folds: int = 5, *, groups: Any = None, random_state: Any = None
+) -> list[Split]:
+    """Deal rows into folds, spreading every stratum evenly and keeping groups whole.
+
+    Renaming the strata or the groups does not change the folds.
+
+    Parameters
+    ----------
+    strata : array of shape (n_rows,)
+        A label for each row. A constant gives plain shuffled folds.
+    n_folds : int, default 5
+        Lowered to the number of rows, or of groups, where that is smaller.
+    groups : array of shape (n_rows,), optional
+        Rows of one group share a fold. A group counts under its rarest stratum.
+    random_state : int, numpy Generator or RandomState, optional
+
+    Returns
+    -------
+    list of (train, test) index pairs
+        Ready for a ``cv`` argument.
+
+    Examples
+    --------
+    >>> event = np.array([1, 1, 0, 0, 0, 0])
+    >>> [int(event[test].sum()) for _, test in make_folds(event, 2, random_state=0)]
+    [1, 1]
+    """
+    if not isinstance(n_folds, Integral) or n_folds < 2:
+        raise ValueError(f"Cross-validation needs 2 folds or more, not {n_folds!r}.")
+    stratum = _codes(strata, "strata", len(strata))
+    rarity = np.argsort(np.argsort(np.bincount(stratum), kind="stable"))[stratum]
+    unit = np.arange(len(stratum))
+    if groups is not None:
+        unit = _codes(groups, "groups", len(stratum))
+        rarest = np.full(unit.max() + 1, rarity.max())
+        np.minimum.at(rarest, unit, rarity)
+        rarity = rarest
+    if len(rarity) < 2:
+        raise ValueError(
+            "Cross-validation needs at least 2 rows or groups with positive weight; "
+            f"got {len(rarity)} sample."
+        )
+    n_folds = min(int(n_folds), len(rarity))
+    shuffled = as_generator(random_state).permutation(len(rarity))
+    dealt = shuffled[np.argsort(rarity[shuffled], kind="stable")]
+    fold_of_unit = np.empty(len(rarity), dtype=int)
+    fold_of_unit[dealt] = np.arange(len(rarity)) % n_folds
+    fold = fold_of_unit[unit]
+    return [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in range(n_folds)]
+
+
+def as_generator(random_state: Any) -> np.random.Generator:
+    if isinstance(random_state, np.random.RandomState) or random_state is None:
+        random_state = check_random_state(random_state).randint(2**31)
+    return np.random.default_rng(random_state)
+
+
+def resolve_splits(cv: Any, task: Task, groups: Any, random_state: Any) -> list[Split]:
+    """The folds for a ``cv`` argument, as indices into the rows with positive weight."""
+    kept = task.weight > 0
+    if groups is not None:
+        groups = _codes(groups, "groups", len(kept))
+    if isinstance(cv, Integral):
+        groups = None if groups is None else groups[kept]
+        strata = _strata(task)[kept]
+        n_folds = _fewer_if_rare(int(cv), strata, groups)
+        return make_folds(strata, n_folds, groups=groups, random_state=random_state)
+    if isinstance(cv, str) or not (hasattr(cv, "split") or hasattr(cv, "__iter__")):
+        raise ValueError(f"cv must be a number, a splitter or (train, test) pairs, not {cv!r}.")
+    if hasattr(cv, "split"):
+        labels = task.response if task.response.ndim == 1 else _strata(task)
+        cv = cv.split(task.features.matrix, labels, groups)
+    rows = np.arange(len(kept))
+    splits = [(rows[train], rows[test]) for train, test in cv]
+    _check_splits(splits, kept, rows if groups is None else groups)
+    if kept.all():
+        return splits
+    position = np.cumsum(kept) - 1
+    splits = [(position[train[kept[train]]], position[test[kept[test]]]) for train, test in splits]
+    return [(train, test) for train, test in splits if len(test)]
+
+
+def _codes(labels: Any, name: str, n_rows: int) -> Array:
+    values = np.asarray(labels)
+    if values.shape != (n_rows,):
+        raise ValueError(f"{name} has shape {values.shape}. Give one label for each of the rows.")
+    codes = pd.factorize(values)[0]
+    if (codes < 0).any():
+        raise ValueError(f"{name} is missing at row {codes.argmin()}. Give every row a label.")
+    return codes
+
+
+def _strata(task: Task) -> Array:
+    """Classes for a categorical response; otherwise whether a count is above zero."""
+    response = task.response
+    if response.ndim == 2:
+        return response.argmax(axis=1)
+    is_zero = response == 0
+    if task.family.name == "poisson" or (is_zero | (response == 1))[task.weight > 0].all():
+        return is_zero.astype(int)
+    return np.zeros(len(response), dtype=int)
+
+
+def _fewer_if_rare(n_folds: int, strata: Array, groups: Array | None) -> int:
+    """No more folds than the rarest class can reach, and never fewer than two."""
+    counts = np.bincount(strata)
+    if (counts > 0).sum() < 2:
+        return n_folds
+    if groups is not None:
+        counts = np.bincount(np.unique(np.column_stack([strata, groups]), axis=0)[:, 0])
+    return min(n_folds, max(2, int(counts[counts > 0].min())))
+
+
+def _check_splits(splits: list[Split], kept: Array, units: Array) -> None:
+    times_tested = np.zeros(len(kept), dtype=int)
+    for train, test in splits:
+        times_tested += np.bincount(test, minlength=len(kept))
+        held_out = np.zeros(len(kept), dtype=bool)
+        held_out[units[test]] = True
+        if held_out[units[train]].any():
+            raise ValueError(
+                "cv puts the same row or group in a training set and its test set. "
+                "Pass a number of folds, or a splitter such as GroupKFold."
+            )
+        if not kept[train].any():
+            raise ValueError("cv has a training set with no positive weight. Use other folds.")
+    if (times_tested[kept] != 1).any():
+        raise ValueError(
+            "cv must put every row in exactly one test set, as KFold does. If it is a generator, "
+            "pass list(cv), so that it can be read more than once."
+        )

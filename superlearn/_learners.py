@@ -1,0 +1,288 @@
+"""The built-in learners: Mean, GLM and GAM."""
+
+from collections.abc import Sequence
+from copy import copy, deepcopy
+from numbers import Integral, Real
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.metrics import r2_score
+from sklearn.utils.validation import check_is_fitted
+
+from superlearn._bases import LinearBasis, SplineBasis, TermBasis
+from superlearn._families import get_family
+from superlearn._features import Features, read_features
+from superlearn._smoothing import choose_smoothness, fit_constrained
+from superlearn._solver import Solver
+from superlearn._task import Task, read_new_offset, read_task, read_vector
+from superlearn._types import Array, Split
+
+
+class OffsetRegressorMixin(RegressorMixin):
+    """A regressor whose ``predict`` and ``score`` take an offset."""
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+        """Return the weighted R² of ``predict(X, offset=offset)`` for ``y``."""
+        return float(r2_score(y, self.predict(X, offset=offset), sample_weight=sample_weight))
+
+
+class BasisLearner(OffsetRegressorMixin, BaseEstimator):
+    """A penalised generalised linear model on the basis that a subclass builds."""
+
+    family: str
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : array or DataFrame of shape (n_rows, n_columns)
+            A frame may hold text and categorical columns.
+        y : array of shape (n_rows,)
+        sample_weight : array of shape (n_rows,), optional
+            Only the relative sizes matter.
+        offset : array of shape (n_rows,), optional
+            Added to the linear predictor, so on the scale of the link.
+
+        Returns
+        -------
+        self
+        """
+        features = read_features(self, X, fitting=True)
+        response = read_vector(y, "y", len(features))
+        task = read_task(features, response, sample_weight, offset, get_family(self.family))
+        self._fit_task(task.without_weightless_rows())
+        return self
+
+    def predict(self, X: Any, offset: Any = None) -> Array:
+        """Predict the mean response.
+
+        Parameters
+        ----------
+        X : array or DataFrame of shape (n_rows, n_columns)
+        offset : array of shape (n_rows,) or float, optional
+            Required if, and only if, ``fit`` had one.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+        """
+        check_is_fitted(self, "_coef")
+        features = read_features(self, X, fitting=False)
+        offset = read_new_offset(offset, len(features), fitted_with_offset=self._has_offset)
+        return self._predict_features(features, offset)
+
+    def _make_basis(self, matrix: Array, weight: Array) -> Any:
+        raise NotImplementedError
+
+    def _matrix(self, features: Features) -> Array:
+        features.require_complete(type(self).__name__)
+        return features.matrix
+
+    def _solve(self, solver: Solver) -> Array:
+        return solver.fit(self._basis.penalty())
+
+    def _shares_work_between_folds(self) -> bool:
+        return True
+
+    def _fit_task(self, task: Task) -> Solver:
+        matrix = self._matrix(task.features)
+        self._basis = self._make_basis(matrix, task.weight)
+        design = self._basis.design(matrix)
+        solver = Solver(design, task.response, task.weight, task.offset, task.family)
+        self._coef = self._solve(solver)
+        self._family, self._has_offset = task.family, task.offset is not None
+        return solver
+
+    def _fit_and_cross_predict(self, task: Task, splits: Sequence[Split]) -> Array:
+        return self._fit_task(task).cross_predict(splits)
+
+    def _predict_features(self, features: Features, offset: Array | None) -> Array:
+        linear = self._coef @ self._basis.design(self._matrix(features))
+        return self._family.mean(linear if offset is None else linear + offset)
+
+
+class Mean(BasisLearner):
+    """The weighted mean; with an offset, the model with an intercept alone.
+
+    Parameters
+    ----------
+    family : {"gaussian", "binomial", "poisson"}, default "gaussian"
+        In a stack, the stack's family is used.
+
+    Examples
+    --------
+    >>> Mean().fit([[0], [1]], [1, 4], sample_weight=[2, 1]).predict([[5]]).round(6)
+    array([2.])
+    """
+
+    def __init__(self, *, family: str = "gaussian") -> None:
+        self.family = family
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        tags.regressor_tags.poor_score = True
+        return tags
+
+    def _matrix(self, features: Features) -> Array:
+        return features.matrix[:, :0]
+
+    def _make_basis(self, matrix: Array, weight: Array) -> LinearBasis:
+        return LinearBasis(matrix, weight, alpha=0.0, product_alpha=None)
+
+
+class GLM(BasisLearner):
+    """A generalised linear model with the canonical link and an optional ridge penalty.
+
+    Parameters
+    ----------
+    family : {"gaussian", "binomial", "poisson"}, default "gaussian"
+        A binomial response may be any number in [0, 1]. In a stack, the stack's family is used.
+    interactions : bool, default False
+        Add the products of all pairs of columns.
+    alpha : float, default 0
+        The fit minimises the deviance plus ``alpha`` times the sum of squared coefficients of
+        the standardised columns. Weights are first scaled to sum to their effective sample size.
+    interaction_alpha : float, optional
+        The same penalty for products of standardised columns. By default it is ``alpha``.
+
+    Attributes
+    ----------
+    coef_ : ndarray
+        Coefficients in the units of X: the columns, then any products in the order
+        (0, 1), (0, 2), ..., (1, 2), ... A categorical column has one for each level but its most
+        common, in order of falling frequency.
+    intercept_ : float
+
+    Examples
+    --------
+    >>> exposure = np.log([10, 20, 10, 20])
+    >>> rate = GLM(family="poisson").fit([[0], [0], [1], [1]], [1, 2, 3, 6], offset=exposure)
+    >>> np.exp(rate.coef_).round(4)
+    array([3.])
+    """
+
+    def __init__(
+        self,
+        *,
+        family: str = "gaussian",
+        interactions: bool = False,
+        alpha: float = 0.0,
+        interaction_alpha: float | None = None,
+    ) -> None:
+        self.family = family
+        self.interactions = interactions
+        self.alpha = alpha
+        self.interaction_alpha = interaction_alpha
+
+    @property
+    def coef_(self) -> Array:
+        """Coefficients in the units of X."""
+        return self._in_original_units()[1:]
+
+    @property
+    def intercept_(self) -> float:
+        """The linear predictor where every column is zero."""
+        return float(self._in_original_units()[0])
+
+    def _make_basis(self, matrix: Array, weight: Array) -> LinearBasis:
+        return LinearBasis(matrix, weight, *_ridge_penalties(self))
+
+    def _in_original_units(self) -> Array:
+        check_is_fitted(self, "_coef")
+        return self._basis.unstandardise(self._coef)
+
+
+class GAM(BasisLearner):
+    """A generalised additive model of penalised cubic splines, as in pygam, with offsets.
+
+    Parameters
+    ----------
+    terms : pygam terms, optional
+        Such as ``s(0, constraints="monotonic_inc") + te(1, 2)``, counting the columns of X
+        from 0. They carry their own sizes and penalties. By default every column with more than
+        ``n_splines`` distinct values gets a smooth, and the others enter linearly.
+    family : {"gaussian", "binomial", "poisson"}, default "gaussian"
+        In a stack, the stack's family is used.
+    n_splines : int, default 8
+        B-splines in each default smooth. Beyond the range of the data, smooths are straight.
+    lam : float or "auto", default 0.6
+        The roughness penalty of each default smooth, on pygam's scale. "auto" chooses one for
+        each smooth, those in ``terms`` too, by restricted maximum likelihood.
+    interactions, alpha, interaction_alpha
+        As in `GLM`, for the straight-line part of the default terms.
+
+    Examples
+    --------
+    >>> x = np.linspace(0, 3, 200)[:, None]
+    >>> GAM(lam="auto").fit(x, np.sin(x[:, 0])).predict([[np.pi / 2]]).round(2)
+    array([1.])
+    """
+
+    def __init__(
+        self,
+        terms: Any = None,
+        *,
+        family: str = "gaussian",
+        n_splines: int = 8,
+        lam: float | str = 0.6,
+        interactions: bool = False,
+        alpha: float = 0.0,
+        interaction_alpha: float | None = None,
+    ) -> None:
+        self.terms = terms
+        self.family = family
+        self.n_splines = n_splines
+        self.lam = lam
+        self.interactions = interactions
+        self.alpha = alpha
+        self.interaction_alpha = interaction_alpha
+
+    def __sklearn_clone__(self) -> Self:
+        # pygam terms have get_params, but cannot be rebuilt from it as clone would try to.
+        bare = copy(self)
+        bare.terms = None
+        twin = BaseEstimator.__sklearn_clone__(bare)
+        twin.terms = deepcopy(self.terms)
+        return twin
+
+    def _matrix(self, features: Features) -> Array:
+        matrix = super()._matrix(features)
+        return matrix if self.terms is None else features.by_position()
+
+    def _make_basis(self, matrix: Array, weight: Array) -> SplineBasis | TermBasis:
+        lam = 1.0 if self.lam == "auto" else _check_penalty("lam", self.lam)
+        if self.terms is not None:
+            return TermBasis(matrix, self.terms)
+        if not isinstance(self.n_splines, Integral) or self.n_splines < 4:
+            raise ValueError(f"n_splines must be a whole number from 4 up, not {self.n_splines!r}.")
+        return SplineBasis(matrix, weight, *_ridge_penalties(self), int(self.n_splines), lam)
+
+    def _solve(self, solver: Solver) -> Array:
+        penalty = self._basis.penalty()
+        if self.lam == "auto":
+            penalty = choose_smoothness(solver, penalty, self._basis.blocks)
+        if self.terms is not None and self._basis.terms.hasconstraint:
+            return fit_constrained(solver, penalty, self._basis)
+        return solver.fit(penalty)
+
+    def _shares_work_between_folds(self) -> bool:
+        # Smoothness and active constraints depend on y, so each fold must find its own.
+        return self.terms is None and self.lam != "auto"
+
+
+def _ridge_penalties(model: GLM | GAM) -> tuple[float, float | None]:
+    """The penalties on main terms and on products; None if there are no products."""
+    alpha = _check_penalty("alpha", model.alpha)
+    if model.interaction_alpha is None:
+        return alpha, alpha if model.interactions else None
+    product_alpha = _check_penalty("interaction_alpha", model.interaction_alpha)
+    return alpha, product_alpha if model.interactions else None
+
+
+def _check_penalty(name: str, value: Any) -> float:
+    if not isinstance(value, Real) or not 0 <= float(value) < np.inf:
+        raise ValueError(f"{name} must be a finite number, 0 or more, not {value!r}.")
+    return float(value)

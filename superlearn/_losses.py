@@ -1,0 +1,114 @@
+"""Loss functions: each gives row-wise values, and a convex objective for cvxpy."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import huber, xlogy
+
+from superlearn._families import EDGE, Family
+from superlearn._types import Array
+
+
+class Loss:
+    """Squared error, and the interface of the other losses.
+
+    ``held_out`` has the learners' cross-validated predictions on its last axis.
+    """
+
+    is_quadratic = True
+
+    def __init__(self, family: Family, response: Array, held_out: Array) -> None:
+        self.family = family
+
+    def __call__(self, response: Array, mean: Array) -> Array:
+        values = self._values(response, mean)
+        return values.sum(axis=1) if values.ndim == 2 else values
+
+    def _values(self, response: Array, mean: Array) -> Array:
+        return (response - mean) ** 2
+
+    def objective(self, cvxpy: Any, response: Array, means: Array, mix: Any) -> Any:
+        """Row-wise losses of ``means @ mix``, up to constants and scaled to be near one."""
+        raise NotImplementedError
+
+
+class Absolute(Loss):
+    is_quadratic = False
+
+    def _values(self, response: Array, mean: Array) -> Array:
+        return np.abs(response - mean)
+
+    def objective(self, cvxpy: Any, response: Array, means: Array, mix: Any) -> Any:
+        scale = np.abs(response[:, None] - means).mean(axis=0).min() or 1.0
+        return cvxpy.abs(_residual(cvxpy, response, means, mix, scale))
+
+
+class Huber(Loss):
+    """Quadratic up to 1.345 robust standard deviations of the best learner's residuals."""
+
+    is_quadratic = False
+
+    def __init__(self, family: Family, response: Array, held_out: Array) -> None:
+        errors = np.abs(response[..., None] - held_out).reshape(-1, held_out.shape[-1])
+        spread = np.median(errors, axis=0).min() or errors.mean(axis=0).min() or 1.0
+        self.threshold = 1.345 * spread / 0.6745
+
+    def _values(self, response: Array, mean: Array) -> Array:
+        return huber(self.threshold, response - mean)
+
+    def objective(self, cvxpy: Any, response: Array, means: Array, mix: Any) -> Any:
+        return cvxpy.huber(_residual(cvxpy, response, means, mix, self.threshold), 1.0)
+
+
+class Deviance(Loss):
+    def __init__(self, family: Family, response: Array, held_out: Array) -> None:
+        self.family = family
+        self.is_quadratic = family.name == "gaussian"
+        self.is_multinomial = response.ndim == 2
+
+    def _values(self, response: Array, mean: Array) -> Array:
+        if self.is_multinomial:
+            return -2 * xlogy(response, np.maximum(mean, EDGE))
+        return self.family.deviance(response, mean)
+
+    def objective(self, cvxpy: Any, response: Array, means: Array, mix: Any) -> Any:
+        means = self.family.interior(means)
+        # With the linear term, weights that need not sum to one gain nothing by growing.
+        if self.family.name == "poisson" or self.is_multinomial:
+            scale = response.mean() or 1.0
+            return _count_loss(cvxpy, response / scale, means / scale, mix)
+        return _count_loss(cvxpy, response, means, mix) + _count_loss(
+            cvxpy, 1 - response, 1 - means, mix
+        )
+
+
+def _residual(cvxpy: Any, response: Array, means: Array, mix: Any, scale: float) -> Any:
+    # Centring keeps the problem well conditioned when y is far from zero.
+    centre = response.mean()
+    centred = (response - centre) / scale - (means - centre) / scale @ mix
+    return centred + centre / scale * (1 - cvxpy.sum(mix))
+
+
+def _count_loss(cvxpy: Any, count: Array, means: Array, mix: Any) -> Any:
+    # Rows scaled to a largest entry of one keep the logarithm's argument away from zero.
+    relative = np.where(count[:, None] > 0, means / means.max(axis=1, keepdims=True), 1.0)
+    return means @ mix - cvxpy.multiply(count, cvxpy.log(relative @ mix))
+
+
+_LOSSES = {"squared": Loss, "log": Deviance, "absolute": Absolute, "huber": Huber}
+
+
+def get_loss(name: str) -> type[Loss]:
+    if not isinstance(name, str) or name not in _LOSSES:
+        raise ValueError(f"loss must be one of {list(_LOSSES)}, not {name!r}.")
+    return _LOSSES[name]
+
+
+def mean_and_se(values: Array, weight: Array, groups: Array | None) -> tuple[Array, Array]:
+    """Weighted column means and their standard errors, robust to grouping."""
+    share = weight / weight.sum()
+    mean = share @ values
+    terms = share[:, None] * (values - mean)
+    if groups is not None:
+        terms = np.column_stack([np.bincount(groups, column) for column in terms.T])
+    return mean, np.sqrt((terms**2).sum(axis=0) * len(terms) / (len(terms) - 1))

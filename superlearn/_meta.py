@@ -1,0 +1,79 @@
+"""Meta-learners: from held-out predictions to weights that are non-negative and sum to one."""
+
+import warnings
+
+import numpy as np
+from scipy.optimize import nnls
+
+from superlearn._losses import Loss
+from superlearn._types import Array
+
+_META_LEARNERS = ("convex", "nnls", "discrete")
+_SOLVER_NOISE = 1e-6  # interior-point solvers stop just short of zero
+
+
+def check_meta(name: str) -> None:
+    if not isinstance(name, str) or name not in _META_LEARNERS:
+        raise ValueError(f"meta must be one of {list(_META_LEARNERS)}, not {name!r}.")
+
+
+def solve_weights(
+    meta: str, loss: Loss, held_out: Array, response: Array, weight: Array, risk: Array
+) -> Array:
+    """Weights for the learners on the last axis of ``held_out``; ``risk`` is each one's own."""
+    best = (np.arange(len(risk)) == risk.argmin()).astype(float)
+    if meta == "discrete" or len(risk) == 1 or risk.min() == 0:
+        return best
+    means, target = held_out.reshape(-1, len(risk)), response.ravel()
+    share = np.repeat(weight / weight.sum(), len(target) // len(weight))
+    if not loss.is_quadratic:
+        mix = _convex_program(loss, means, target, share, on_simplex=meta == "convex")
+    elif meta == "convex":
+        mix = _simplex_least_squares(np.sqrt(share)[:, None] * (means - target[:, None]))
+    else:
+        mix = _nonnegative_least_squares(np.sqrt(share)[:, None] * means, np.sqrt(share) * target)
+    # NNLS gives nothing to any learner when all are negatively correlated with the response.
+    return mix / mix.sum() if mix.sum() > 0 else best
+
+
+def _nonnegative_least_squares(columns: Array, target: Array) -> Array:
+    # Unit columns stop one wild learner from setting the solver's tolerance for the rest.
+    length = np.linalg.norm(columns, axis=0)
+    length[length == 0] = 1.0
+    return nnls(columns / length, target, maxiter=100 * len(length))[0] / length
+
+
+def _simplex_least_squares(residuals: Array) -> Array:
+    """The minimiser on the simplex, up to scale: NNLS on residuals over a row of ones."""
+    unit = np.linalg.norm(residuals, axis=0).min() or 1.0
+    target = np.zeros(len(residuals) + 1)
+    target[-1] = 1.0
+    return _nonnegative_least_squares(
+        np.vstack([residuals / unit, np.ones(residuals.shape[1])]), target
+    )
+
+
+def _convex_program(
+    loss: Loss, means: Array, target: Array, share: Array, *, on_simplex: bool
+) -> Array:
+    import cvxpy  # slow to load, and most stacks never need it
+
+    mix = cvxpy.Variable(means.shape[1], nonneg=True)
+    problem = cvxpy.Problem(
+        cvxpy.Minimize(share @ loss.objective(cvxpy, target, means, mix)),
+        [cvxpy.sum(mix) == 1] if on_simplex else [],
+    )
+    for solver, options in ((cvxpy.CLARABEL, {}), (cvxpy.SCS, {"eps": 1e-7})):
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Solution may be inaccurate")
+                problem.solve(solver=solver, **options)
+        except cvxpy.SolverError:
+            continue
+        if problem.status == cvxpy.OPTIMAL:
+            solution = np.asarray(mix.value)
+            return np.where(solution > _SOLVER_NOISE, solution, 0.0)
+    raise RuntimeError(
+        f"The stacking weights could not be solved (solver status: {problem.status}). Remove "
+        "learners with extreme predictions, or use loss='squared' or meta='discrete'."
+    )

@@ -1,0 +1,87 @@
+"""One checked learning problem: features, response, weights and offset."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_array, column_or_1d
+
+from superlearn._families import Family
+from superlearn._features import Features
+from superlearn._types import Array
+
+
+@dataclass(frozen=True)
+class Task:
+    """The response is a vector or, for more than two classes, one indicator column for each."""
+
+    features: Features
+    response: Array
+    weight: Array
+    offset: Array | None
+    family: Family
+
+    def take(self, rows: Array) -> "Task":
+        offset = None if self.offset is None else self.offset[rows]
+        return Task(
+            self.features.take(rows), self.response[rows], self.weight[rows], offset, self.family
+        )
+
+    def without_weightless_rows(self) -> "Task":
+        return self if self.weight.all() else self.take(np.flatnonzero(self.weight))
+
+
+def read_vector(values: Any, name: str, n_rows: int) -> Array:
+    """One finite number for each row."""
+    if values is None:
+        raise ValueError(f"fit requires {name} to be passed, but the target {name} is None.")
+    if not (type(values) is np.ndarray and values.dtype == np.float64 and values.ndim == 1):
+        if np.isscalar(values):
+            values = np.full(n_rows, values)
+        values = check_array(
+            values, ensure_2d=False, dtype=np.float64, ensure_all_finite=False, input_name=name
+        )
+        if name == "y":
+            values = column_or_1d(values, warn=True)
+    if values.shape != (n_rows,):
+        raise ValueError(
+            f"{name} has shape {values.shape}, but X has {n_rows} rows. Give one value for each."
+        )
+    if not np.isfinite(values).all():
+        rows = np.flatnonzero(~np.isfinite(values))[:5].tolist()
+        raise ValueError(f"{name} has NaN or infinity at rows {rows}. Correct or remove them.")
+    return values
+
+
+def read_task(
+    features: Features, response: Array, sample_weight: Any, offset: Any, family: Family
+) -> Task:
+    n_rows = len(features)
+    family.check_response(response)
+    weight = np.ones(n_rows)
+    if sample_weight is not None:
+        weight = read_vector(sample_weight, "sample_weight", n_rows)
+        if weight.min() < 0:
+            raise ValueError(
+                f"sample_weight is negative at row {weight.argmin()}. Weights must be 0 or more."
+            )
+        if weight.max() == 0:
+            raise ValueError("Every sample_weight is zero. Give some rows a positive weight.")
+        weight = weight / weight.max()
+    if offset is not None:
+        offset = read_vector(offset, "offset", n_rows)
+    return Task(features, response, weight, offset, family)
+
+
+def read_new_offset(offset: Any, n_rows: int, *, fitted_with_offset: bool) -> Array | None:
+    """An offset left out at one end only would shift every prediction without a sign."""
+    if fitted_with_offset and offset is None:
+        raise ValueError(
+            "The model was fitted with an offset, so predict needs one. Pass offset=0 for "
+            "predictions without it."
+        )
+    if offset is None:
+        return None
+    if not fitted_with_offset:
+        raise ValueError("The model was fitted without an offset. Pass offset to fit as well.")
+    return read_vector(offset, "offset", n_rows)

@@ -1,0 +1,19 @@
+"""Type aliases and the package's warning class."""
+
+from typing import Any, TypeAlias
+
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Split: TypeAlias = tuple[Array, Array]
+
+
+class LearnerWarning(UserWarning):
+    """A learner was dropped from a stack, or met data it was not fitted on.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", LearnerWarning)  # a dropped learner now stops the fit
+    """
