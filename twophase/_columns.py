@@ -1,0 +1,248 @@
+"""Read one column as people save it: numbers, yes and no, labels or categories."""
+
+import re
+from difflib import get_close_matches
+from numbers import Number
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import infer_dtype, is_bool_dtype, is_numeric_dtype
+
+from twophase._types import Array
+
+_MISSING = {"", ".", "na", "n/a", "#n/a", "<na>", "nan", "null"}
+_YES_NO: dict[Any, Any] = dict.fromkeys(["yes", "y", "true", "t"], 1.0) | dict.fromkeys(
+    ["no", "n", "false", "f"], 0.0
+)
+_TIME_KINDS = {"date", "datetime", "datetime64", "time", "timedelta", "timedelta64", "period"}
+_PLAIN_NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf(inity)?)")
+_WRITTEN_NUMBER = re.compile(r"[-+−$€£(]*\d[\d.,'\s]*(e[-+]?\d+)?[\s%$€£)]*")
+_DATE = re.compile(r"\d{1,4}[-/. ]?([a-z]{3,9}|[-/.]\d{1,2}[-/.])[-/. ]?\d{2,4}([ t].*)?")
+_ID_NAME = re.compile(r"(?i:(^|[\W_])(id|mrn|seqno))$|[a-z](ID|Id)$")
+_MANY_LEVELS = 20
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """A pandas copy, so that later edits by the caller cannot reach a fit."""
+    if isinstance(data, pd.DataFrame):
+        return data.copy()
+    if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
+        return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
+    raise ValueError(f"data must be a pandas or polars DataFrame, not {type(data).__name__}.")
+
+
+def _from_polars(column: Any) -> Any:
+    is_category = str(column.dtype).startswith(("Categorical", "Enum"))
+    return pd.Categorical(column.to_list()) if is_category else column.to_numpy()
+
+
+def as_list(names: Any) -> list[Any]:
+    if names is None:
+        return []
+    return [names] if isinstance(names, str) or not hasattr(names, "__iter__") else list(names)
+
+
+def get_column(frame: pd.DataFrame, name: Any) -> pd.Series:
+    if not pd.api.types.is_hashable(name):
+        raise ValueError(f"Expected the name of a column, not a {type(name).__name__}.")
+    if name not in frame.columns:
+        known = {str(column).casefold(): column for column in frame.columns}
+        nearest = get_close_matches(str(name).casefold(), known, n=1, cutoff=0.5)
+        hint = f"Did you mean {known[nearest[0]]!r}?" if nearest else ""
+        raise ValueError(
+            f"There is no column {name!r}. {hint or f'Choose from {list(frame.columns[:20])}.'}"
+        )
+    column = frame[name]
+    if isinstance(column, pd.DataFrame):
+        raise ValueError(f"Several columns are named {name!r}. Rename or drop all but one.")
+    return column
+
+
+def describe_rows(index: pd.Index, mask: Array) -> str:
+    count = int(mask.sum())
+    labels = ", ".join(map(str, index[mask][:5]))
+    return f"row {labels}" if count == 1 else f"{count:,} rows ({labels}{', ...' * (count > 5)})"
+
+
+def read_numbers(column: pd.Series) -> Array:
+    """Floats, with NaN where missing. Yes and no count as 1 and 0."""
+    if _is_numeric(column):
+        values = column.to_numpy(dtype=float, na_value=np.nan)
+    else:
+        codes, levels = read_labels(column)
+        if not _all_numbers(levels):
+            raise _not_a_number(column, codes, levels)
+        values = np.append(np.array(levels, dtype=float), np.nan)[codes]
+    if np.isinf(values).any():
+        raise ValueError(
+            f"Column {column.name!r} is infinite on {describe_rows(column.index, np.isinf(values))}"
+            ". Correct those values."
+        )
+    return values
+
+
+def read_labels(column: pd.Series) -> tuple[Array, list[Any]]:
+    """A code for each row, -1 where missing, and the tidied levels in order of appearance."""
+    codes, raw = pd.factorize(column)
+    if infer_dtype(np.asarray(raw, dtype=object), skipna=True) in _TIME_KINDS:
+        raise _date_error(column)
+    tidy = [tidy_label(value) for value in raw]
+    if all(label in _YES_NO or label in (None, 0, 1) for label in tidy):
+        tidy = [_YES_NO.get(label, label) for label in tidy]
+    merged, levels = pd.factorize(np.array(tidy, dtype=object))
+    return np.append(merged, -1)[codes], list(levels)
+
+
+def tidy_label(value: Any) -> Any:
+    """A float, or text without case or stray spaces; None if it stands for a missing value."""
+    if isinstance(value, Number | np.bool_):
+        return float(value)  # type: ignore[arg-type]
+    text = " ".join(str(value).split()).casefold()
+    if text in _MISSING:
+        return None
+    return float(text) if _PLAIN_NUMBER.fullmatch(text) else text
+
+
+def read_groups(frame: pd.DataFrame, names: list[Any], role: str) -> Array:
+    """A code for each distinct combination of the named columns, none of which may have gaps."""
+    combined = np.zeros(len(frame), dtype=int)
+    for name in names:
+        column = get_column(frame, name)
+        # Identifiers stay exact: '007' is not '7', and long integers do not survive as floats.
+        codes, raw = pd.factorize(column)
+        blank = np.append([tidy_label(value) is None for value in raw], True)[codes]
+        require_no_gaps(column, blank, role)
+        if not _is_numeric(column):
+            stripped = np.array([str(value).strip() for value in raw], dtype=object)
+            codes = pd.factorize(stripped)[0][codes]
+        if role != "cluster" and not _is_numeric(column):
+            codes = read_labels(column)[0]
+        combined = pd.factorize(combined * len(raw) + codes)[0]
+    return combined
+
+
+def require_no_gaps(column: pd.Series, gaps: Array, role: str) -> None:
+    if gaps.any():
+        raise ValueError(
+            f"Column {column.name!r} ({role}) must be seen on every row, but is missing on "
+            f"{describe_rows(column.index, gaps)}, where it reads {column[gaps].tolist()[0]!r}. "
+            "Fill the gaps from the source, or leave the column out."
+        )
+
+
+def read_arm(column: pd.Series, treated: Any) -> tuple[Array, set[Any]]:
+    """1 for treated, 0 for control and NaN where missing; and the labels found."""
+    codes, levels = read_labels(column)
+    shown = [column[codes == code].tolist()[0] for code in range(min(len(levels), 6))]
+    if len(levels) > 2:
+        raise ValueError(
+            f"Column {column.name!r} must have two levels, but has {len(levels)}: {shown}. "
+            "Correct stray values, or compare two arms at a time. A score belongs in auxiliary=."
+        )
+    if treated is None and not set(levels) <= {0.0, 1.0}:
+        raise ValueError(
+            f"Column {column.name!r} has the labels {shown}. Say which is treated with treated=."
+        )
+    label = 1.0 if treated is None else tidy_label(treated)
+    if label not in levels:
+        label = _YES_NO.get(label, label)
+    if label not in levels and len(levels) == 2:
+        raise ValueError(
+            f"treated={treated!r} is not a label of column {column.name!r}, which has {shown}. "
+            "Give the treatment and its proxy the same labels, and name one of them."
+        )
+    return np.array([level == label for level in levels] + [np.nan])[codes], set(levels)
+
+
+def read_predictor(column: pd.Series) -> dict[str, Array]:
+    """Named numeric columns: the column itself, or indicators against its commonest level."""
+    if not _is_numeric(column):
+        codes, levels = read_labels(column)
+        is_declared = isinstance(column.dtype, pd.CategoricalDtype)
+        if not _all_numbers(levels) or (is_declared and len(levels) > 2):
+            _check_categories(column, codes, levels, is_declared)
+            by_frequency = np.argsort(-np.bincount(codes[codes >= 0]), kind="stable")
+            return {
+                f"{column.name}={_show(levels[code])}": np.where(codes < 0, np.nan, codes == code)
+                for code in by_frequency[1 if len(levels) > 1 else 0 :]
+            }
+    values = read_numbers(column)
+    if _is_numeric_id(column.name, values[~np.isnan(values)]):
+        raise _id_error(column)
+    return {str(column.name): values}
+
+
+def _show(level: Any) -> str:
+    return f"{level:g}" if isinstance(level, float) else level
+
+
+def _is_numeric(column: pd.Series) -> bool:
+    is_category = isinstance(column.dtype, pd.CategoricalDtype)
+    return not is_category and (is_numeric_dtype(column) or is_bool_dtype(column))
+
+
+def _all_numbers(levels: list[Any]) -> bool:
+    return all(isinstance(level, float) for level in levels)
+
+
+def _check_categories(
+    column: pd.Series, codes: Array, levels: list[Any], is_declared: bool
+) -> None:
+    """Refuse text that is not a set of categories: damaged numbers, dates and identifiers."""
+    counts = np.bincount(codes[codes >= 0])
+    texts = [_show(level) for level in levels]
+    has_many = len(levels) > _MANY_LEVELS
+
+    def mostly(matches: list[Any]) -> bool:
+        return counts[[bool(match) for match in matches]].sum() > counts.sum() / 2
+
+    if mostly([_DATE.fullmatch(text) for text in texts]) and (has_many or not is_declared):
+        raise _date_error(column)
+    is_numeric = mostly([_WRITTEN_NUMBER.fullmatch(text) for text in texts])
+    has_units = has_many and not is_declared and mostly([text[0].isdigit() for text in texts])
+    if (has_units or is_numeric and (has_many or not is_declared)) and not _all_numbers(levels):
+        raise _not_a_number(column, codes, levels)
+    if has_many and (len(levels) > counts.sum() / 5 or (len(levels) > 100 and not is_declared)):
+        raise _id_error(column)
+
+
+def _is_numeric_id(name: Any, values: Array) -> bool:
+    if len(values) < 50 or (values != np.round(values)).any():
+        return False
+    n_distinct = len(np.unique(values))
+    if _ID_NAME.search(str(name)):
+        return n_distinct > max(_MANY_LEVELS, len(values) / 5)
+    return n_distinct == len(values) and np.ptp(values) < 2 * len(values)
+
+
+def _not_a_number(column: pd.Series, codes: Array, levels: list[Any]) -> ValueError:
+    is_text = np.array([isinstance(level, str) for level in levels] + [False])
+    is_odd = is_text & np.array([level not in _YES_NO for level in levels] + [False])
+    rows = (is_odd if is_odd.any() else is_text)[codes]
+    value = column[rows].tolist()[0]
+    remedy = (
+        "Read the file with decimal=',' or thousands=','"
+        if re.search(r"\d,\d", str(value))
+        else "Correct the value or leave it empty"
+    )
+    return ValueError(
+        f"Column {column.name!r} should hold numbers (or yes and no), but has text such as "
+        f"{value!r} on {describe_rows(column.index, rows)}. {remedy}. If this is a covariate "
+        "with categories, declare it with .astype('category')."
+    )
+
+
+def _date_error(column: pd.Series) -> ValueError:
+    return ValueError(
+        f"Column {column.name!r} holds dates or times, such as {str(column.dropna().iloc[0])!r}. "
+        "Derive a number from it, such as age or years since the study began."
+    )
+
+
+def _id_error(column: pd.Series) -> ValueError:
+    return ValueError(
+        f"Column {column.name!r} looks like an ID: it has {column.nunique():,} distinct values, "
+        f"such as {column.dropna().tolist()[0]!r}. Leave it out, pass it as cluster=, or merge "
+        "its levels. If it is a measurement, rescale it so that it is not whole numbers."
+    )

@@ -1,0 +1,163 @@
+"""The public entry point."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from twophase._analysis import analyse, choose_estimands, choose_methods
+from twophase._columns import as_list
+from twophase._fit import Fit
+from twophase._inference import critical_value
+from twophase._reading import read_sample
+from twophase._sample import Roles
+from twophase._settings import Settings, as_seed, resolve_cross_fit, resolve_libraries
+from twophase._types import TwoPhaseWarning
+
+
+def estimate(
+    data: Any,
+    *,
+    outcome: Any,
+    treatment: Any,
+    covariates: Any,
+    outcome_proxy: Any = None,
+    treatment_proxy: Any = None,
+    covariate_proxies: Mapping[Any, Any] | None = None,
+    auxiliary: Any = None,
+    validated: Any = None,
+    sampling_prob: Any = None,
+    strata: Any = None,
+    refine_sampling: bool = False,
+    treated: Any = None,
+    cluster: Any = None,
+    learners: Any = None,
+    methods: str | Sequence[str] | None = None,
+    estimands: str | Sequence[str] | None = None,
+    level: float = 0.95,
+    cross_fit: str = "auto",
+    n_folds: int = 5,
+    n_repeats: int = 1,
+    imputation_fit: str = "weighted",
+    propensity_bound: float = 0.01,
+    n_jobs: int | None = None,
+    random_state: Any = 0,
+    progress: bool = True,
+) -> Fit:
+    """Estimate a treatment effect from error-prone records and a validated subsample.
+
+    Parameters
+    ----------
+    data : pandas or polars DataFrame
+        One row for each subject. Phase-two columns are empty where a row is not validated.
+    outcome, treatment : column name
+        The true values. The outcome is numeric or yes/no; the treatment has two levels.
+    covariates : list of column names
+        The confounders. Any of these may be measured in phase two only.
+    outcome_proxy, treatment_proxy : column name, optional
+        The error-prone records, seen on every row.
+    covariate_proxies : dict, optional
+        The error-prone record of each phase-two covariate, as ``{covariate: proxy}``.
+    auxiliary : list of column names, optional
+        Other columns seen on every row that predict the true values or steered the sampling.
+    validated : column name, optional
+        1 on validated rows. By default they are the rows with nothing missing.
+    sampling_prob : column name or float, optional
+        Each row's chance of being validated. By default it is estimated.
+    strata : column name or list of them, optional
+        For a sample of fixed size in each stratum. It takes the place of ``sampling_prob``.
+    refine_sampling : bool, default False
+        Adjust the given probabilities by a logistic regression with their logit as offset.
+    treated : label, optional
+        The treated level, where it is not 1, True or "yes".
+    cluster : column name, optional
+        Folds keep clusters whole, and standard errors are cluster-robust.
+    learners : list of estimators, "paper" or dict, optional
+        The super learner's library. A dict sets one for any of "outcome", "propensity",
+        "projection", "outcome_imputation", "treatment_imputation" and "sampling", and
+        "default" for the rest.
+    methods : list of str, optional
+        Of "ensemble", "onestep_imputation", "onestep_weighting", "eem", "tmle",
+        "plugin_imputation", "plugin_weighting", "naive", "ipw" and "raking". By default, all
+        that the data allow. Only the models that they need are fitted.
+    estimands : list of str, optional
+        Of "ate", "mean_treated", "mean_control", "risk_ratio", "odds_ratio", "att" and "atc".
+        By default, all that the data allow. Leaving out the last two saves some fits.
+    level : float, default 0.95
+        The confidence level that tables and plots use unless told another.
+    cross_fit : {"auto", "variance", "full", "none"}, default "auto"
+        "variance" takes estimates from full-sample fits and standard errors from cross-fitted
+        ones; "full" cross-fits both; "none" neither. "auto" is "variance" if every learner is
+        a GLM, GAM or Mean, and "full" otherwise.
+    n_folds : int, default 5
+        Cross-fitting folds.
+    n_repeats : int, default 1
+        Cross-fitting splits to average over.
+    imputation_fit : {"weighted", "ratio"}, default "weighted"
+        How the imputation approach fits its outcome model; "ratio" is the paper's way.
+    propensity_bound : float, default 0.01
+        Propensities are kept this far from 0 and 1. The diagnostics count the rows affected.
+    n_jobs : int, optional
+        Workers over the cross-fitting folds.
+    random_state : int, default 0
+        The same seed gives the same numbers, whatever ``n_jobs`` and ``methods`` are.
+    progress : bool, default True
+        Show a progress bar once the fit has run for three seconds.
+
+    Returns
+    -------
+    Fit
+
+    Raises
+    ------
+    ValueError
+        For data or settings that cannot be used. The message names the cause and a remedy.
+
+    Examples
+    --------
+    >>> from twophase.datasets import paper_simulation
+    >>> data = paper_simulation(n=1000, validated_share=0.3).data
+    >>> fit = estimate(
+    ...     data, outcome="y", treatment="a", covariates=["x1", "x2", "x3"],
+    ...     outcome_proxy="y_star", treatment_proxy="a_star", sampling_prob="kappa",
+    ... )
+    >>> effect = fit.effect("ate")
+    >>> effect.method, effect.ci_low < effect.estimate < effect.ci_high
+    ('ensemble', True)
+    """
+    critical_value(level)
+    if not isinstance(covariate_proxies, Mapping | None):
+        raise ValueError("covariate_proxies must be a dict, as {covariate: its proxy}.")
+    libraries = resolve_libraries(learners)
+    settings = Settings(
+        libraries=libraries,
+        cross_fit=resolve_cross_fit(cross_fit, libraries),
+        n_folds=n_folds,
+        n_repeats=n_repeats,
+        imputation_fit=imputation_fit,
+        refine_sampling=refine_sampling,
+        propensity_bound=propensity_bound,
+        with_att=False,
+        seed=as_seed(random_state),
+    )
+    if refine_sampling and sampling_prob is None:
+        raise ValueError("refine_sampling adjusts known probabilities. Pass sampling_prob too.")
+    roles = Roles(
+        outcome=outcome,
+        treatment=treatment,
+        covariates=as_list(covariates),
+        outcome_proxy=outcome_proxy,
+        treatment_proxy=treatment_proxy,
+        covariate_proxies=dict(covariate_proxies or {}),
+        auxiliary=as_list(auxiliary),
+        validated=validated,
+        sampling_prob=sampling_prob,
+        strata=as_list(strata),
+        cluster=cluster,
+        treated=treated,
+    )
+    sample = read_sample(data, roles)
+    chosen = choose_methods(methods, sample), choose_estimands(estimands, sample)
+    fit = Fit(analyse(sample, settings, *chosen, n_jobs, progress), level)
+    for problem in fit.warnings:
+        warnings.warn(problem, TwoPhaseWarning, stacklevel=2)
+    return fit

@@ -1,0 +1,270 @@
+"""Simulated two-phase studies, each with its true effects."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, logit, ndtri
+from scipy.stats import qmc
+
+from twophase._estimands import ESTIMANDS
+from twophase._probabilities import proportional_prob
+from twophase._scores import plug_in_scores
+from twophase._settings import check_count
+from twophase._types import Array
+
+__all__ = ["Dataset", "clinic_cohort", "curved_surfaces", "paper_simulation", "weak_overlap"]
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """A simulated study. A generator of your own for `twophase.studies` returns one.
+
+    Attributes
+    ----------
+    data : DataFrame
+        What the analyst sees: phase-two columns are empty where a row is not validated.
+    roles : dict
+        The arguments that name its columns, for ``twophase.estimate(data, **roles)``.
+    truth : dict
+        The population value of each estimand, as in ``truth["ate"]``.
+    complete : DataFrame, optional
+        The same rows with nothing hidden, for the oracle.
+    """
+
+    data: pd.DataFrame = field(repr=False)
+    roles: dict[str, Any]
+    truth: dict[str, float]
+    complete: pd.DataFrame | None = field(default=None, repr=False)
+
+
+def paper_simulation(n: int = 1000, validated_share: float = 0.2, random_state: Any = 0) -> Dataset:
+    """Draw from the simulation of Barnatchez et al. The true average effect is 2.5.
+
+    The outcome is continuous and recorded with noise; a fifth of treatments are misrecorded.
+
+    Parameters
+    ----------
+    n : int, default 1000
+        Rows.
+    validated_share : float, default 0.2
+        The expected share validated: the paper's ρ.
+    random_state : int or numpy Generator, default 0
+
+    Returns
+    -------
+    Dataset
+        With columns x1, x2, x3, a, y, a_star, y_star and kappa.
+
+    Examples
+    --------
+    >>> paper_simulation().truth["ate"]
+    2.5
+    """
+    rng = np.random.default_rng(random_state)
+    frame, a, mean = _draw(_paper_population, n, rng)
+    x = frame.to_numpy()
+    y = mean + np.sqrt(x.sum(axis=1)) * rng.normal(size=n)
+    a_star = _flip(a, 0.2, rng)
+    y_star = y + x @ [0.1, -0.1, 0.1] + rng.normal(size=n)
+    appeal = expit(x @ [0.6, -0.2, 0.8] + 0.1 * a_star - 0.3 * y_star)
+    columns = {"a": a, "y": y, "a_star": a_star, "y_star": y_star}
+    return _validate(_paper_population, frame, columns, appeal, validated_share, rng)
+
+
+def clinic_cohort(n: int = 1310, validated_share: float = 0.3, random_state: Any = 0) -> Dataset:
+    """Simulate an HIV clinic in which the records give the effect the wrong sign.
+
+    No patient's data is used. The generator matches the figures that Barnatchez et al. report:
+    early antiretroviral therapy is misrecorded in 4.1% and the three-year AIDS-defining event in
+    12.5%; the true risk difference is -0.0112, and the naive one about +0.039. Charts are drawn
+    in proportion to 1 + 0.5 * early_art_ehr + event_ehr.
+
+    Parameters
+    ----------
+    n : int, default 1310
+        Patients.
+    validated_share : float, default 0.3
+        The expected share of charts reviewed.
+    random_state : int or numpy Generator, default 0
+
+    Returns
+    -------
+    Dataset
+        With columns sex, msm, injection_drug_use, race, hispanic, age, cd4, early_art, event,
+        early_art_ehr, event_ehr and kappa.
+
+    Examples
+    --------
+    >>> round(clinic_cohort().truth["ate"], 4)
+    -0.0112
+    """
+    rng = np.random.default_rng(random_state)
+    frame, art, risk = _draw(_clinic_population, n, rng)
+    event = rng.binomial(1, risk)
+    art_ehr = _flip(art, np.where(art == 1, 0.07, 0.0250), rng)
+    # Patients on therapy are seen more often, so they collect more false diagnoses.
+    false_alarm = np.where(art == 1, 0.1594, 0.1028)
+    event_ehr = _flip(event, np.where(event == 1, 0.15, false_alarm), rng)
+    columns = {"early_art": art, "event": event, "early_art_ehr": art_ehr, "event_ehr": event_ehr}
+    appeal = 1 + 0.5 * art_ehr + event_ehr
+    return _validate(_clinic_population, frame, columns, appeal, validated_share, rng)
+
+
+def curved_surfaces(n: int = 2000, validated_share: float = 0.2, random_state: Any = 0) -> Dataset:
+    """Simulate curved outcome and propensity surfaces, with differential error.
+
+    The outcome's error depends on the arm, and the treatment's error on the outcome.
+
+    Parameters
+    ----------
+    n, validated_share, random_state
+        As in `paper_simulation`.
+
+    Returns
+    -------
+    Dataset
+        With the columns of `paper_simulation`.
+
+    Examples
+    --------
+    >>> curved_surfaces(n=500).data.shape
+    (500, 8)
+    """
+    rng = np.random.default_rng(random_state)
+    frame, a, mean = _draw(_curved_population, n, rng)
+    x1, x2, _ = frame.to_numpy().T
+    y = mean + (0.6 + 0.4 * np.abs(x1)) * rng.normal(size=n)
+    a_star = _flip(a, expit(-1.8 + 0.5 * (y - 1.5) * (1 - 2 * a)), rng)
+    y_star = 0.8 * y + 0.7 * a + 0.5 * x2**2 + (0.5 + 0.5 * a) * rng.normal(size=n)
+    appeal = 0.2 + expit(-1 + 0.5 * y_star + 0.5 * a_star - 0.5 * x1)
+    columns = {"a": a, "y": y, "a_star": a_star, "y_star": y_star}
+    return _validate(_curved_population, frame, columns, appeal, validated_share, rng)
+
+
+def weak_overlap(n: int = 2000, validated_share: float = 0.2, random_state: Any = 0) -> Dataset:
+    """Simulate strong confounding: about one row in ten has a propensity beyond 0.05 or 0.95.
+
+    Parameters
+    ----------
+    n, validated_share, random_state
+        As in `paper_simulation`.
+
+    Returns
+    -------
+    Dataset
+        With the columns of `paper_simulation`.
+
+    Examples
+    --------
+    >>> round(weak_overlap().truth["ate"], 3)
+    1.0
+    """
+    rng = np.random.default_rng(random_state)
+    frame, a, mean = _draw(_weak_overlap_population, n, rng)
+    y = mean + rng.normal(size=n)
+    a_star = _flip(a, 0.1, rng)
+    y_star = y + 0.3 * a + 0.8 * rng.normal(size=n)
+    appeal = 0.2 + expit(0.3 * y_star + 0.5 * a_star - 0.5)
+    columns = {"a": a, "y": y, "a_star": a_star, "y_star": y_star}
+    return _validate(_weak_overlap_population, frame, columns, appeal, validated_share, rng)
+
+
+# A population maps uniform numbers to covariates, the propensity, and the mean outcomes if treated
+# and if not. Random numbers then give a sample, and a quasi-random grid gives the truth.
+_Population = Callable[[Array], tuple[dict[str, Array], Array, Array, Array]]
+_N_UNIFORMS = 7
+
+
+def _paper_population(uniform: Array) -> tuple[dict[str, Array], Array, Array, Array]:
+    x1, x2, x3 = uniform[:3]
+    control = x1 + 2 * x2 - 2 * x3
+    propensity = expit(-0.1 * x1 - 0.6 * x2 - 0.9 * x3)
+    return {"x1": x1, "x2": x2, "x3": x3}, propensity, control + 1 + x1 + x2 + x3, control
+
+
+def _clinic_population(uniform: Array) -> tuple[dict[str, Array], Array, Array, Array]:
+    male = uniform[0] < 0.77
+    msm, drugs = male & (uniform[1] < 0.62), uniform[2] < 0.1
+    race = np.array(["white", "black", "other"])[np.searchsorted([0.52, 0.9], uniform[3])]
+    age = np.round(18 + 19 * np.exp(0.45 * ndtri(uniform[5])))
+    cd4 = np.round(np.maximum(19 + 6 * ndtri(uniform[6]), 1) ** 2)
+    covariates = {
+        "sex": np.where(male, "male", "female"),
+        "msm": msm.astype(int),
+        "injection_drug_use": drugs.astype(int),
+        "race": race,
+        "hispanic": (uniform[4] < 0.07).astype(int),
+        "age": age,
+        "cd4": cd4,
+    }
+    frailty, decades = (19 - np.sqrt(cd4)) / 6, (age - 39) / 10
+    propensity = expit(-0.7 + 0.6 * frailty + 0.1 * decades + 0.2 * msm - 0.4 * drugs)
+    risk = expit(-2.7 + 0.8 * frailty + 0.15 * decades + 0.5 * drugs + 0.2 * (race == "black"))
+    return covariates, propensity, expit(logit(risk) - 0.1529), risk
+
+
+def _curved_population(uniform: Array) -> tuple[dict[str, Array], Array, Array, Array]:
+    x1, x2, x3 = 3 * uniform[:3] - 1.5
+    propensity = expit(-0.5 + 0.8 * np.sin(2 * x1) + 0.6 * x2**2 - 0.4 * x1 * x3)
+    control = np.sin(2 * x1) + x2**2 + 0.5 * x1 * x3 + 0.5 * np.abs(x3)
+    effect = 1 + 0.5 * np.cos(2 * x2) + 0.5 * x3
+    return {"x1": x1, "x2": x2, "x3": x3}, propensity, control + effect, control
+
+
+def _weak_overlap_population(uniform: Array) -> tuple[dict[str, Array], Array, Array, Array]:
+    x1, x2, x3 = ndtri(uniform[:3])
+    propensity = expit(-0.3 + 1.4 * x1 - x2 + 0.4 * x3)
+    control = x1 - 0.5 * x2 + 0.5 * x3
+    return {"x1": x1, "x2": x2, "x3": x3}, propensity, control + 1 + 0.3 * x1, control
+
+
+def _draw(
+    population: _Population, n: int, rng: np.random.Generator
+) -> tuple[pd.DataFrame, Array, Array]:
+    """Covariates, treatment, and the mean outcome under that treatment."""
+    check_count("n", n, least=1)
+    covariates, propensity, treated, control = population(rng.random((_N_UNIFORMS, n)))
+    treatment = rng.binomial(1, propensity)
+    return pd.DataFrame(covariates), treatment, np.where(treatment == 1, treated, control)
+
+
+def _flip(values: Array, chance: Array | float, rng: np.random.Generator) -> Array:
+    return np.where(rng.random(len(values)) < chance, 1 - values, values)
+
+
+def _validate(
+    population: _Population,
+    covariates: pd.DataFrame,
+    columns: dict[str, Array],
+    appeal: Array,
+    share: float,
+    rng: np.random.Generator,
+) -> Dataset:
+    """Hide the true treatment and outcome, the first two ``columns``, outside a drawn sample."""
+    if not 0 < share <= 1:
+        raise ValueError(f"validated_share must lie in (0, 1], not {share!r}.")
+    prob = proportional_prob(appeal, share * len(appeal))
+    complete = covariates.assign(**columns)
+    names = ("treatment", "outcome", "treatment_proxy", "outcome_proxy")
+    roles: dict[str, Any] = dict(zip(names, columns, strict=True))
+    roles |= {"covariates": list(covariates), "sampling_prob": "kappa"}
+    validated = rng.random(len(prob)) < prob
+    hidden = {name: complete[name].where(validated) for name in list(columns)[:2]}
+    is_binary = population is _clinic_population
+    truth = {k: v for k, v in _truth(population).items() if is_binary or not ESTIMANDS[k].is_ratio}
+    return Dataset(complete.assign(**hidden, kappa=prob), roles, truth, complete)
+
+
+@cache
+def _truth(population: _Population) -> dict[str, float]:
+    grid = qmc.Sobol(_N_UNIFORMS, rng=0).random_base2(17)
+    _, propensity, treated, control = population(grid.T)
+    means = plug_in_scores(np.column_stack([treated, control]), propensity, att=True).mean(axis=0)
+    values = {name: estimand.linearise(means)[0] for name, estimand in ESTIMANDS.items()}
+    return {
+        k: round(float(np.exp(v) if ESTIMANDS[k].is_ratio else v), 5) for k, v in values.items()
+    }

@@ -1,0 +1,154 @@
+"""The plan for one wave of validation."""
+
+import math
+from bisect import bisect_left
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from twophase._estimands import ESTIMANDS
+from twophase._inference import critical_value
+from twophase._plots import axes_or_new
+from twophase._probabilities import systematic_sample
+from twophase._report import Block, Report
+from twophase._types import Array
+from twophase.design._allocation import Pool, StratifiedPool
+from twophase.design._forecast import Forecast
+
+
+class Plan(Report):
+    """The result of `first_wave` or `next_wave`.
+
+    Attributes
+    ----------
+    budget : float
+    wave_prob : Series
+        Each row's chance of being selected in this wave: zero if it is already validated.
+    allocation : DataFrame or None
+        With strata: the rows ``remaining`` and ``to_validate`` in each.
+    expected_se, random_se : float
+        The standard error forecast after this wave, and after a simple random wave of the same
+        budget. A first wave has nothing to forecast from, and gives NaN.
+    """
+
+    def __init__(
+        self, index: pd.Index, pool: Pool, wave: Array, budget: float, forecast: Forecast | None
+    ) -> None:
+        self._index, self._pool, self._wave, self._forecast = index, pool, wave, forecast
+        self.budget = budget
+        self.wave_prob = pd.Series(wave * pool.remaining, index=index, name="wave_prob")
+        self.expected_se = forecast.standard_error(wave) if forecast else math.nan
+        self.random_se = forecast.random_se(budget) if forecast else math.nan
+        self.allocation = None
+        if isinstance(pool, StratifiedPool):
+            counts = np.bincount(pool.strata, wave * pool.remaining).round()
+            table = {"remaining": pool.open_counts, "to_validate": counts}
+            self.allocation = pd.DataFrame(table, index=pool.labels).astype(int).sort_index()
+
+    def draw(self, random_state: Any = None) -> pd.DataFrame:
+        """Select this wave's rows.
+
+        Their number is exactly the budget. With costs, their expected total cost is the budget,
+        or with strata as near below it as whole numbers allow.
+
+        Parameters
+        ----------
+        random_state : int or numpy Generator, optional
+
+        Returns
+        -------
+        DataFrame
+            On the index of the data: ``selected`` marks this wave's rows, and ``sampling_prob``
+            is every row's chance over all waves so far, ready for `twophase.estimate`.
+        """
+        rng = np.random.default_rng(random_state)
+        selected = systematic_sample(self._wave, self._pool.draw_order(rng), rng)
+        columns = {"selected": selected, "sampling_prob": self._pool.cumulative(self._wave)}
+        return pd.DataFrame(columns, index=self._index)
+
+    def curve(self, budgets: Any = None) -> pd.DataFrame:
+        """Forecast the standard error at other budgets.
+
+        Parameters
+        ----------
+        budgets : list of numbers, optional
+            By default, 25 that span the possible range.
+
+        Returns
+        -------
+        DataFrame
+            ``expected_se`` and ``random_se``, indexed by budget.
+        """
+        forecast = self._require_forecast()
+        if budgets is None:
+            low, high = self._pool.budget_range()
+            spaced = np.round(low + (high - low) * np.linspace(0, 1, 25) ** 2)
+            budgets = np.unique(np.clip(spaced, low, high))
+        for budget in budgets:
+            self._pool.check_affordable(budget)
+        return pd.DataFrame(
+            [(forecast.planned_se(budget), forecast.random_se(budget)) for budget in budgets],
+            index=pd.Index(budgets, name="budget"),
+            columns=["expected_se", "random_se"],
+        )
+
+    def budget_for(self, width: float, *, level: float = 0.95) -> float:
+        """Find how many more rows an interval of a given width needs.
+
+        Parameters
+        ----------
+        width : float
+            The upper limit minus the lower; for a ratio, on the log scale.
+        level : float, default 0.95
+
+        Returns
+        -------
+        int or math.inf
+            The smallest such budget. It is ``math.inf`` if no number will do: the cohort is too
+            small even when fully validated, or ``max_count`` forbids it.
+        """
+        forecast = self._require_forecast()
+        if not width > 0:
+            raise ValueError(f"width must be above zero, not {width!r}.")
+        goal = width / 2 / critical_value(level, forecast.cluster)
+        low, high = self._pool.budget_range()
+        budgets = range(math.ceil(low), math.ceil(high) + 1)
+        first = bisect_left(budgets, True, key=lambda budget: forecast.planned_se(budget) <= goal)
+        return budgets[first] if first < len(budgets) else math.inf
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the forecast standard error against the budget, beside random sampling's.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        curve, ax = self.curve(), axes_or_new(ax)
+        ax.plot(curve["random_se"], "--", color="0.5", label="random sampling")
+        ax.plot(curve["expected_se"], color="C0", label="planned")
+        ax.plot(self.budget, self.expected_se, "o", color="C0", label="this plan")
+        ax.set(xlabel="Budget for this wave", ylabel="Expected standard error", ylim=(0, None))
+        ax.legend(frameon=False)
+        return ax
+
+    def _require_forecast(self) -> Forecast:
+        if self._forecast is None:
+            raise ValueError("A first wave has no forecast. Validate it, then call next_wave.")
+        return self._forecast
+
+    def _blocks(self) -> list[Block]:
+        blocks: list[Block] = [
+            f"Validate {self.wave_prob.sum():,.0f} of the {self._pool.remaining.sum():,} rows that "
+            f"remain, on a budget of {self.budget:,g}."
+        ]
+        if self._forecast is not None:
+            best = self._forecast.random_se(math.inf)
+            rows = {"this plan": self.expected_se, "random sampling": self.random_se}
+            table = pd.Series(rows | {"validating every row": best}).to_frame("standard error")
+            blocks += [f"{ESTIMANDS[self._forecast.estimand].title}, forecast:", table]
+        return blocks if self.allocation is None else [*blocks, self.allocation]

@@ -1,0 +1,203 @@
+"""Plan the pilot, and each wave after it."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from twophase._analysis import choose_estimands
+from twophase._columns import (
+    as_frame,
+    as_list,
+    get_column,
+    read_groups,
+    read_labels,
+    read_numbers,
+    require_no_gaps,
+)
+from twophase._fit import Fit
+from twophase._settings import check_count
+from twophase._types import Array
+from twophase.design._allocation import Pool, StratifiedPool
+from twophase.design._forecast import Forecast
+from twophase.design._plan import Plan
+from twophase.design._variance import learn_variance
+
+_N_BANDS = 4
+
+
+def first_wave(
+    data: Any,
+    *,
+    budget: int,
+    outcome_proxy: Any = None,
+    treatment_proxy: Any = None,
+    strata: Any = None,
+) -> Plan:
+    """Plan a pilot that spreads over the cells of the error-prone columns.
+
+    Each cell's count grows with the square root of its size, and is at least two. Rare cells
+    are thus seen, and common ones are not starved.
+
+    Parameters
+    ----------
+    data : pandas or polars DataFrame
+    budget : int
+        How many rows to validate.
+    outcome_proxy, treatment_proxy : column name, optional
+        The error-prone records. For a variable without error, name the variable itself.
+        A numeric column with many values is cut at its quartiles.
+    strata : column name or list of them, optional
+        Further columns that divide the cells.
+
+    Returns
+    -------
+    Plan
+
+    Examples
+    --------
+    >>> from twophase.datasets import clinic_cohort
+    >>> records = clinic_cohort().data
+    >>> plan = first_wave(
+    ...     records, outcome_proxy="event_ehr", treatment_proxy="early_art_ehr", budget=100
+    ... )
+    >>> int(plan.draw(random_state=0)["selected"].sum())
+    100
+    """
+    frame = as_frame(data)
+    proxies = [name for name in (treatment_proxy, outcome_proxy) if name is not None]
+    names = list(dict.fromkeys(proxies + as_list(strata)))
+    if not names:
+        raise ValueError("Name outcome_proxy, treatment_proxy or strata to spread the pilot over.")
+    for name in proxies:
+        frame[name] = _banded(get_column(frame, name))
+    everyone = Pool(np.ones(len(frame), dtype=bool), np.zeros(len(frame)), np.ones(len(frame)))
+    pool = _stratify(everyone, frame, names, min_count=2, max_count=None)
+    _check_budget(pool, budget, is_count=True)
+    # The best allocation follows size times σ, so this variance gives the root of the size.
+    wave = pool.allocate(1 / pool.open_counts[pool.strata], budget)
+    return Plan(frame.index, pool, wave, budget, None)
+
+
+def next_wave(
+    fit: Fit,
+    budget: float,
+    *,
+    estimand: str = "ate",
+    cost: Any = None,
+    strata: Any = None,
+    min_count: int | Mapping[Any, int] | None = None,
+    max_count: int | Mapping[Any, int] | None = None,
+) -> Plan:
+    """Plan a further wave, favouring the rows whose true values would move the estimate most.
+
+    Parameters
+    ----------
+    fit : Fit
+        The analysis of all rows validated so far.
+    budget : int or float
+        How many more rows to validate or, with ``cost``, how much to spend.
+    estimand : str, default "ate"
+        The estimand whose variance is minimised.
+    cost : column name or array, optional
+        The cost of validating each row.
+    strata : column name or list of them, optional
+        Give each stratum a whole number of rows, drawn evenly within it.
+    min_count, max_count : int or dict, optional
+        Limits on this wave's count in every stratum, or by stratum label (a tuple for several
+        columns). A single ``min_count`` takes all of a stratum that has fewer rows left.
+
+    Returns
+    -------
+    Plan
+
+    Examples
+    --------
+    >>> import twophase
+    >>> pilot = twophase.datasets.clinic_cohort(validated_share=0.1)
+    >>> plan = next_wave(twophase.estimate(pilot.data, **pilot.roles, methods="ensemble"), 150)
+    >>> plan.expected_se < plan.random_se
+    True
+    """
+    if not isinstance(fit, Fit):
+        raise ValueError("next_wave needs the result of twophase.estimate on the rows so far.")
+    analysis, sample = fit._analysis, fit._analysis.sample
+    prior = sample.sampling_prob
+    if prior is None:
+        prior = analysis.fits.for_estimate[0].get("sampling_prob")
+    if prior is None or (prior[~sample.validated] >= 1).any():
+        raise ValueError("next_wave needs the probabilities so far. Refit with sampling_prob=.")
+    pool = Pool(~sample.validated, prior, _read_cost(sample.frame, cost))
+    if strata is not None:
+        pool = _stratify(pool, sample.frame, as_list(strata), min_count, max_count)
+    elif min_count is not None or max_count is not None:
+        raise ValueError("min_count and max_count apply to strata. Pass strata= too.")
+    _check_budget(pool, budget, is_count=cost is None)
+
+    choose_estimands([estimand], sample)
+    models = learn_variance(analysis, estimand, prior)
+    forecast = Forecast(estimand, pool, models, sample.cluster)
+    return Plan(sample.frame.index, pool, forecast.allocate(budget), budget, forecast)
+
+
+def _banded(column: pd.Series) -> Any:
+    codes, levels = read_labels(column)
+    require_no_gaps(column, codes < 0, "a proxy")
+    if len(levels) <= _N_BANDS:
+        return column
+    values = read_numbers(column)
+    cuts = np.unique(np.quantile(values, np.arange(1, _N_BANDS) / _N_BANDS))
+    return pd.cut(values, [-np.inf, *cuts, np.inf])
+
+
+def _read_cost(frame: pd.DataFrame, cost: Any) -> Array:
+    if cost is None:
+        return np.ones(len(frame))
+    if isinstance(cost, pd.Series) and not cost.index.equals(frame.index):
+        raise ValueError("cost is a Series on another index than the data's. Align it first.")
+    is_name = pd.api.types.is_hashable(cost)
+    values = read_numbers(get_column(frame, cost) if is_name else pd.Series(cost, name="cost"))
+    if len(values) != len(frame) or not (values > 0).all():
+        raise ValueError("cost must give every row, validated or not, a number above zero.")
+    return values
+
+
+def _check_budget(pool: Pool, budget: Any, *, is_count: bool) -> None:
+    if not isinstance(budget, Real) or not 0 < float(budget) < np.inf:
+        raise ValueError(f"budget must be a number above zero, not {budget!r}.")
+    if is_count and budget % 1:
+        raise ValueError(f"budget is a number of rows, so it must be whole, not {budget!r}.")
+    pool.check_affordable(float(budget))
+
+
+def _stratify(
+    pool: Pool, frame: pd.DataFrame, names: list[Any], min_count: Any, max_count: Any
+) -> StratifiedPool:
+    codes = read_groups(frame, names, "strata")
+    labels = frame.iloc[np.unique(codes, return_index=True)[1]].set_index(names).index
+    available = np.bincount(codes, pool.remaining).astype(int)
+    least = _read_limit("min_count", min_count, labels, np.zeros_like(available))
+    most = np.minimum(_read_limit("max_count", max_count, labels, available), available)
+    if not isinstance(min_count, Mapping):
+        least = np.minimum(least, available)
+    if (least > most).any():
+        k = (least > most).argmax()
+        raise ValueError(
+            f"The stratum {labels.tolist()[k]!r} must get at least {least[k]} rows but can get at "
+            f"most {most[k]}, with {available[k]} left. Lower min_count or raise max_count."
+        )
+    return StratifiedPool(pool.remaining, pool.prior, pool.cost, codes, labels, least, most)
+
+
+def _read_limit(name: str, limit: Any, labels: pd.Index, default: Array) -> Array:
+    if limit is None:
+        return default
+    known = labels.tolist()
+    by_label = limit if isinstance(limit, Mapping) else dict.fromkeys(known, limit)
+    for label, count in by_label.items():
+        if label not in known:
+            raise ValueError(f"{name} names {label!r}, which is not among the strata {known}.")
+        check_count(name, count, least=0)
+    return np.array([by_label.get(*pair) for pair in zip(known, default, strict=True)])

@@ -1,0 +1,74 @@
+"""A study's checkpoint: JSON Lines, with the settings first and then a line for each replicate."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+from twophase.studies._fingerprint import describe
+
+_FORMAT = "twophase-study"
+_VERSION = 1
+
+
+class Checkpoint:
+    """Finished replicates by (cell, replicate). With no path, they are kept in memory alone."""
+
+    def __init__(self, path: str | os.PathLike[str] | None, settings: dict[str, Any]) -> None:
+        self.path = None if path is None else Path(path)
+        self.done: dict[tuple[int, int], dict[str, Any]] = {}
+        if self.path is None:
+            return
+        header = {"format": _FORMAT, "version": _VERSION, "settings": describe(settings)}
+        if self.path.exists() and self.path.stat().st_size:
+            self._resume(self.path, json.loads(json.dumps(header)))
+        else:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            self._append(header)
+
+    def add(self, record: dict[str, Any]) -> None:
+        self.done[record["cell"], record["replicate"]] = record
+        self._append(record)
+
+    def _append(self, record: dict[str, Any]) -> None:
+        if self.path is not None:
+            with self.path.open("a", encoding="utf-8", newline="\n") as file:
+                file.write(json.dumps(record, allow_nan=False) + "\n")
+
+    def _resume(self, path: Path, header: dict[str, Any]) -> None:
+        *lines, unfinished = path.read_bytes().split(b"\n")
+        _check_header(path, _parse(lines[0]) if lines else {}, header)
+        for number, line in enumerate(lines[1:], start=2):
+            record = _parse(line)
+            if not {"cell", "replicate", "results"} <= record.keys():
+                raise ValueError(
+                    f"Line {number} of the checkpoint {path} is damaged. Delete that line, and "
+                    "its replicate will be run again."
+                )
+            self.done[record["cell"], record["replicate"]] = record
+        if unfinished:  # the study was killed while writing
+            os.truncate(path, path.stat().st_size - len(unfinished))
+
+
+def _parse(line: bytes) -> dict[str, Any]:
+    try:
+        record = json.loads(line)
+    except ValueError:
+        return {}
+    return record if isinstance(record, dict) else {}
+
+
+def _check_header(path: Path, found: dict[str, Any], expected: dict[str, Any]) -> None:
+    if found.get("format") != _FORMAT:
+        raise ValueError(f"{path} is not a study checkpoint. Choose another path.")
+    if found.get("version") != _VERSION:
+        raise ValueError(
+            f"The checkpoint {path} has format version {found.get('version')}, and this release "
+            f"reads version {_VERSION}. Upgrade twophase, or choose another path."
+        )
+    old, new = found.get("settings", {}), expected["settings"]
+    if changed := sorted(key for key in old | new if old.get(key) != new.get(key)):
+        raise ValueError(
+            f"The checkpoint {path} was written with different settings: {changed}. "
+            "Restore them, or choose another path."
+        )

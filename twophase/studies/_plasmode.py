@@ -1,0 +1,149 @@
+"""Plasmode studies: new validation samples from data that are fully validated."""
+
+import inspect
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from twophase._columns import as_frame, as_list, get_column
+from twophase._estimate import estimate
+from twophase._probabilities import proportional_prob
+from twophase._types import Array
+from twophase.datasets import Dataset
+from twophase.studies._results import Study
+from twophase.studies._simulate import simulate
+
+_PROB_COLUMN = "plasmode sampling probability"
+
+
+def plasmode(
+    data: Any,
+    rule: Any = None,
+    validated_share: float | Sequence[float] | None = None,
+    *,
+    phase_two: Any = None,
+    resample: bool = True,
+    random_state: int = 0,
+    **options: Any,
+) -> Study:
+    """Redraw validation samples from fully validated data, and compare with the full answer.
+
+    Parameters
+    ----------
+    data : DataFrame
+        With the true values on every row.
+    rule : callable or column name, optional
+        A positive number for each row, as ``rule(data)`` or a column. It may use only what is
+        seen on every row. By default, sampling is even.
+    validated_share : float or list of float, optional
+        The rule is scaled to validate this share; each value is a cell. Without it, the rule
+        gives the probabilities themselves.
+    phase_two : list of column names, optional
+        The columns to hide. By default, each variable that has a proxy.
+    resample : bool, default True
+        Draw the rows, or clusters, with replacement first. Without this, replicates lack
+        phase-one variance, and intervals seem to cover more often than they do.
+    random_state : int, default 0
+    **options
+        The column roles and other arguments of `twophase.estimate`, and ``n_replicates``,
+        ``estimands``, ``methods``, ``checkpoint``, ``n_jobs`` and ``progress`` of `simulate`.
+
+    Returns
+    -------
+    Study
+        Its truth is the complete-data estimate on ``data``.
+
+    Examples
+    --------
+    >>> from twophase.datasets import clinic_cohort
+    >>> study = plasmode(
+    ...     clinic_cohort().complete, lambda d: 1 + 0.5 * d["early_art_ehr"] + d["event_ehr"], 0.3,
+    ...     outcome="event", treatment="early_art", covariates=["age", "cd4"],
+    ...     outcome_proxy="event_ehr", treatment_proxy="early_art_ehr",
+    ...     methods=["eem"], n_replicates=2,
+    ... )
+    >>> study.table["replicates"].tolist()
+    [2]
+    """
+    frame = as_frame(data).reset_index(drop=True)
+    if options.keys() & {"validated", "strata"} or options.get("sampling_prob") is not None:
+        raise ValueError(
+            "plasmode draws its own validation samples from rule. Leave out validated, strata "
+            "and sampling_prob, or pass sampling_prob=None to have the probabilities estimated."
+        )
+    own = {*inspect.signature(simulate).parameters, "sampling_prob", "refine_sampling"}
+    analysis = {name: value for name, value in options.items() if name not in own}
+    full = estimate(frame, **analysis, methods="ipw", random_state=random_state, progress=False)
+    if full.n_validated < full.n_rows:
+        raise ValueError(
+            f"plasmode needs fully validated data, but {full.n_rows - full.n_validated:,} rows "
+            "have gaps. Pass the complete rows."
+        )
+    hidden = as_list(phase_two) or list(full._analysis.sample.roles.proxies)
+    if not hidden:
+        raise ValueError("No variable has a proxy. Name the columns to hide in phase_two.")
+    for name in hidden:
+        get_column(frame, name)
+    shares = as_list(validated_share)
+    score = _read_rule(frame, rule, shares)
+    truth = {name: full.effect(name).estimate for name in full.estimands}
+    generator = _Redraw(frame, score, hidden, resample, options.get("cluster"), truth)
+    grid = {"validated_share": shares} if shares else None
+    return simulate(generator, grid, random_state=random_state, **options)
+
+
+@dataclass(frozen=True)
+class _Redraw:
+    frame: pd.DataFrame
+    score: Array
+    hidden: list[Any]
+    resample: bool
+    cluster: Any
+    truth: dict[str, float]
+
+    def fingerprint(self) -> dict[str, Any]:
+        """The truth is left out: it follows from the rest, but only up to rounding."""
+        return {name: value for name, value in vars(self).items() if name != "truth"}
+
+    def __call__(self, validated_share: float | None = None, *, random_state: int) -> Dataset:
+        rng = np.random.default_rng(random_state)
+        complete, prob = self.frame, self.score
+        if validated_share is not None:
+            prob = proportional_prob(prob, validated_share * len(prob))
+        if self.resample:
+            complete = self._resampled(rng)
+            prob = prob[complete.index]
+        complete = complete.reset_index(drop=True)
+        data = complete.copy()
+        validated = rng.random(len(data)) < prob
+        for name in self.hidden:
+            data[name] = data[name].where(validated)
+        data[_PROB_COLUMN] = prob
+        return Dataset(data, {"sampling_prob": _PROB_COLUMN}, self.truth, complete)
+
+    def _resampled(self, rng: np.random.Generator) -> pd.DataFrame:
+        if self.cluster is None:
+            return self.frame.iloc[rng.integers(len(self.frame), size=len(self.frame))]
+        members = list(self.frame.groupby(self.cluster, observed=True).indices.values())
+        drawn = [members[k] for k in rng.integers(len(members), size=len(members))]
+        rows = self.frame.iloc[np.concatenate(drawn)].copy()
+        rows[self.cluster] = np.repeat(np.arange(len(drawn)), [len(part) for part in drawn])
+        return rows
+
+
+def _read_rule(frame: pd.DataFrame, rule: Any, shares: list[float]) -> Array:
+    if rule is None and not shares:
+        raise ValueError("Give a rule, a validated_share, or both.")
+    if not all(0 < share <= 1 for share in shares):
+        raise ValueError(f"validated_share must lie in (0, 1], not {shares}.")
+    if rule is None:
+        return np.ones(len(frame))
+    score = np.asarray(rule(frame.copy()) if callable(rule) else get_column(frame, rule), float)
+    if score.shape != (len(frame),) or not (np.isfinite(score) & (score > 0)).all():
+        raise ValueError("rule must give each row a finite number above zero.")
+    if not shares and score.max() > 1:
+        raise ValueError("rule gives values above 1. Pass validated_share to have them scaled.")
+    return score

@@ -1,0 +1,73 @@
+"""One replicate: draw a data set, analyse it, and record what came out or what went wrong."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from twophase._estimate import estimate
+from twophase._fit import Fit
+from twophase._types import TwoPhaseWarning
+from twophase.datasets import Dataset
+
+FIELDS = ("estimate", "se", "ci_low", "ci_high")
+_SAMPLING_OPTIONS = ("validated", "sampling_prob", "strata", "refine_sampling")
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """What every replicate of a study does."""
+
+    generator: Callable[..., Dataset]
+    estimands: list[str]
+    methods: list[str] | None
+    options: dict[str, Any]
+    seed: int
+
+    def run(self, cell: int, setting: dict[str, Any], replicate: int) -> dict[str, Any]:
+        seeds = np.random.SeedSequence(self.seed, spawn_key=(cell, replicate)).generate_state(2)
+        record: dict[str, Any] = {"cell": cell, "replicate": replicate}
+        record |= {"truth": {}, "results": {}, "errors": {}, "warnings": []}
+        try:
+            dataset = self.generator(**setting, random_state=int(seeds[0]))
+        except Exception as error:
+            record["errors"]["data"] = f"{type(error).__name__}: {error}"
+            return record
+        if not isinstance(dataset, Dataset) or not dataset.truth.keys() >= set(self.estimands):
+            raise ValueError(
+                f"The generator must return a twophase.datasets.Dataset whose truth has "
+                f"{self.estimands}."
+            )
+        record["truth"] = {name: float(dataset.truth[name]) for name in self.estimands}
+        arguments = dataset.roles | self.options
+        arguments |= {"estimands": self.estimands, "random_state": int(seeds[1]), "progress": False}
+        methods = None if self.methods is None else [m for m in self.methods if m != "oracle"]
+        if methods != [] and (fit := _try(dataset.data, arguments, methods, "analysis", record)):
+            record["results"] |= {method: self._effects(fit, method) for method in fit.methods}
+            record["warnings"] = fit.warnings
+        if dataset.complete is not None and (self.methods is None or "oracle" in self.methods):
+            arguments = {k: v for k, v in arguments.items() if k not in _SAMPLING_OPTIONS}
+            if fit := _try(dataset.complete, arguments, ["ipw"], "oracle", record):
+                record["results"]["oracle"] = self._effects(fit, "ipw")
+        return record
+
+    def _effects(self, fit: Fit, method: str) -> dict[str, list[float | None]]:
+        effects = [fit.effect(name, method) for name in self.estimands]
+        return {
+            effect.estimand: [v if np.isfinite(v := getattr(effect, f)) else None for f in FIELDS]
+            for effect in effects
+        }
+
+
+def _try(
+    data: Any, arguments: dict[str, Any], methods: Any, stage: str, record: dict[str, Any]
+) -> Fit | None:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", TwoPhaseWarning)  # kept in the record instead
+            return estimate(data, **arguments, methods=methods)
+    except Exception as error:
+        record["errors"][stage] = f"{type(error).__name__}: {error}"
+        return None
