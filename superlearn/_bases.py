@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from pygam import penalties, terms
-from scipy.interpolate import BSpline
+from pygam.utils import b_spline_basis
 
 from superlearn._types import Array
 
@@ -92,16 +92,10 @@ class SplineBasis(LinearBasis):
 
     def design(self, matrix: Array) -> Array:
         design = super().design(matrix)
-        curves, end_slopes = _curves(self.n_splines)
         for j, block in zip(self.smooth, self.blocks, strict=True):
             position = (matrix[:, j] - self.low[j]) / (self.high[j] - self.low[j])
-            inside = np.minimum(np.maximum(position, 0.0), 1.0)
-            values = curves(inside)
-            outside = np.flatnonzero(position != inside)
-            if len(outside):
-                beyond = (position - inside)[outside, None]
-                values[outside] += beyond * end_slopes[inside[outside].astype(int)]
-            design[block] = values.T
+            powers = _truncated_powers(position, self.n_splines)
+            np.matmul(_curves(self.n_splines), powers, out=design[block])
         return design
 
 
@@ -134,16 +128,29 @@ class TermBasis:
         return self.terms.build_constraints(coef, 1e9, 1e-3).toarray()
 
 
+def _truncated_powers(position: Array, n_splines: int) -> Array:
+    """A basis for cubic splines on [0, 1], continued as straight lines. Quicker than B-splines."""
+    inside = np.minimum(np.maximum(position, 0.0), 1.0)
+    beyond = np.maximum(position - 1, 0.0)
+    knots = np.arange(n_splines - _DEGREE)[:, None] / (n_splines - _DEGREE)
+    past = np.maximum(inside - knots, 0.0)
+    powers = np.empty((n_splines, len(position)))
+    powers[0], powers[1], powers[2] = 1.0, position, inside * (inside + 2 * beyond)
+    np.multiply(past * past, past + 3 * beyond, out=powers[3:])
+    return powers
+
+
 @cache
-def _curves(n_splines: int) -> tuple[BSpline, Array]:
-    """pygam's cubic B-splines on [0, 1], rotated so that their penalty is the identity.
+def _curves(n_splines: int) -> Array:
+    """pygam's B-splines from truncated powers, rotated so that their penalty is the identity.
 
     The two unpenalised directions are the straight lines, which the linear basis already holds.
     """
     roughness, directions = np.linalg.eigh(penalties.derivative(n_splines, None).toarray())
-    knots = np.arange(-_DEGREE, n_splines + 1) / (n_splines - _DEGREE)
-    curves = BSpline(knots, directions[:, 2:] / np.sqrt(roughness[2:]), _DEGREE)
-    return curves, curves([0.0, 1.0], nu=1)
+    grid = np.linspace(0, 1, 4 * n_splines)
+    splines = b_spline_basis(grid, [0, 1], n_splines, _DEGREE, sparse=False, periodic=False)
+    curves = splines @ (directions[:, 2:] / np.sqrt(roughness[2:]))
+    return np.linalg.lstsq(_truncated_powers(grid, n_splines).T, curves, rcond=1e-15)[0].T
 
 
 def _has_more_values(column: Array, count: int) -> bool:

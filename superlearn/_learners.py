@@ -86,13 +86,17 @@ class BasisLearner(OffsetRegressorMixin, BaseEstimator):
     def _shares_work_between_folds(self) -> bool:
         return True
 
-    def _fit_task(self, task: Task) -> Solver:
+    def _prepare(self, task: Task) -> Array:
         matrix = self._matrix(task.features)
         self._basis = self._make_basis(matrix, task.weight)
+        self._family, self._has_offset = task.family, task.offset is not None
+        return matrix
+
+    def _fit_task(self, task: Task) -> Solver:
+        matrix = self._prepare(task)
         design = self._basis.design(matrix)
         solver = Solver(design, task.response, task.weight, task.offset, task.family)
         self._coef = self._solve(solver)
-        self._family, self._has_offset = task.family, task.offset is not None
         return solver
 
     def _fit_and_cross_predict(self, task: Task, splits: Sequence[Split]) -> Array:
@@ -131,6 +135,18 @@ class Mean(BasisLearner):
 
     def _make_basis(self, matrix: Array, weight: Array) -> LinearBasis:
         return LinearBasis(matrix, weight, alpha=0.0, product_alpha=None)
+
+    def _fit_and_cross_predict(self, task: Task, splits: Sequence[Split]) -> Array:
+        if task.offset is not None:
+            return super()._fit_and_cross_predict(task, splits)
+        # Without an offset the answer is an average, and the solver would only cost time.
+        weight, weighted = task.weight, task.weight * task.response
+        self._prepare(task)
+        self._coef = task.family.link(np.array([weighted.sum() / weight.sum()]))
+        held_out = np.empty(len(weight))
+        for train, test in splits:
+            held_out[test] = weighted[train].sum() / weight[train].sum()
+        return held_out
 
 
 class GLM(BasisLearner):

@@ -27,8 +27,11 @@ class Loss:
     def _values(self, response: Array, mean: Array) -> Array:
         return (response - mean) ** 2
 
-    def objective(self, cvxpy: Any, response: Array, means: Array, mix: Any) -> Any:
-        """Row-wise losses of ``means @ mix``, up to constants and scaled to be near one."""
+    def objective(self, cvxpy: Any, response: Array, means: Array, mix: Any, total: Any) -> Any:
+        """Row-wise losses of ``means @ mix``, up to constants and scaled to be near one.
+
+        ``total`` is the sum of ``mix``: the number one on the simplex, otherwise an expression.
+        """
         raise NotImplementedError
 
 
@@ -38,9 +41,9 @@ class Absolute(Loss):
     def _values(self, response: Array, mean: Array) -> Array:
         return np.abs(response - mean)
 
-    def objective(self, cvxpy: Any, response: Array, means: Array, mix: Any) -> Any:
+    def objective(self, cvxpy: Any, response: Array, means: Array, mix: Any, total: Any) -> Any:
         scale = np.abs(response[:, None] - means).mean(axis=0).min() or 1.0
-        return cvxpy.abs(_residual(cvxpy, response, means, mix, scale))
+        return cvxpy.abs(_residual(response, means, mix, total, scale))
 
 
 class Huber(Loss):
@@ -56,8 +59,8 @@ class Huber(Loss):
     def _values(self, response: Array, mean: Array) -> Array:
         return huber(self.threshold, response - mean)
 
-    def objective(self, cvxpy: Any, response: Array, means: Array, mix: Any) -> Any:
-        return cvxpy.huber(_residual(cvxpy, response, means, mix, self.threshold), 1.0)
+    def objective(self, cvxpy: Any, response: Array, means: Array, mix: Any, total: Any) -> Any:
+        return cvxpy.huber(_residual(response, means, mix, total, self.threshold), 1.0)
 
 
 class Deviance(Loss):
@@ -71,7 +74,7 @@ class Deviance(Loss):
             return -2 * xlogy(response, np.maximum(mean, EDGE))
         return self.family.deviance(response, mean)
 
-    def objective(self, cvxpy: Any, response: Array, means: Array, mix: Any) -> Any:
+    def objective(self, cvxpy: Any, response: Array, means: Array, mix: Any, total: Any) -> Any:
         means = self.family.interior(means)
         # With the linear term, weights that need not sum to one gain nothing by growing.
         if self.family.name == "poisson" or self.is_multinomial:
@@ -82,11 +85,9 @@ class Deviance(Loss):
         )
 
 
-def _residual(cvxpy: Any, response: Array, means: Array, mix: Any, scale: float) -> Any:
-    # Centring keeps the problem well conditioned when y is far from zero.
-    centre = response.mean()
-    centred = (response - centre) / scale - (means - centre) / scale @ mix
-    return centred + centre / scale * (1 - cvxpy.sum(mix))
+def _residual(response: Array, means: Array, mix: Any, total: Any, scale: float) -> Any:
+    # Written in the learners' own residuals, which stay well conditioned when y is far from zero.
+    return (response[:, None] - means) / scale @ mix + response / scale * (1 - total)
 
 
 def _count_loss(cvxpy: Any, count: Array, means: Array, mix: Any) -> Any:

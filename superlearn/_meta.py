@@ -59,8 +59,9 @@ def _convex_program(
     import cvxpy  # slow to load, and most stacks never need it
 
     mix = cvxpy.Variable(means.shape[1], nonneg=True)
+    total = 1 if on_simplex else cvxpy.sum(mix)
     problem = cvxpy.Problem(
-        cvxpy.Minimize(share @ loss.objective(cvxpy, target, means, mix)),
+        cvxpy.Minimize(share @ loss.objective(cvxpy, target, means, mix, total)),
         [cvxpy.sum(mix) == 1] if on_simplex else [],
     )
     for solver, options in ((cvxpy.CLARABEL, {}), (cvxpy.SCS, {"eps": 1e-7})):

@@ -4,6 +4,7 @@ import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import logit
 
 from superlearn import GLM, LearnerWarning, Mean, SuperLearnerRegressor, make_folds
 from twophase._analysis import Analysis
@@ -22,7 +23,8 @@ from twophase._settings import Settings
 from twophase._types import Array
 
 _N_FOLDS = 5
-_PRIOR_ROWS = 10  # even sampling counts as this many validated rows of evidence
+_PRIOR_ROWS = 3  # even sampling counts as this many validated rows of evidence
+_EVENTS_PER_COLUMN = 10
 
 
 @dataclass(frozen=True)
@@ -53,13 +55,50 @@ def learn_variance(analysis: Analysis, estimand: str, prob: Array) -> list[Varia
     served = [~sample.validated] + [np.isin(np.arange(len(sample)), rows[k]) for _, k in folds]
     with one_blas_thread(), warnings.catch_warnings():
         warnings.simplefilter("ignore", LearnerWarning)  # the fit has reported these
-        return [_learn(sample, settings, estimand, serves) for serves in served]
+        compact = _compact(sample, settings)
+        return [_learn(sample, settings, compact, estimand, serves) for serves in served]
 
 
-def _learn(sample: Sample, settings: Settings, estimand: str, serves: Array) -> VarianceModel:
+def _compact(sample: Sample, settings: Settings) -> tuple[Sample, Settings]:
+    """Imputation models small enough for a pilot: two risk scores stand in for the covariates.
+
+    The scores predict the recorded outcome and treatment, so they are learned from every row.
+    """
+    recorded = sample.recorded
+    if recorded is None or not sample.covariates_always_seen:
+        return sample, settings
+    scores = []
+    for response, family in ((recorded.outcome, recorded.family), (recorded.treatment, "binomial")):
+        library = [Mean(), GLM(alpha=1.0), GLM(alpha=30.0)]
+        stack = SuperLearnerRegressor(library, family=family, random_state=settings.seed)
+        mean = stack.fit(sample.true.covariates, response).predict(sample.true.covariates)
+        scores.append(logit(np.clip(mean, 1e-6, 1 - 1e-6)) if family == "binomial" else mean)
+    columns = np.column_stack([sample.phase_one[:, len(sample.covariate_names) :], *scores])
+    plain = {name: [GLM(alpha=1.0)] for name in ("outcome_imputation", "treatment_imputation")}
+    return replace(sample, phase_one=columns), replace(
+        settings, libraries=settings.libraries | plain
+    )
+
+
+def _is_thin(sample: Sample, known: Array) -> bool:
+    true = sample.true
+    binary = [true.treatment, true.outcome] if true.is_binary else [true.treatment]
+    n_events = min(min(values[known].sum(), (1 - values[known]).sum()) for values in binary)
+    return bool(n_events < _EVENTS_PER_COLUMN * sample.phase_one.shape[1])
+
+
+def _learn(
+    sample: Sample,
+    settings: Settings,
+    compact: tuple[Sample, Settings],
+    estimand: str,
+    serves: Array,
+) -> VarianceModel:
     train = ~(serves & sample.validated)
     known = train & sample.validated
-    fitted, att = Nuisances(sample, settings, train, settings.seed), settings.with_att
+    is_thin = _is_thin(sample, known)
+    problem = compact if is_thin else (sample, settings)
+    fitted, att = Nuisances(*problem, train, settings.seed), settings.with_att
     if sample.covariates_always_seen:
         models = fitted.outcome_mean_imputation, fitted.propensity_imputation
     else:
@@ -73,7 +112,7 @@ def _learn(sample: Sample, settings: Settings, estimand: str, serves: Array) -> 
     residual = complete_scores(sample.true, *models, att) @ gradient - projection
 
     implied = _shrink(implied, known.sum())
-    variance = implied * _correction(sample, residual**2 / implied, known, settings.seed)
+    variance = implied * _correction(sample, residual**2 / implied, known, is_thin, settings.seed)
     return VarianceModel(serves, projection, variance, residual)
 
 
@@ -110,11 +149,12 @@ def _shrink(variance: Array, n_validated: int) -> Array:
     return (1 - pull) * variance + pull * (variance.mean() or 1.0)
 
 
-def _correction(sample: Sample, ratio: Array, known: Array, seed: int) -> Array:
+def _correction(sample: Sample, ratio: Array, known: Array, is_thin: bool, seed: int) -> Array:
     """Stack the ratio of squared residuals to implied variance on Z, penalised for its noise."""
     level = ratio[known].mean() or 1.0
     response = ratio[known] / level
-    library = [Mean(), *(GLM(alpha=strength * (1 + response.var())) for strength in (10, 100))]
+    strengths = (100,) if is_thin else (100, 10)
+    library = [Mean(), *(GLM(alpha=strength * (1 + response.var())) for strength in strengths)]
     stack = SuperLearnerRegressor(library, family="poisson", random_state=seed, progress=False)
     stack.fit(sample.phase_one[known], response)
     # Beyond the validated rows, a log-linear model would extrapolate without limit.

@@ -1,0 +1,126 @@
+"""Validation in planned waves, beside random sampling and the paper's rule.
+
+A fifth of the rows are validated in all, a third of those in the pilot.
+"""
+
+import warnings
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from common import WILMS_ROLES, parse_options, show, wilms
+from joblib import Memory, Parallel, delayed
+from tqdm import tqdm
+
+import twophase
+from twophase.datasets import Dataset, clinic_cohort, paper_simulation
+from twophase.design import first_wave, next_wave
+
+SHARE = 0.2
+
+
+@cache
+def wilms_truth() -> tuple[pd.DataFrame, dict[str, float]]:
+    data = wilms()
+    return data, {"ate": twophase.estimate(data, **WILMS_ROLES, methods="ipw").effect().estimate}
+
+
+def resampled_wilms(random_state: np.random.Generator) -> Dataset:
+    data, truth = wilms_truth()
+    rows = data.sample(frac=1, replace=True, random_state=random_state, ignore_index=True)
+    return Dataset(rows, WILMS_ROLES | {"sampling_prob": "kappa"}, truth, rows)
+
+
+COHORTS = {"clinic": clinic_cohort, "wilms": resampled_wilms, "paper": paper_simulation}
+
+
+def analyse(cohort: Dataset, validated: Any, prob: Any, **options: Any) -> twophase.Fit:
+    data, roles = cohort.complete.assign(kappa=prob), cohort.roles
+    for role in ("outcome", "treatment"):
+        if f"{role}_proxy" in roles:
+            data[roles[role]] = data[roles[role]].where(validated)
+    return twophase.estimate(data, **roles, estimands="ate", **{"methods": "ensemble"} | options)
+
+
+def in_waves(cohort: Dataset, budgets: list[int], rng: np.random.Generator) -> tuple[Any, ...]:
+    records = {"treatment_proxy": cohort.roles["treatment_proxy"]}
+    records["outcome_proxy"] = cohort.roles.get("outcome_proxy", cohort.roles["outcome"])
+    drawn = first_wave(cohort.complete, **records, budget=budgets[0]).draw(rng)
+    validated = drawn["selected"]
+    for budget in budgets[1:]:
+        # A plan fits its own models, so the quickest interim analysis gives the same plan.
+        interim = analyse(
+            cohort, validated, drawn["sampling_prob"], methods="ipw", cross_fit="none"
+        )
+        plan = next_wave(interim, budget)
+        drawn = plan.draw(rng)
+        validated = validated | drawn["selected"]
+    return validated, drawn["sampling_prob"], plan.expected_se
+
+
+def in_one_wave(cohort: Dataset, score: Any, rng: np.random.Generator) -> tuple[Any, ...]:
+    prob = SHARE * score / score.mean()
+    return rng.random(len(prob)) < prob, prob, np.nan
+
+
+def replicate(name: str, design: str, number: int) -> dict[str, Any]:
+    rng = np.random.default_rng([number, int.from_bytes(name.encode())])
+    cohort = COHORTS[name](random_state=rng)  # the same rows for every design
+    data, roles = cohort.complete, cohort.roles
+    total = round(SHARE * len(data))
+    pilot = round(total / 3)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", twophase.TwoPhaseWarning)
+        if design == "random":
+            *sample, forecast = in_one_wave(cohort, np.ones(len(data)), rng)
+        elif design == "paper's rule":
+            outcome = data[roles.get("outcome_proxy", roles["outcome"])]
+            score = 1 + 0.5 * data[roles["treatment_proxy"]] + outcome
+            *sample, forecast = in_one_wave(cohort, score, rng)
+        else:
+            later = [total - pilot] if design == "two waves" else [pilot, total - 2 * pilot]
+            *sample, forecast = in_waves(cohort, [pilot, *later], rng)
+        effect = analyse(cohort, *sample).effect()
+    truth = cohort.truth["ate"]
+    return {
+        "design": design,
+        "error": effect.estimate - truth,
+        "se": effect.se,
+        "covered": effect.ci_low <= truth <= effect.ci_high,
+        "forecast": forecast,
+    }
+
+
+def variance_ratio(errors: np.ndarray, baseline: np.ndarray) -> str:
+    """With its paired Monte Carlo standard error."""
+    ours, theirs = (errors - errors.mean()) ** 2, (baseline - baseline.mean()) ** 2
+    ratio = ours.mean() / theirs.mean()
+    return f"{ratio:.2f} ({(ours - ratio * theirs).std() / theirs.mean() / len(ours) ** 0.5:.2f})"
+
+
+def summarise(results: pd.DataFrame) -> pd.DataFrame:
+    by_design = dict(iter(results.groupby("design", sort=False)))
+    rows = []
+    for design, part in by_design.items():
+        errors, covered = part["error"].to_numpy(), 100 * part["covered"]
+        row = {"design": design, "data sets": len(part), "bias": f"{errors.mean():.4f}"}
+        row |= {"SD": f"{errors.std(ddof=1):.4f}", "mean SE": f"{part['se'].mean():.4f}"}
+        row["forecast SE"] = f"{part['forecast'].mean():.4f}".replace("nan", "-")
+        row["coverage %"] = f"{covered.mean():.1f} ({covered.sem():.1f})"
+        for baseline in list(by_design)[:-2]:
+            ratio = variance_ratio(errors, by_design[baseline]["error"].to_numpy())
+            row[f"variance / {baseline}"] = "1" if baseline == design else ratio
+        rows.append(row)
+    return pd.DataFrame(rows)
+
+
+if __name__ == "__main__":
+    options = parse_options(__doc__, COHORTS)
+    remembered = Memory(options.checkpoints, verbose=0).cache(replicate)
+    for chosen in options.studies:
+        # The paper's rule needs a binary outcome.
+        designs = ["random", *["paper's rule"] * (chosen != "paper"), "two waves", "three waves"]
+        jobs = [(chosen, d, k) for k in range(options.replicates or 400) for d in designs]
+        done = Parallel(options.jobs, return_as="generator")(delayed(remembered)(*j) for j in jobs)
+        show(chosen, summarise(pd.DataFrame(list(tqdm(done, chosen, len(jobs))))))
