@@ -119,12 +119,14 @@ def _fit_keyword(estimator: Any, name: str) -> str | None:
         return inner and f"{step}__{inner}"
     if has_fit_parameter(estimator, name):
         return name
-    # These wrappers hand their keywords on to fit; none hands an offset on to predict.
-    if name == "sample_weight" and isinstance(estimator, TransformedTargetRegressor):
+    if name != "sample_weight":  # no other wrapper hands an offset on to predict
+        return None
+    if isinstance(estimator, TransformedTargetRegressor):
         return name if estimator.regressor is None else _fit_keyword(estimator.regressor, name)
-    if name == "sample_weight" and getattr(estimator, "estimator", None) is not None:
+    if getattr(estimator, "estimator", None) is not None:
         return _fit_keyword(estimator.estimator, name)
-    return None
+    voters = [voter for _, voter in getattr(estimator, "estimators", [])]
+    return name if voters and all(_fit_keyword(v, name) == name for v in voters) else None
 
 
 def _absorb_offset(task: Task) -> Task:

@@ -1,5 +1,6 @@
 """The built-in learners: Mean, GLM and GAM."""
 
+import warnings
 from collections.abc import Sequence
 from copy import copy, deepcopy
 from numbers import Integral, Real
@@ -16,7 +17,7 @@ from superlearn._features import Features, read_features
 from superlearn._smoothing import choose_smoothness, fit_constrained
 from superlearn._solver import Solver
 from superlearn._task import Task, read_new_offset, read_task, read_vector
-from superlearn._types import Array, Split
+from superlearn._types import Array, LearnerWarning, Split
 
 
 class OffsetRegressorMixin(RegressorMixin):
@@ -52,7 +53,14 @@ class BasisLearner(OffsetRegressorMixin, BaseEstimator):
         features = read_features(self, X, fitting=True)
         response = read_vector(y, "y", len(features))
         task = read_task(features, response, sample_weight, offset, get_family(self.family))
-        self._fit_task(task.without_weightless_rows())
+        solver = self._fit_task(task.without_weightless_rows())
+        if isinstance(self, GLM) and solver.is_nearly_singular():
+            warnings.warn(
+                "Some columns are almost, but not exactly, collinear, so part of the fit is lost "
+                "to rounding. Centre columns before taking their powers or products.",
+                LearnerWarning,
+                stacklevel=2,
+            )
         return self
 
     def predict(self, X: Any, offset: Any = None) -> Array:

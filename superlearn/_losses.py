@@ -112,4 +112,5 @@ def mean_and_se(values: Array, weight: Array, groups: Array | None) -> tuple[Arr
     terms = share[:, None] * (values - mean)
     if groups is not None:
         terms = np.column_stack([np.bincount(groups, column) for column in terms.T])
-    return mean, np.sqrt((terms**2).sum(axis=0) * len(terms) / (len(terms) - 1))
+    with np.errstate(over="ignore"):  # a learner that extrapolates wildly has an infinite error
+        return mean, np.sqrt((terms**2).sum(axis=0) * len(terms) / (len(terms) - 1))

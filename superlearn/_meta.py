@@ -9,6 +9,7 @@ from superlearn._losses import Loss
 from superlearn._types import Array
 
 _META_LEARNERS = ("convex", "nnls", "discrete")
+_HOPELESS = 1e6  # times the best risk: such a learner gets no weight, and would stall the solver
 _SOLVER_NOISE = 1e-6  # interior-point solvers stop just short of zero
 
 
@@ -27,7 +28,8 @@ def solve_weights(
     means, target = held_out.reshape(-1, len(risk)), response.ravel()
     share = np.repeat(weight / weight.sum(), len(target) // len(weight))
     if not loss.is_quadratic:
-        mix = _convex_program(loss, means, target, share, on_simplex=meta == "convex")
+        mix, usable = np.zeros(len(risk)), risk < _HOPELESS * risk.min()
+        mix[usable] = _convex_program(loss, means[:, usable], target, share, meta == "convex")
     elif meta == "convex":
         mix = _simplex_least_squares(np.sqrt(share)[:, None] * (means - target[:, None]))
     else:
@@ -54,7 +56,7 @@ def _simplex_least_squares(residuals: Array) -> Array:
 
 
 def _convex_program(
-    loss: Loss, means: Array, target: Array, share: Array, *, on_simplex: bool
+    loss: Loss, means: Array, target: Array, share: Array, on_simplex: bool
 ) -> Array:
     import cvxpy  # slow to load, and most stacks never need it
 
@@ -64,7 +66,7 @@ def _convex_program(
         cvxpy.Minimize(share @ loss.objective(cvxpy, target, means, mix, total)),
         [cvxpy.sum(mix) == 1] if on_simplex else [],
     )
-    for solver, options in ((cvxpy.CLARABEL, {}), (cvxpy.SCS, {"eps": 1e-7})):
+    for solver, options in ((cvxpy.CLARABEL, {}), (cvxpy.SCS, {"eps": 1e-7, "max_iters": 20_000})):
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Solution may be inaccurate")

@@ -65,6 +65,15 @@ class Solver:
         self.centred_coef = coef[0]
         return np.concatenate([[coef[0, 0] + self.baseline], coef[0, 1:]])
 
+    def is_nearly_singular(self) -> bool:
+        """Whether the ridge floor visibly shrinks a direction that the data do determine."""
+        if self.penalty[1:, 1:].diagonal().all():
+            return False
+        spectrum = np.linalg.eigvalsh(gram(self.design, self.weight) + self.penalty)
+        relative = spectrum / self.weight.sum()
+        is_real = spectrum > 1e-14 * spectrum[-1]
+        return bool((is_real & (relative < 1000 * _RIDGE_FLOOR)).any())
+
     def cross_predict(self, splits: Sequence[Split]) -> Array:
         """Predict each test fold from its training rows, starting at the fit on all rows."""
         weights = np.zeros((len(splits), len(self.weight)))

@@ -9,7 +9,7 @@ Split: TypeAlias = tuple[Array, Array]
 
 
 class LearnerWarning(UserWarning):
-    """A learner was dropped from a stack, or met data it was not fitted on.
+    """A learner was dropped from a stack, or met data that it cannot serve well.
 
     Examples
     --------

@@ -8,6 +8,8 @@ from twophase._inference import Effect
 from twophase._subgroups import Subgroups
 from twophase._types import TwoPhaseWarning
 
+__version__ = "0.1.0"
+
 __all__ = [
     "Diagnostics",
     "Effect",

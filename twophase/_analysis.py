@@ -1,6 +1,6 @@
 """One analysis: sample, then nuisance predictions, then estimates."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -65,7 +65,6 @@ def analyse(
     n_jobs: int | None,
     progress: bool,
 ) -> Analysis:
-    settings = replace(settings, with_att=any(ESTIMANDS[e].needs_att_scores for e in estimands))
     wanted = set(methods)
     if "ensemble" in methods:
         wanted |= {"eem", "onestep_imputation"} if sample.covariates_always_seen else {"eem"}

@@ -1,6 +1,7 @@
 """Read one column as people save it: numbers, yes and no, labels or categories."""
 
 import re
+import unicodedata
 from difflib import get_close_matches
 from numbers import Number
 from typing import Any
@@ -98,7 +99,7 @@ def tidy_label(value: Any) -> Any:
     """A float, or text without case or stray spaces; None if it stands for a missing value."""
     if isinstance(value, Number | np.bool_):
         return float(value)  # type: ignore[arg-type]
-    text = " ".join(str(value).split()).casefold()
+    text = " ".join(unicodedata.normalize("NFKC", str(value)).split()).casefold()
     if text in _MISSING:
         return None
     return float(text) if _PLAIN_NUMBER.fullmatch(text) else text
@@ -109,17 +110,17 @@ def read_groups(frame: pd.DataFrame, names: list[Any], role: str) -> Array:
     combined = np.zeros(len(frame), dtype=int)
     for name in names:
         column = get_column(frame, name)
-        # Identifiers stay exact: '007' is not '7', and long integers do not survive as floats.
-        codes, raw = pd.factorize(column)
-        blank = np.append([tidy_label(value) is None for value in raw], True)[codes]
-        require_no_gaps(column, blank, role)
-        if not _is_numeric(column):
-            stripped = np.array([str(value).strip() for value in raw], dtype=object)
-            codes = pd.factorize(stripped)[0][codes]
-        if role != "cluster" and not _is_numeric(column):
-            codes = read_labels(column)[0]
-        combined = pd.factorize(combined * len(raw) + codes)[0]
+        codes = _read_identifiers(column) if role == "cluster" else read_labels(column)[0]
+        require_no_gaps(column, codes < 0, role)
+        combined = pd.factorize(combined * (codes.max() + 1) + codes)[0]
     return combined
+
+
+def _read_identifiers(column: pd.Series) -> Array:
+    """Codes, -1 where missing. Only spaces are tidied: '007' is not '7', nor 'ab' 'AB'."""
+    codes, raw = pd.factorize(column)
+    exact = [None if tidy_label(value) is None else str(value).strip() for value in raw]
+    return np.append(pd.factorize(np.array(exact, dtype=object))[0], -1)[codes]
 
 
 def require_no_gaps(column: pd.Series, gaps: Array, role: str) -> None:

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,9 +16,7 @@ from superlearn import LearnerWarning, make_folds
 from twophase._nuisances import Nuisances
 from twophase._sample import Sample
 from twophase._settings import Settings
-from twophase._types import Array
-
-Predictions: TypeAlias = dict[str, Array]
+from twophase._types import Array, Predictions
 
 _PROGRESS_DELAY = 3.0  # seconds; quick fits show no bar
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from twophase._analysis import analyse, choose_estimands, choose_methods
 from twophase._columns import as_list
+from twophase._estimands import ESTIMANDS
 from twophase._fit import Fit
 from twophase._inference import critical_value
 from twophase._reading import read_sample
@@ -127,18 +128,6 @@ def estimate(
     critical_value(level)
     if not isinstance(covariate_proxies, Mapping | None):
         raise ValueError("covariate_proxies must be a dict, as {covariate: its proxy}.")
-    libraries = resolve_libraries(learners)
-    settings = Settings(
-        libraries=libraries,
-        cross_fit=resolve_cross_fit(cross_fit, libraries),
-        n_folds=n_folds,
-        n_repeats=n_repeats,
-        imputation_fit=imputation_fit,
-        refine_sampling=refine_sampling,
-        propensity_bound=propensity_bound,
-        with_att=False,
-        seed=as_seed(random_state),
-    )
     if refine_sampling and sampling_prob is None:
         raise ValueError("refine_sampling adjusts known probabilities. Pass sampling_prob too.")
     roles = Roles(
@@ -156,8 +145,20 @@ def estimate(
         treated=treated,
     )
     sample = read_sample(data, roles)
-    chosen = choose_methods(methods, sample), choose_estimands(estimands, sample)
-    fit = Fit(analyse(sample, settings, *chosen, n_jobs, progress), level)
+    methods, estimands = choose_methods(methods, sample), choose_estimands(estimands, sample)
+    libraries = resolve_libraries(learners)
+    settings = Settings(
+        libraries=libraries,
+        cross_fit=resolve_cross_fit(cross_fit, libraries),
+        n_folds=n_folds,
+        n_repeats=n_repeats,
+        imputation_fit=imputation_fit,
+        refine_sampling=refine_sampling,
+        propensity_bound=propensity_bound,
+        with_att=any(ESTIMANDS[name].needs_att_scores for name in estimands),
+        seed=as_seed(random_state),
+    )
+    fit = Fit(analyse(sample, settings, methods, estimands, n_jobs, progress), level)
     for problem in fit.warnings:
         warnings.warn(problem, TwoPhaseWarning, stacklevel=2)
     return fit

@@ -1,6 +1,6 @@
 """The estimators, as pure functions of a sample and its nuisance predictions."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -16,9 +16,7 @@ from twophase._scores import (
     two_phase_scores,
 )
 from twophase._tmle import target_arm, target_mean
-from twophase._types import Array
-
-Predictions = Mapping[str, Array]
+from twophase._types import Array, Predictions
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ def raked_prob(validated: Array, prob: Array, controls: Array) -> Array | None:
 
     Rows sampled with certainty keep the weight one.
     """
-    free = prob < 1
+    free = (prob < 1) | ~validated
     if not free.any():
         return prob
     basis = orth(controls[free], rcond=1e-8) * np.sqrt(free.sum())

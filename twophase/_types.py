@@ -5,6 +5,7 @@ from typing import Any, TypeAlias
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
+Predictions: TypeAlias = dict[str, Array]  # by the name of the nuisance
 
 
 class TwoPhaseWarning(UserWarning):

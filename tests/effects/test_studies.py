@@ -102,7 +102,13 @@ def test_a_version_1_checkpoint_opens(tmp_path):
 
 
 def sized(n):
-    return lambda random_state: paper_simulation(n, 0.5, random_state)
+    log = []
+
+    def generator(random_state):
+        log.append(random_state)
+        return paper_simulation(n, 0.5, random_state)
+
+    return generator
 
 
 @pytest.mark.parametrize(
@@ -111,8 +117,9 @@ def sized(n):
 )
 def test_a_checkpoint_with_other_settings_is_refused(change, tmp_path):
     again = partial(run, checkpoint=tmp_path / "study.jsonl", n_replicates=1)
-    again(generator=sized(300))
-    again(generator=sized(300))
+    used = sized(300)
+    again(generator=used)
+    again(generator=used)
     with pytest.raises(ValueError, match="different settings"):
         again(**{"generator": sized(300)} | change)
 

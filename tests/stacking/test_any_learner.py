@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.compose import make_column_transformer
-from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.ensemble import HistGradientBoostingRegressor, VotingRegressor
 from sklearn.feature_selection import SelectKBest, f_regression
 from sklearn.impute import SimpleImputer
 from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor
@@ -61,6 +61,7 @@ def assert_same_as_glm(learner, family, X, y, **arguments):
         make_pipeline(SelectKBest(f_regression, k="all"), LinearRegression()),
         make_pipeline(StandardScaler(), make_pipeline(StandardScaler(), LinearRegression())),
         make_pipeline(StandardScaler(), GLM(family="poisson")),
+        VotingRegressor([("only", LinearRegression())]),
         GridSearchCV(make_pipeline(LinearRegression()), {}, cv=2),
     ],
 )

@@ -12,9 +12,11 @@ from sklearn.base import clone
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.preprocessing import PolynomialFeatures, scale
 
-from superlearn import GAM, GLM, Mean, SuperLearnerRegressor
+from superlearn import GAM, GLM, LearnerWarning, Mean, SuperLearnerRegressor
 
-pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "error::sklearn.exceptions.ConvergenceWarning", "error::superlearn.LearnerWarning"
+)
 
 FAMILIES = {
     "gaussian": sm.families.Gaussian(),
@@ -193,6 +195,15 @@ def test_separation_wide_data_and_one_class_are_survived(make, rng):
 def test_bad_input_is_named(model, arguments, message):
     with pytest.raises(ValueError, match=message):
         model.fit([[0], [1], [2]], [0, 1, 2], **arguments)
+
+
+def test_near_collinearity_is_reported():
+    year = np.linspace(1990, 2020, 100)
+    y = ((year - 2005) / 15) ** 3
+    with pytest.warns(LearnerWarning, match="Centre columns"):
+        GLM().fit(np.vander(year, 4), y)
+    centred = np.vander(year - 2005, 4)
+    assert_allclose(GLM().fit(centred, y).predict(centred), y, atol=1e-7)
 
 
 def test_an_offset_at_one_end_only_is_refused():

@@ -145,6 +145,13 @@ def test_weights_do_not_depend_on_the_units_of_y(loss, data):
         assert_allclose(stack.fit(X, changed).weights_, expected, atol=1e-3)
 
 
+@pytest.mark.parametrize("loss", ["squared", "log"])
+def test_a_wild_extrapolation_costs_its_learner_the_weight(loss, data):
+    X, y = np.vstack([data[0], [900, 0, 0]]), np.append(data[1]["poisson"], 1)
+    stack = SuperLearnerRegressor([Mean(), GLM()], family="poisson", loss=loss).fit(X, y)
+    assert_allclose(stack.weights_, [1, 0], atol=1e-9)
+
+
 def test_an_unsolved_program_is_an_error(data, monkeypatch):
     monkeypatch.setattr("cvxpy.Problem.solve", lambda *args, **kwargs: None)
     with pytest.raises(RuntimeError, match="solver status"):

@@ -147,8 +147,8 @@ class Plan(Report):
             f"remain, on a budget of {self.budget:,g}."
         ]
         if self._forecast is not None:
-            best = self._forecast.random_se(math.inf)
+            now, best = (self._forecast.random_se(budget) for budget in (0, math.inf))
             rows = {"this plan": self.expected_se, "random sampling": self.random_se}
-            table = pd.Series(rows | {"validating every row": best}).to_frame("standard error")
+            table = pd.Series(rows | {"no more rows": now, "every row": best}).to_frame("standard error")
             blocks += [f"{ESTIMANDS[self._forecast.estimand].title}, forecast:", table]
         return blocks if self.allocation is None else [*blocks, self.allocation]

@@ -72,13 +72,19 @@ def _describe_function(function: FunctionType, inner: Any) -> Any:
         constants = [c for c in function.__code__.co_consts if isinstance(c, _CONSTANTS)]
         source = repr([function.__code__.co_code, function.__code__.co_names, constants])
     outside = inspect.getclosurevars(function)
-    read = {k: v for k, v in {**outside.globals, **outside.nonlocals}.items() if _is_setting(v)}
+    read = {
+        k: v
+        for k, v in {**outside.globals, **outside.nonlocals}.items()
+        if _is_setting(k, v, source)
+    }
     defaults = [function.__defaults__, function.__kwdefaults__]
     return {function.__name__: [_digest(source), inner(defaults), inner(read)]}
 
 
-def _is_setting(value: Any) -> bool:
-    return isinstance(value, (*_CONSTANTS, list, dict))
+def _is_setting(name: str, value: Any, source: str) -> bool:
+    """Plain data that the function only reads. What it writes to, such as a log, is its state."""
+    writes = rf"(?m)\b{name}\.(append|extend|update)\(|^\s*{name}(\[.*\])? [-+]?= "
+    return isinstance(value, (*_CONSTANTS, list, dict)) and not re.search(writes, source)
 
 
 def _digest(text: str) -> str:

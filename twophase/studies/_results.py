@@ -87,7 +87,7 @@ class Study(Report):
         causes = failed.drop_duplicates([*self.settings, "replicate", "error"])["error"]
         return [
             f"{table['replicates'].max():,} replicates in each cell.",
-            shown,
+            shown.round({"coverage": 3}),
             *(f"{n:,} failed: {cause}" for cause, n in causes.value_counts().head(5).items()),
         ]
 
