@@ -12,7 +12,7 @@ from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, OrdinalEnc
 from sklearn.utils.validation import has_fit_parameter
 
 from superlearn._features import Features
-from superlearn._learners import BasisLearner
+from superlearn._learners import OffsetRegressorMixin
 from superlearn._task import Task
 from superlearn._types import Array
 
@@ -37,7 +37,7 @@ class Adapter:
         self.is_classifier = acts_as_classifier(learner)
         self.takes_offset = _fit_keyword(learner, "offset") is not None
         for part in parts:
-            if isinstance(part, BasisLearner):
+            if isinstance(part, OffsetRegressorMixin):
                 part.family = task.family.name
         unseeded = [k for k, v in parameters.items() if k.endswith("random_state") and v is None]
         if unseeded:

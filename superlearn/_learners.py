@@ -23,6 +23,8 @@ from superlearn._types import Array, LearnerWarning, Split
 class OffsetRegressorMixin(RegressorMixin):
     """A regressor whose ``predict`` and ``score`` take an offset."""
 
+    family: str
+
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """Return the weighted R² of ``predict(X, offset=offset)`` for ``y``."""
         return float(r2_score(y, self.predict(X, offset=offset), sample_weight=sample_weight))
@@ -30,8 +32,6 @@ class OffsetRegressorMixin(RegressorMixin):
 
 class BasisLearner(OffsetRegressorMixin, BaseEstimator):
     """A penalised generalised linear model on the basis that a subclass builds."""
-
-    family: str
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
         """Fit the model.

@@ -1,6 +1,6 @@
 """One analysis: sample, then nuisance predictions, then estimates."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -84,6 +84,10 @@ def analyse(
             estimates["ensemble"], weight = ensemble(
                 estimates["onestep_imputation"], estimates["eem"], sample.cluster
             )
+    if not sample.true.outcome_varies:  # with no event, a variance of zero would be a false claim
+        for method in estimates.keys() - {"naive"}:
+            unknown = [np.nan * scores for scores in estimates[method].variance_scores]
+            estimates[method] = replace(estimates[method], variance_scores=unknown)
     return Analysis(sample, settings, methods, estimands, fits, estimates, weight, problems)
 
 

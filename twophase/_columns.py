@@ -46,7 +46,10 @@ def as_list(names: Any) -> list[Any]:
 
 def get_column(frame: pd.DataFrame, name: Any) -> pd.Series:
     if not pd.api.types.is_hashable(name):
-        raise ValueError(f"Expected the name of a column, not a {type(name).__name__}.")
+        raise ValueError(
+            f"Expected the name of a column, not a {type(name).__name__}. Add the values to the "
+            "frame, and pass their name."
+        )
     if name not in frame.columns:
         known = {str(column).casefold(): column for column in frame.columns}
         nearest = get_close_matches(str(name).casefold(), known, n=1, cutoff=0.5)
@@ -200,9 +203,10 @@ def _check_categories(
 
     if mostly([_DATE.fullmatch(text) for text in texts]) and (has_many or not is_declared):
         raise _date_error(column)
-    is_numeric = mostly([_WRITTEN_NUMBER.fullmatch(text) for text in texts])
-    has_units = has_many and not is_declared and mostly([text[0].isdigit() for text in texts])
-    if (has_units or is_numeric and (has_many or not is_declared)) and not _all_numbers(levels):
+    numeric = [bool(_WRITTEN_NUMBER.fullmatch(text)) for text in texts]
+    has_units = has_many and mostly([text[0].isdigit() for text in texts])
+    is_damaged = sum(numeric) > _MANY_LEVELS or not is_declared and (has_units or mostly(numeric))
+    if is_damaged and not _all_numbers(levels):
         raise _not_a_number(column, codes, levels)
     if has_many and (len(levels) > counts.sum() / 5 or (len(levels) > 100 and not is_declared)):
         raise _id_error(column)

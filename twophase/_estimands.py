@@ -8,6 +8,8 @@ import numpy as np
 
 from twophase._types import Array
 
+_NO_RISK = 1e-8  # a logistic fit to no events falls below this, but never reaches zero
+
 
 @dataclass(frozen=True)
 class Estimand:
@@ -32,7 +34,7 @@ def _log_odds(risk: Array) -> Array:
 
 
 def _are_risks(means: Array) -> bool:
-    return bool(means[:2].min() > 0 and means[:2].max() < 1)
+    return bool(means[:2].min() > _NO_RISK and means[:2].max() < 1 - _NO_RISK)
 
 
 def _has_both_arms(means: Array) -> bool:

@@ -140,5 +140,5 @@ def why_unavailable(method: str, sample: Sample) -> str:
     if method.endswith("_imputation") and not sample.covariates_always_seen:
         return "it needs every covariate on every row"
     if method == "naive" and sample.recorded is None:
-        return "it needs a proxy for every variable that is measured in phase two"
+        return "it needs a proxy, and one that varies, for every variable measured in phase two"
     return ""

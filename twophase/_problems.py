@@ -23,6 +23,7 @@ def find_problems(analysis: Analysis) -> list[str]:
 def _bounds(analysis: Analysis) -> list[str]:
     sample, counts = analysis.sample, count_bounded(analysis)
     n_sampling = counts.pop("sampling_prob", 0)
+    counts.pop("propensity_naive", None)  # says nothing about the true treatment
     n_propensity = max(counts.values(), default=0)
     n_predicted = len(sample) if sample.covariates_always_seen else sample.validated.sum()
     problems = []
@@ -87,6 +88,6 @@ def _out_of_range(analysis: Analysis) -> list[str]:
     ]
     problem = (
         f"An estimated risk or share is outside (0, 1) for {affected}, so the ratios built on it "
-        "are undefined. Validate more events, or use 'tmle', which stays in bounds."
+        "are undefined. Validate more events; 'tmle' cannot overshoot the bounds."
     )
     return [problem] * bool(affected)

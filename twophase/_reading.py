@@ -57,6 +57,7 @@ def read_sample(data: Any, roles: Roles) -> Sample:
     recorded = None
     if roles.proxies and all(name in roles.proxies for name in phase_two):
         recorded = _variables(blocks, [roles.proxies.get(k, k) for k in roles.analysed])[0]
+        recorded = recorded if recorded.outcome_varies and np.ptp(recorded.treatment) else None
     problems += sampling_problems + _cluster_problems(cluster, validated, roles)
     return Sample(
         frame=frame,
@@ -204,10 +205,10 @@ def _check_enough(true: Variables, validated: Array, roles: Roles) -> None:
             f"and {n_validated - n_treated} control. Check treated=, or validate more rows, until "
             f"each arm has at least {_MIN_PER_ARM}."
         )
-    if np.nanmin(true.outcome) == np.nanmax(true.outcome):
+    if not true.outcome_varies and not true.is_binary:  # a pilot may see no event, and go on
         raise ValueError(
             f"Column {roles.outcome!r} is {np.nanmax(true.outcome):g} on every validated row, so "
-            "no effect can be estimated. Validate more rows, favouring likely events."
+            "no effect can be estimated. Check that it is the outcome column."
         )
 
 

@@ -1,5 +1,6 @@
 """Reports as blocks of prose and tables, shown as text or as HTML."""
 
+import math
 import textwrap
 from html import escape
 from typing import TYPE_CHECKING, TypeAlias
@@ -96,10 +97,9 @@ def _effect_table(effects: dict[str, Effect]) -> pd.DataFrame:
     rows = {}
     for label, effect in effects.items():
         # Three figures of the standard error are all that the data can support.
-        scale = effect.se if effect.se > 0 else abs(effect.estimate) / 10
-        decimals = int(np.clip(2 - np.floor(np.log10(scale)), 0, 12)) if scale > 0 else 3
+        style = f".{max(2 - math.floor(math.log10(effect.se)), 0)}f" if effect.se > 0 else ".4g"
         estimate, low, high = (
-            "undefined" if np.isnan(value) else f"{value:.{decimals}f}"
+            "undefined" if np.isnan(value) else format(value, style)
             for value in (effect.estimate, effect.ci_low, effect.ci_high)
         )
         p_value = "<0.001" if effect.p_value < 0.001 else f"{effect.p_value:.3f}"

@@ -54,6 +54,10 @@ class Variables:
         return bool(((self.outcome == 0) | (self.outcome == 1) | np.isnan(self.outcome)).all())
 
     @property
+    def outcome_varies(self) -> bool:
+        return bool(np.nanmin(self.outcome) < np.nanmax(self.outcome))
+
+    @property
     def family(self) -> str:
         return "binomial" if self.is_binary else "gaussian"
 

@@ -113,15 +113,23 @@ def _read_subgroups(sample: Sample, name: Any) -> dict[Any, Array]:
                 f"The subgroup {name}={label!r} has fewer than 2 validated rows in an arm. "
                 "Merge it with another level."
             )
-    small = [k for k, rows in members.items() if sample.validated[rows].sum() < _FEW_VALIDATED]
-    if small:
-        _warn(f"Subgroups {small} have under {_FEW_VALIDATED} validated rows; intervals are rough.")
+    if thin := [str(label) for label, rows in members.items() if _is_thin(sample, rows)]:
+        _warn(
+            f"The subgroups {thin} have under {_FEW_VALIDATED} validated rows, or an arm with no "
+            "event. Their intervals and the test are unreliable. Merge levels."
+        )
     if name not in roles.covariates and not _is_banded_covariate(sample, codes):
         _warn(
             f"Column {name!r} is not a covariate. Its subgroup effects are biased if it predicts "
             "treatment or validation. To be safe, add it to covariates."
         )
     return members
+
+
+def _is_thin(sample: Sample, rows: Array) -> bool:
+    known = rows & sample.validated
+    outcome, treatment = sample.true.outcome[known], sample.true.treatment[known]
+    return known.sum() < _FEW_VALIDATED or any(np.ptp(outcome[treatment == a]) == 0 for a in (0, 1))
 
 
 def _is_banded_covariate(sample: Sample, codes: Array) -> bool:

@@ -21,7 +21,8 @@ def target_arm(
 ) -> tuple[float, Array, bool]:
     """The targeted mean of column ``arm``, its scores, and whether the equation was solved."""
     true, validated, everyone = sample.true, sample.validated, np.ones(len(sample), dtype=bool)
-    low, width = np.nanmin(true.outcome), np.nanmax(true.outcome) - np.nanmin(true.outcome)
+    low = 0.0 if true.is_binary else np.nanmin(true.outcome)
+    width = 1.0 if true.is_binary else np.nanmax(true.outcome) - low
     outcome, projection = (true.outcome - low) / width, (projection[:, arm] - low) / width
     linear = logit(np.clip((outcome_mean[:, arm] - low) / width, _EDGE, 1 - _EDGE))
     in_arm, direction = arms(true.treatment)[:, arm], 1 / arms(propensity)[:, arm]

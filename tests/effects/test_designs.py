@@ -102,9 +102,16 @@ def test_doubtful_subgroups(clinic, analyse):
     fit = analyse(clinic, covariates=["age", "cd4"])
     with pytest.warns(TwoPhaseWarning, match="'sex' is not a covariate"):
         fit.subgroups("sex")
+    no_event = clinic.data["event"] * (1 - clinic.data["msm"] * clinic.data["early_art"])
+    with pytest.warns(TwoPhaseWarning, match=r"\['1'\] have .* no event"):
+        analyse(clinic, clinic.data.assign(event=no_event)).subgroups("msm")
     for column, message in (("event_ehr", "depends on treatment"), ("cd4", "pandas.cut")):
         with pytest.raises(ValueError, match=message):
             fit.subgroups(column)
+
+
+def test_a_constant_proxy_gives_no_naive_answer(clinic, analyse):
+    assert "naive" not in analyse(clinic, clinic.data.assign(early_art_ehr=0)).methods
 
 
 def test_no_covariates_gives_the_difference_in_means(paper, analyse):

@@ -142,7 +142,11 @@ REFUSED = {
     "only one arm": (lambda d: hide(d, d.early_art == 0), {}),
     "Too few validated rows": (lambda d: hide(d, ROW > 20), {}),
     "'event' is empty": (lambda d: hide(d, ROW >= 0), {}),
-    "'event' is 0 on every validated row": (lambda d: d.assign(event=0 * d.event), {}),
+    "'event' is 7 on every validated row": (lambda d: d.assign(event=7 + 0 * d.event), {}),
+    "'age' should hold numbers.*'unknown'": (
+        lambda d: with_value(d, "age", "unknown", ROW > 200),
+        {},
+    ),
     "look like weights": (lambda d: d.assign(kappa=1 / d.kappa), {}),
     r"must lie in \(0, 1\].*row 3": (lambda d: with_value(d, "kappa", 0), {}),
     r"sampling_prob must lie in \(0, 1\]": (None, {"sampling_prob": -0.2}),

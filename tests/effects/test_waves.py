@@ -90,6 +90,18 @@ def test_a_rows_own_values_do_not_reach_its_probability(options, cohort, pilot, 
     assert (before != after).mean() > 0.5
 
 
+@pytest.mark.parametrize("n_events", [0, 1, 3])
+def test_a_pilot_with_next_to_no_events_still_gives_a_sound_plan(n_events, cohort, pilot, analyse):
+    is_kept = (pilot["event"] * pilot["event_ehr"]).cumsum().to_numpy() <= n_events
+    fit = analyse(cohort, pilot.assign(event=pilot["event"] * pilot["event_ehr"] * is_kept))
+    plan = next_wave(fit, 200)
+    prob, remaining = plan.wave_prob.to_numpy(), pilot["event"].isna().to_numpy()
+    flagged = pilot["event_ehr"].to_numpy() == 1
+    assert plan.draw(0)["selected"].sum() == 200
+    assert prob[flagged & remaining].mean() > prob[~flagged & remaining].mean() > 0.05
+    assert np.isnan(plan.expected_se) == np.isnan(fit.effect().se) == (n_events == 0)
+
+
 def test_waves_chain_until_nothing_remains(cohort, records, pilot, analyse):
     data = pilot
     for wave, budget in enumerate([100, 300, 1000]):

@@ -30,7 +30,7 @@ class Forecast:
             wave[model.serves] = self.pool.allocate(model.variance, budget)[model.serves]
         return wave
 
-    def standard_error(self, wave: Array) -> float:
+    def _standard_error(self, wave: Array) -> float:
         main, prob = self.models[0], self.pool.cumulative(wave)
         # Fitted residuals are too small by about as much as held-out ones are too large, and
         # the excess of the latter falls in proportion as more rows are validated.
@@ -40,7 +40,7 @@ class Forecast:
         return float(np.sqrt(per_row / len(prob) + self.cluster_variance))
 
     def planned_se(self, budget: float) -> float:
-        return self.standard_error(self.allocate(budget))
+        return self._standard_error(self.pool.allocate(self.models[0].variance, budget))
 
     def random_se(self, budget: float) -> float:
-        return self.standard_error(self.pool.even(budget))
+        return self._standard_error(self.pool.even(budget))

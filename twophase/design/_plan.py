@@ -29,7 +29,7 @@ class Plan(Report):
         With strata: the rows ``remaining`` and ``to_validate`` in each.
     expected_se, random_se : float
         The standard error forecast after this wave, and after a simple random wave of the same
-        budget. A first wave has nothing to forecast from, and gives NaN.
+        budget. They are NaN for a first wave, and while no event has been validated.
     """
 
     def __init__(
@@ -38,7 +38,7 @@ class Plan(Report):
         self._index, self._pool, self._wave, self._forecast = index, pool, wave, forecast
         self.budget = budget
         self.wave_prob = pd.Series(wave * pool.remaining, index=index, name="wave_prob")
-        self.expected_se = forecast.standard_error(wave) if forecast else math.nan
+        self.expected_se = forecast.planned_se(budget) if forecast else math.nan
         self.random_se = forecast.random_se(budget) if forecast else math.nan
         self.allocation = None
         if isinstance(pool, StratifiedPool):
@@ -138,7 +138,10 @@ class Plan(Report):
 
     def _require_forecast(self) -> Forecast:
         if self._forecast is None:
-            raise ValueError("A first wave has no forecast. Validate it, then call next_wave.")
+            raise ValueError(
+                "There is no forecast until some events are validated. Validate this wave, then "
+                "call next_wave."
+            )
         return self._forecast
 
     def _blocks(self) -> list[Block]:
@@ -149,6 +152,8 @@ class Plan(Report):
         if self._forecast is not None:
             now, best = (self._forecast.random_se(budget) for budget in (0, math.inf))
             rows = {"this plan": self.expected_se, "random sampling": self.random_se}
-            table = pd.Series(rows | {"no more rows": now, "every row": best}).to_frame("standard error")
+            table = pd.Series(rows | {"no more rows": now, "every row": best}).to_frame(
+                "standard error"
+            )
             blocks += [f"{ESTIMANDS[self._forecast.estimand].title}, forecast:", table]
         return blocks if self.allocation is None else [*blocks, self.allocation]

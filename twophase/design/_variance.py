@@ -134,7 +134,10 @@ def _imputed_moments(
         return np.column_stack([values @ gradient for values in scores])
 
     if sample.true.is_binary:
-        noise = outcome * (1 - outcome)
+        # One imaginary row leans on the proxy, in case the pilot has next to no events.
+        recorded = 0.0 if sample.recorded is None else sample.recorded.outcome[:, None] == 1
+        doubt = 0.0 if sample.outcome_always_seen else 0.02 + 0.2 * recorded
+        noise = outcome * (1 - outcome) + doubt / known.sum()
     else:
         errors = sample.true.outcome - (arms(sample.true.treatment) * outcome).sum(axis=1)
         noise = np.mean(errors[known] ** 2)

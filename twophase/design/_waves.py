@@ -139,7 +139,10 @@ def next_wave(
     choose_estimands([estimand], sample)
     models = learn_variance(analysis, estimand, prior)
     forecast = Forecast(estimand, pool, models, sample.cluster)
-    return Plan(sample.frame.index, pool, forecast.allocate(budget), budget, forecast)
+    wave = forecast.allocate(budget)
+    return Plan(
+        sample.frame.index, pool, wave, budget, forecast if sample.true.outcome_varies else None
+    )
 
 
 def _banded(column: pd.Series) -> Any:
