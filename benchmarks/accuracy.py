@@ -92,11 +92,15 @@ def wilms_plasmode() -> None:
 
 
 def unfriendly() -> None:
-    tables = [
-        cell(generator, 2000, 0.2, 500).assign(generator=generator.__name__)
-        for generator in (datasets.curved_surfaces, datasets.weak_overlap)
-    ]
-    report("Unfriendly generators", tables, ["generator", "method"], every=True)
+    tables = {
+        "curved surfaces": cell(datasets.curved_surfaces, 2000, 0.2, 500),
+        "weak overlap": cell(datasets.weak_overlap, 2000, 0.2, 1000),
+        "weak overlap, bound 0.05": cell(
+            datasets.weak_overlap, 2000, 0.2, 500, "bound", propensity_bound=0.05
+        ),
+    }
+    labelled = [table.assign(generator=name) for name, table in tables.items()]
+    report("Unfriendly generators", labelled, ["generator", "method"], every=True)
 
 
 def boosting() -> None:

@@ -64,7 +64,7 @@ def readable(table: pd.DataFrame, keep: list[str]) -> pd.DataFrame:
             "data sets": table["replicates"],
             "bias": paired("bias", 4),
             "RMSE": paired("rmse", 4),
-            "mean SE": table["mean_se"].map("{:.4f}".format),
+            "mean SE": table["mean_se"].map("{:.4f}".format).replace("nan", "-"),
             "coverage %": paired("coverage", 1, 100),
             "failed": table["failures"],
         }

@@ -74,7 +74,10 @@ def compare(X: np.ndarray, y: np.ndarray, is_class: bool) -> dict[str, Any]:
     )
     table = nested_cv(ours, X, y, cv=outer).table
     best = table["risk"].iloc[2:].idxmin()
-    theirs = (StackingClassifier if is_class else StackingRegressor)(library(is_class), cv=inner)
+    stacking, default_final = (
+        (StackingClassifier, LogisticRegression) if is_class else (StackingRegressor, RidgeCV)
+    )
+    theirs = stacking(library(is_class), default_final(), cv=inner)
     means = cross_val_predict(
         theirs, X, y, cv=outer, method="predict_proba" if is_class else "predict"
     )
