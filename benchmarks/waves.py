@@ -18,6 +18,7 @@ from twophase.datasets import Dataset, clinic_cohort, paper_simulation
 from twophase.design import first_wave, next_wave
 
 SHARE = 0.2
+REPLICATES = {"clinic": 400, "wilms": 300, "paper": 300}
 
 
 @cache
@@ -121,6 +122,8 @@ if __name__ == "__main__":
     for chosen in options.studies:
         # The paper's rule needs a binary outcome.
         designs = ["random", *["paper's rule"] * (chosen != "paper"), "two waves", "three waves"]
-        jobs = [(chosen, d, k) for k in range(options.replicates or 400) for d in designs]
+        jobs = [
+            (chosen, d, k) for k in range(options.replicates or REPLICATES[chosen]) for d in designs
+        ]
         done = Parallel(options.jobs, return_as="generator")(delayed(remembered)(*j) for j in jobs)
         show(chosen, summarise(pd.DataFrame(list(tqdm(done, chosen, len(jobs))))))

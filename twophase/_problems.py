@@ -31,7 +31,8 @@ def _bounds(analysis: Analysis) -> list[str]:
         problems.append(
             f"Poor overlap: {n_propensity:,} rows are almost sure of their arm, and their "
             f"propensity was bounded at {analysis.settings.propensity_bound:g}. The effect for "
-            "them is extrapolated. Consider restricting the cohort to those who could be in either."
+            "them is extrapolated, and intervals may be too narrow; that of 'eem' holds up best. "
+            "Consider restricting the cohort to those who could be in either arm."
         )
     if n_sampling > _BOUNDED_SHARE * len(sample):
         problems.append(
