@@ -4,12 +4,11 @@ A fifth of the rows are validated in all, a third of those in the pilot.
 """
 
 import warnings
-from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import WILMS_ROLES, parse_options, show, wilms
+from common import WILMS_ROLES, parse_options, show, wilms_truth
 from joblib import Memory, Parallel, delayed
 from tqdm import tqdm
 
@@ -19,12 +18,6 @@ from twophase.design import first_wave, next_wave
 
 SHARE = 0.2
 REPLICATES = {"clinic": 400, "wilms": 300, "paper": 300}
-
-
-@cache
-def wilms_truth() -> tuple[pd.DataFrame, dict[str, float]]:
-    data = wilms()
-    return data, {"ate": twophase.estimate(data, **WILMS_ROLES, methods="ipw").effect().estimate}
 
 
 def resampled_wilms(random_state: np.random.Generator) -> Dataset:
