@@ -11,6 +11,7 @@ from lightgbm import LGBMRegressor
 
 from superlearn import GLM, Mean
 from twophase import datasets, studies
+from twophase.studies import Study
 
 # n times the variance, from the true nuisance functions on two million simulated rows.
 EFFICIENCY_BOUND = {0.1: 58.7, 0.2: 30.9, 0.3: 21.6, 0.4: 17.1, 0.5: 14.3}
@@ -18,8 +19,8 @@ MAIN = ["ensemble", "onestep_imputation", "eem"]
 CELL = ["n", "validated_share"]
 
 
-def run(name: str, runner: Callable[..., Any], replicates: int, **settings: Any) -> pd.DataFrame:
-    study = runner(
+def run(name: str, runner: Callable[..., Any], replicates: int, **settings: Any) -> Study:
+    return runner(
         n_replicates=OPTIONS.replicates or replicates,
         checkpoint=OPTIONS.checkpoints / f"{name}.jsonl",
         n_jobs=OPTIONS.jobs,
@@ -27,18 +28,17 @@ def run(name: str, runner: Callable[..., Any], replicates: int, **settings: Any)
         random_state=int.from_bytes(name.partition("+")[0].encode()),
         **{"methods": MAIN} | settings,
     )
-    return study.table
 
 
 def cell(
     generator: Callable[..., Any], n: int, share: float, replicates: int, tag: str = "", **more: Any
-) -> pd.DataFrame:
+) -> Study:
     name, grid = f"{generator.__name__}-{n}-{share}+{tag}", {"n": n, "validated_share": share}
     return run(name, studies.simulate, replicates, generator=generator, grid=grid, **more)
 
 
 def paper_cell(n: int, share: float, replicates: int, tag: str = "", **more: Any) -> pd.DataFrame:
-    table = cell(datasets.paper_simulation, n, share, replicates, tag, **more)
+    table = cell(datasets.paper_simulation, n, share, replicates, tag, **more).table
     bound = np.sqrt(EFFICIENCY_BOUND[share] / n)
     ratios = (table[["rmse", "rmse_mcse"]] / bound).to_numpy()
     return table.assign(**{"RMSE / bound": [f"{r:.2f} ({e:.2f})" for r, e in ratios]})
@@ -53,14 +53,14 @@ def report(title: str, tables: list[pd.DataFrame], keep: list[str], every: bool 
 def paper() -> None:
     tables = [paper_cell(1000, 0.1, 1000, methods=None), paper_cell(1000, 0.2, 1000)]
     others = list(product([1000, 2500, 5000], EFFICIENCY_BOUND))[2:]
-    tables += [paper_cell(n, share, 200) for n, share in others]
+    tables += [paper_cell(n, share, 500) for n, share in others]
     report("The paper's cells", tables, CELL)
     report("Every method at n = 1000, share 0.1", tables[:1], ["method"], every=True)
 
 
 def paper_settings() -> None:
     theirs = {"learners": "paper", "imputation_fit": "ratio", "cross_fit": "none"}
-    cells = [(1000, 0.1, 1000), (2500, 0.3, 200)]
+    cells = [(1000, 0.1, 1000), (2500, 0.3, 500)]
     tables = [paper_cell(*where, "theirs", **theirs) for where in cells]
     report("The paper's own configuration", tables, [*CELL, "method"], every=True)
 
@@ -68,15 +68,17 @@ def paper_settings() -> None:
 def sampling() -> None:
     ways = {"estimated": {"sampling_prob": None}, "refined": {"refine_sampling": True}}
     tables = [
-        paper_cell(n, share, replicates, way, **ways[way]).assign(probabilities=way)
+        paper_cell(n, share, 500, way, **ways[way]).assign(probabilities=way)
         for way in ways
-        for n, share, replicates in [(1000, 0.1, 400), (2500, 0.3, 200)]
+        for n, share in [(1000, 0.1), (2500, 0.3)]
     ]
     report("Estimated and refined probabilities", tables, ["probabilities", *CELL])
 
 
 def clinic() -> None:
-    tables = [cell(datasets.clinic_cohort, 1310, share, 400) for share in (0.1, 0.2, 0.3, 0.5)]
+    tables = [
+        cell(datasets.clinic_cohort, 1310, share, 400).table for share in (0.1, 0.2, 0.3, 0.5)
+    ]
     report("The simulated clinic", tables, CELL)
 
 
@@ -85,27 +87,40 @@ def wilms_plasmode() -> None:
     data["rule"] = 1 + 0.5 * data["local"] + data["relapse"]
     settings = {"data": data, "rule": "rule", **WILMS_ROLES}
     tables = [
-        run(f"wilms-{share}", studies.plasmode, 400, validated_share=share, **settings)
+        run(f"wilms-{share}", studies.plasmode, 1000, validated_share=share, **settings).table
         for share in (0.1, 0.2)
     ]
     report("The Wilms data, rows resampled", tables, ["validated_share"])
 
 
+def coverage_by_standard_error(study: Study) -> pd.DataFrame:
+    rows = study.replicates.query("method == 'ensemble' and error == ''")
+    quarter = pd.qcut(rows["se"], 4, labels=["smallest", "second", "third", "largest"])
+    columns = {
+        "mean SE": rows["se"],
+        "too high %": 100 * (rows["ci_low"] > rows["truth"]),
+        "too low %": 100 * (rows["ci_high"] < rows["truth"]),
+        "coverage %": 100 * rows["truth"].between(rows["ci_low"], rows["ci_high"]),
+    }
+    return pd.DataFrame(columns).groupby(quarter.rename("SE"), observed=True).mean().reset_index()
+
+
 def unfriendly() -> None:
-    tables = {
+    done = {
         "curved surfaces": cell(datasets.curved_surfaces, 2000, 0.2, 500),
-        "weak overlap": cell(datasets.weak_overlap, 2000, 0.2, 1000),
+        "weak overlap": cell(datasets.weak_overlap, 2000, 0.2, 2500),
         "weak overlap, bound 0.05": cell(
             datasets.weak_overlap, 2000, 0.2, 500, "bound", propensity_bound=0.05
         ),
     }
-    labelled = [table.assign(generator=name) for name, table in tables.items()]
+    labelled = [study.table.assign(generator=name) for name, study in done.items()]
     report("Unfriendly generators", labelled, ["generator", "method"], every=True)
+    show("Weak overlap, by quarter of the SE", coverage_by_standard_error(done["weak overlap"]))
 
 
 def boosting() -> None:
     trees = LGBMRegressor(n_estimators=30, num_leaves=6, learning_rate=0.15, n_jobs=1, verbose=-1)
-    table = paper_cell(1000, 0.2, 300, "boosting", learners=[Mean(), GLM(alpha=1.0), trees])
+    table = paper_cell(1000, 0.2, 600, "boosting", learners=[Mean(), GLM(alpha=1.0), trees])
     report("Gradient boosting in the library", [table], CELL)
 
 
