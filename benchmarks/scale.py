@@ -18,15 +18,16 @@ def measure(n_rows: int) -> dict[str, float]:
     extra = {f"x{j}": rng.normal(size=n_rows) for j in range(4, 11)}
     roles = study.roles | {"covariates": [*study.roles["covariates"], *extra]}
     data = study.data.assign(**extra)
-    start = time.perf_counter()
+    start, before = time.perf_counter(), resource.getrusage(resource.RUSAGE_SELF)
     effect = twophase.estimate(data, **roles).effect()
     seconds = time.perf_counter() - start
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    after = resource.getrusage(resource.RUSAGE_SELF)
     return {
         "rows": n_rows,
         "seconds": seconds,
         "ms per row": 1000 * seconds / n_rows,
-        "peak GB": peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024),
+        "of that, in the kernel": 1000 * (after.ru_stime - before.ru_stime) / n_rows,
+        "peak GB": after.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024),
         "estimate": effect.estimate,
         "SE": effect.se,
     }

@@ -12,6 +12,7 @@ from pygam.utils import b_spline_basis
 from superlearn._types import Array
 
 _DEGREE = 3
+_ROWS_AT_A_TIME = 8192  # larger temporaries cost more to allocate than to fill
 _ASSUMED_MEMORY = 16 * 2**30  # where the system does not say
 _HESSIAN_COPIES = 30  # Hessians, penalties and their factorisations over five folds
 
@@ -94,8 +95,10 @@ class SplineBasis(LinearBasis):
         design = super().design(matrix)
         for j, block in zip(self.smooth, self.blocks, strict=True):
             position = (matrix[:, j] - self.low[j]) / (self.high[j] - self.low[j])
-            powers = _truncated_powers(position, self.n_splines)
-            np.matmul(_curves(self.n_splines), powers, out=design[block])
+            for start in range(0, len(position), _ROWS_AT_A_TIME):
+                rows = slice(start, start + _ROWS_AT_A_TIME)
+                powers = _truncated_powers(position[rows], self.n_splines)
+                np.matmul(_curves(self.n_splines), powers, out=design[block, rows])
         return design
 
 

@@ -83,6 +83,13 @@ def test_default_gam_equals_pygam_inside_and_beyond_the_data(family, rng):
     )
 
 
+def test_gam_equals_pygam_on_more_rows_than_are_handled_at_a_time(rng):
+    X = rng.uniform(-2, 2, (20_001, 1))
+    y = respond("gaussian", np.sin(2 * X[:, 0]), rng)
+    expected = pygam.LinearGAM(s(0, n_splines=8, lam=2), tol=1e-9).fit(X, y)
+    assert_allclose(GAM(lam=2).fit(X, y).predict(X), expected.predict(X), 1e-4, 1e-5)
+
+
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
 @pytest.mark.parametrize(
     "terms",
