@@ -17,7 +17,7 @@ from twophase.datasets import Dataset, clinic_cohort, paper_simulation
 from twophase.design import first_wave, next_wave
 
 SHARE = 0.2
-REPLICATES = {"clinic": 1000, "wilms": 1000, "paper": 600}
+REPLICATES = {"clinic": 1000, "wilms": 2000, "paper": 600}
 
 
 def resampled_wilms(random_state: np.random.Generator) -> Dataset:
