@@ -51,10 +51,12 @@ def report(title: str, tables: list[pd.DataFrame], keep: list[str], every: bool 
 
 
 def paper() -> None:
-    tables = [paper_cell(1000, 0.1, 1000, methods=None), paper_cell(1000, 0.2, 1000)]
-    tables.append(paper_cell(1000, 0.3, 2500))  # 500 data sets leave its coverage in doubt
-    others = list(product([1000, 2500, 5000], EFFICIENCY_BOUND))[3:]
-    tables += [paper_cell(n, share, 500) for n, share in others]
+    replicates = dict.fromkeys(product([1000, 2500, 5000], EFFICIENCY_BOUND), 500)
+    # 500 data sets leave the coverage at a share of 0.3 in doubt.
+    replicates |= {(1000, 0.1): 1000, (1000, 0.2): 1000, (1000, 0.3): 2500}
+    hardest, *others = replicates
+    tables = [paper_cell(*hardest, replicates[hardest], methods=None)]
+    tables += [paper_cell(*where, replicates[where]) for where in others]
     report("The paper's cells", tables, CELL)
     report("Every method at n = 1000, share 0.1", tables[:1], ["method"], every=True)
 
