@@ -141,6 +141,19 @@ def test_whole_number_allocation_equals_brute_force(prices, rng):
     assert_allclose(pool.allocate(variance, 25), best[strata] / 12)
 
 
+@pytest.mark.parametrize("cost", [None, "price"])
+def test_strata_keep_the_floor_unless_limits_replace_it(cost, fit, pilot):
+    def counts(**limits):
+        return next_wave(fit, 60, cost=cost, strata=CELLS, **limits).allocation["to_validate"]
+
+    rest = pilot[pilot["event"].isna()]
+    even = 60 / (len(rest) if cost is None else rest[cost].sum())
+    floor = np.floor(0.2 * even * rest.groupby(CELLS).size())
+    assert (counts(min_count=0) < floor).any()
+    assert (counts() >= floor).all()
+    assert counts(max_count={(0, 0): 1})[0, 0] == 1
+
+
 def test_costs_and_limits(fit, pilot, plan):
     priced, dear = next_wave(fit, 500, cost="price"), pilot["msm"] == 1
     assert priced.wave_prob @ pilot["price"].to_numpy() == pytest.approx(500)

@@ -1,6 +1,6 @@
 """Spend a budget where it removes the most variance: row by row, or in whole numbers by stratum."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -68,6 +68,7 @@ class StratifiedPool(Pool):
     labels: pd.Index
     least: Array
     most: Array
+    uses_floor: bool = False  # in place of ``least``; it grows with the budget
 
     @property
     def open_counts(self) -> Array:
@@ -82,6 +83,10 @@ class StratifiedPool(Pool):
         return float(self.least @ self.unit_cost), float(self.most @ self.unit_cost)
 
     def allocate(self, variance: Array, budget: float) -> Array:
+        if self.uses_floor:
+            floor = (_FLOOR * self.even(budget)[0] * self.open_counts).astype(int)
+            limited = replace(self, least=np.minimum(floor, self.most), uses_floor=False)
+            return limited.allocate(variance, budget)
         owner = np.repeat(np.arange(len(self.least)), self.most - self.least)
         gain = self._gains(variance, owner)
         spare, price = budget - self.budget_range()[0], self.unit_cost[owner]

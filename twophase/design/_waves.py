@@ -108,6 +108,7 @@ def next_wave(
     min_count, max_count : int or dict, optional
         Limits on this wave's count in every stratum, or by stratum label (a tuple for several
         columns). A single ``min_count`` takes all of a stratum that has fewer rows left.
+        Without ``min_count``, the least is a fifth of the stratum's even share, rounded down.
 
     Returns
     -------
@@ -191,7 +192,9 @@ def _stratify(
             f"The stratum {labels.tolist()[k]!r} must get at least {least[k]} rows but can get at "
             f"most {most[k]}, with {available[k]} left. Lower min_count or raise max_count."
         )
-    return StratifiedPool(pool.remaining, pool.prior, pool.cost, codes, labels, least, most)
+    return StratifiedPool(
+        pool.remaining, pool.prior, pool.cost, codes, labels, least, most, min_count is None
+    )
 
 
 def _read_limit(name: str, limit: Any, labels: pd.Index, default: Array) -> Array:
