@@ -1,6 +1,7 @@
 """Validation in planned waves, beside random sampling and the paper's rule.
 
-A fifth of the rows are validated in all, a third of those in the pilot.
+A fifth of the rows are validated in all, a third of those in the pilot. Two yardsticks show the
+room for gain: every row validated and, on the Wilms data, a design chosen in hindsight.
 """
 
 import warnings
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from common import WILMS_ROLES, parse_options, show, wilms_truth
+from hindsight import wilms_spread
 from joblib import Memory, Parallel, delayed
 from tqdm import tqdm
 
@@ -17,11 +19,19 @@ from twophase.datasets import Dataset, clinic_cohort, paper_simulation
 from twophase.design import first_wave, next_wave
 
 SHARE = 0.2
-REPLICATES = {"clinic": 1000, "wilms": 2000, "paper": 600}
+REPLICATES = {"clinic": 1000, "wilms": 5000, "paper": 600}
+BASELINES = ["random", "paper's rule"]
+WAVES = ["two waves", "three waves"]
+DESIGNS = {
+    "clinic": [*BASELINES, *WAVES, "every row"],
+    "wilms": [*BASELINES, *WAVES, "hindsight", "every row"],
+    "paper": ["random", *WAVES, "every row"],  # the paper's rule needs a binary outcome
+}
 
 
 def resampled_wilms(random_state: np.random.Generator) -> Dataset:
     data, truth = wilms_truth()
+    data = data.assign(spread=wilms_spread())
     rows = data.sample(frac=1, replace=True, random_state=random_state, ignore_index=True)
     return Dataset(rows, WILMS_ROLES | {"sampling_prob": "kappa"}, truth, rows)
 
@@ -54,7 +64,7 @@ def in_waves(cohort: Dataset, budgets: list[int], rng: np.random.Generator) -> t
 
 
 def in_one_wave(cohort: Dataset, score: Any, rng: np.random.Generator) -> tuple[Any, ...]:
-    prob = SHARE * score / score.mean()
+    prob = np.minimum(SHARE * score / score.mean(), 1)
     return rng.random(len(prob)) < prob, prob, np.nan
 
 
@@ -72,6 +82,10 @@ def replicate(name: str, design: str, number: int) -> dict[str, Any]:
             outcome = data[roles.get("outcome_proxy", roles["outcome"])]
             score = 1 + 0.5 * data[roles["treatment_proxy"]] + outcome
             *sample, forecast = in_one_wave(cohort, score, rng)
+        elif design == "hindsight":
+            *sample, forecast = in_one_wave(cohort, data["spread"], rng)
+        elif design == "every row":
+            sample, forecast = [np.ones(len(data), dtype=bool), 1.0], np.nan
         else:
             later = [total - pilot] if design == "two waves" else [pilot, total - 2 * pilot]
             *sample, forecast = in_waves(cohort, [pilot, *later], rng)
@@ -102,7 +116,7 @@ def summarise(results: pd.DataFrame) -> pd.DataFrame:
         row |= {"SD": f"{errors.std(ddof=1):.4f}", "mean SE": f"{part['se'].mean():.4f}"}
         row["forecast SE"] = f"{part['forecast'].mean():.4f}".replace("nan", "-")
         row["coverage %"] = f"{covered.mean():.1f} ({covered.sem():.1f})"
-        for baseline in list(by_design)[:-2]:
+        for baseline in [name for name in BASELINES if name in by_design]:
             ratio = variance_ratio(errors, by_design[baseline]["error"].to_numpy())
             row[f"variance / {baseline}"] = "1" if baseline == design else ratio
         rows.append(row)
@@ -113,10 +127,7 @@ if __name__ == "__main__":
     options = parse_options(__doc__, COHORTS)
     remembered = Memory(options.checkpoints, verbose=0).cache(replicate)
     for chosen in options.studies:
-        # The paper's rule needs a binary outcome.
-        designs = ["random", *["paper's rule"] * (chosen != "paper"), "two waves", "three waves"]
-        jobs = [
-            (chosen, d, k) for k in range(options.replicates or REPLICATES[chosen]) for d in designs
-        ]
+        numbers = range(options.replicates or REPLICATES[chosen])
+        jobs = [(chosen, design, number) for number in numbers for design in DESIGNS[chosen]]
         done = Parallel(options.jobs, return_as="generator")(delayed(remembered)(*j) for j in jobs)
         show(chosen, summarise(pd.DataFrame(list(tqdm(done, chosen, len(jobs))))))
