@@ -1,6 +1,6 @@
 """Spend a budget where it removes the most variance: row by row, or in whole numbers by stratum."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -83,27 +83,27 @@ class StratifiedPool(Pool):
         return float(self.least @ self.unit_cost), float(self.most @ self.unit_cost)
 
     def allocate(self, variance: Array, budget: float) -> Array:
+        least = self.least
         if self.uses_floor:
             floor = (_FLOOR * self.even(budget)[0] * self.open_counts).astype(int)
-            limited = replace(self, least=np.minimum(floor, self.most), uses_floor=False)
-            return limited.allocate(variance, budget)
-        owner = np.repeat(np.arange(len(self.least)), self.most - self.least)
-        gain = self._gains(variance, owner)
-        spare, price = budget - self.budget_range()[0], self.unit_cost[owner]
+            least = np.minimum(floor, self.most)
+        owner = np.repeat(np.arange(len(least)), self.most - least)
+        gain = self._gains(variance, least, owner)
+        spare, price = budget - least @ self.unit_cost, self.unit_cost[owner]
         if len(owner) == 0 or np.ptp(price) <= 1e-12 * price.max():
             # Gains fall within each stratum, so at one price the largest are the optimum.
             count = int(spare / price[0] + 1e-9) if len(owner) else 0
-            extra = np.bincount(owner[np.argsort(-gain)[:count]], minlength=len(self.least))
+            extra = np.bincount(owner[np.argsort(-gain)[:count]], minlength=len(least))
         else:
             extra = _knapsack(gain, owner, self.unit_cost, spare)
-        return ((self.least + extra) / np.maximum(self.open_counts, 1))[self.strata]
+        return ((least + extra) / np.maximum(self.open_counts, 1))[self.strata]
 
-    def _gains(self, variance: Array, owner: Array) -> Array:
+    def _gains(self, variance: Array, least: Array, owner: Array) -> Array:
         """The fall in Σ σ² / κ from each further row of its ``owner`` stratum, in turn."""
         total = np.bincount(self.strata, variance)
         # The stratum's κ₁ is the one that gives its present variance; before any wave, zero.
         prior = total / np.bincount(self.strata, variance / np.maximum(self.prior, 1e-12))
-        taken = self.least[owner] + np.arange(len(owner)) - np.searchsorted(owner, owner)
+        taken = least[owner] + np.arange(len(owner)) - np.searchsorted(owner, owner)
         step = (1 - prior[owner]) / self.open_counts[owner]
         before = prior[owner] + taken * step
         return total[owner] * step / (before * (before + step))
