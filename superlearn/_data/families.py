@@ -48,13 +48,13 @@ class Family:
 
 def _expit(linear: Array) -> Array:
     # numpy's vectorised exponential makes this several times quicker than scipy's.
-    odds_against = np.exp(np.minimum(-linear, 700.0))
+    odds_against = np.exp(-linear.clip(-700.0, np.inf))
     odds_against += 1
     return 1 / odds_against
 
 
 def _capped_exp(linear: Array) -> Array:
-    return np.exp(np.minimum(linear, 300.0))
+    return np.exp(linear.clip(-np.inf, 300.0))
 
 
 _FAMILIES = {

@@ -1,6 +1,7 @@
 """Design matrices and penalties for the built-in learners, one row per term."""
 
 import os
+from collections.abc import Iterator
 from copy import deepcopy
 from functools import cache
 from typing import Any
@@ -14,7 +15,7 @@ from superlearn._types import Array
 
 _DEGREE = 3
 _GAM_PRODUCT_LIMIT = 3.0  # standard deviations
-_CELLS_AT_A_TIME = 8192  # larger temporaries cost more to allocate than to fill
+_CELLS_AT_A_TIME = 2**14  # their powers then stay in cache
 _ASSUMED_MEMORY = 16 * 2**30  # where the system does not say
 _HESSIAN_COPIES = 30  # Hessians, penalties and their factorisations over five folds
 
@@ -52,17 +53,24 @@ class LinearBasis:
     def design(self, matrix: Array) -> Array:
         design = np.empty((len(self.ridge), len(matrix)))
         design[0] = 1.0
-        main = design[1 : self.n_linear]
-        np.subtract(matrix.T[self.used], self.centre[:, None], out=main)
-        main /= self.scale[:, None]
-        start, factors = self.n_linear, main[: self.n_factors]
-        if self.product_limit is not None:
-            factors = np.minimum(np.maximum(factors, -self.product_limit), self.product_limit)
+        start, factors = self.n_linear, self._factors(self._main(matrix, design[1 : self.n_linear]))
         for first in range(len(factors) - 1):
             partners = factors[first + 1 :]
             np.multiply(factors[first], partners, out=design[start : start + len(partners)])
             start += len(partners)
         return design
+
+    def linear(self, matrix: Array, coef: Array) -> Array:
+        """``coef @ design``, for rows of coefficients, without the cost of the design."""
+        main = self._main(matrix, np.empty((len(self.used), len(matrix))))
+        linear = coef[:, 1 : self.n_linear] @ main
+        linear += coef[:, :1]
+        if (size := self.n_factors) > 1:
+            factors, forms = self._factors(main), np.zeros((len(coef), size, size))
+            first, second = _pairs(size)
+            forms[:, first, second] = coef[:, self.n_linear : self.n_linear + len(first)]
+            linear += np.einsum("kin,in->kn", forms @ factors, factors)
+        return linear
 
     def penalty(self) -> Array:
         return np.diag(self.ridge)
@@ -73,14 +81,24 @@ class LinearBasis:
         slopes[self.used], centre[self.used] = coef[1 : self.n_linear] / self.scale, self.centre
         if not self.has_products:
             return np.concatenate([[coef[0] - slopes @ centre], slopes])
-        first, second = np.triu_indices(len(self.used), 1)
+        first, second = _pairs(len(self.used))
         products = np.zeros((len(slopes), len(slopes)))
         products[self.used[first], self.used[second]] = coef[self.n_linear :] / (
             self.scale[first] * self.scale[second]
         )
         intercept = coef[0] - slopes @ centre + centre @ products @ centre
         slopes -= (products + products.T) @ centre
-        return np.concatenate([[intercept], slopes, products[np.triu_indices(len(slopes), 1)]])
+        return np.concatenate([[intercept], slopes, products[_pairs(len(slopes))]])
+
+    def _main(self, matrix: Array, out: Array) -> Array:
+        columns = matrix.T if len(self.used) == matrix.shape[1] else matrix.T[self.used]
+        np.subtract(columns, self.centre[:, None], out=out)
+        out *= 1 / self.scale[:, None]
+        return out
+
+    def _factors(self, main: Array) -> Array:
+        factors, limit = main[: self.n_factors], self.product_limit
+        return factors if limit is None else factors.clip(-limit, limit)
 
 
 class SplineBasis(LinearBasis):
@@ -108,16 +126,31 @@ class SplineBasis(LinearBasis):
     def design(self, matrix: Array) -> Array:
         matrix = self.shapes.spread(matrix)
         design = super().design(matrix)
-        if not self.smooth:
-            return design
-        low, high = self.low[self.smooth, None], self.high[self.smooth, None]
-        position = (matrix.T[self.smooth] - low) / (high - low)
-        curves = design[self.blocks[0].start :].reshape(len(position), -1, len(matrix))
-        size = max(_CELLS_AT_A_TIME // len(position), 512)
-        for start in range(0, len(matrix), size):
-            powers = _truncated_powers(position[:, start : start + size], self.n_splines)
-            np.matmul(_curves(self.n_splines), powers, out=curves[..., start : start + size])
+        for rows, powers in self._powers(matrix):
+            curves = design[self.blocks[0].start :].reshape(len(self.smooth), -1, len(matrix))
+            np.matmul(_curves(self.n_splines), powers.swapaxes(0, 1), out=curves[..., rows])
         return design
+
+    def linear(self, matrix: Array, coef: Array) -> Array:
+        matrix = self.shapes.spread(matrix)
+        linear = super().linear(matrix, coef)
+        if self.smooth:
+            curved = coef[:, self.blocks[0].start :].reshape(len(coef), len(self.smooth), -1)
+            by_power = (curved @ _curves(self.n_splines)).swapaxes(1, 2).reshape(len(coef), -1)
+            for rows, powers in self._powers(matrix):
+                linear[:, rows] += by_power @ powers.reshape(-1, powers.shape[-1])
+        return linear
+
+    def _powers(self, matrix: Array) -> Iterator[tuple[slice, Array]]:
+        """Blocks of rows, with the truncated powers of their smooth columns."""
+        if not self.smooth:
+            return
+        position = matrix.T[self.smooth]
+        position -= self.low[self.smooth, None]
+        position /= (self.high - self.low)[self.smooth, None]
+        size = max(_CELLS_AT_A_TIME // len(position), 512)
+        for rows in (slice(start, start + size) for start in range(0, len(matrix), size)):
+            yield rows, _truncated_powers(position[:, rows], self.n_splines)
 
 
 class TermBasis:
@@ -154,6 +187,9 @@ class TermBasis:
     def design(self, matrix: Array) -> Array:
         return np.ascontiguousarray(self.terms.build_columns(self._with_ranks(matrix)).toarray().T)
 
+    def linear(self, matrix: Array, coef: Array) -> Array:
+        return coef @ self.design(matrix)
+
     def unseen_codes(self, matrix: Array) -> list[str]:
         return [
             f"Column {j} has codes not met in fit: {np.unique(matrix[unseen, j])[:5].tolist()}. "
@@ -179,19 +215,22 @@ class TermBasis:
 
 def _truncated_powers(position: Array, n_splines: int) -> Array:
     """A basis for cubic splines on [0, 1], continued as straight lines. Quicker than B-splines."""
-    powers = np.empty((*position.shape[:-1], n_splines, position.shape[-1]))
-    knots = np.arange(n_splines - _DEGREE) / (n_splines - _DEGREE)
-    inside = np.minimum(np.maximum(position, 0.0), 1.0)
-    past = inside[..., None, :] - knots[:, None]
-    np.maximum(past, 0.0, out=past)
-    powers[..., 0, :], powers[..., 1, :], powers[..., 2, :] = 1.0, position, inside * inside
-    cubes = np.multiply(past, past, out=powers[..., 3:, :])
+    powers, n_pieces = np.empty((n_splines, *position.shape)), n_splines - _DEGREE
+    flat, knots = powers.reshape(n_splines, -1), np.arange(n_pieces) / n_pieces
+    powers[0], powers[1] = 1.0, position
+    past = flat[1].clip(0.0, 1.0) - knots[:, None]
+    past.clip(0.0, 1.0, out=past)
+    cubes = np.multiply(past, past, out=flat[3:])
+    flat[2] = cubes[0]
     cubes *= past
-    if position.max(initial=0.0) > 1:
-        beyond = position > 1
-        slopes = np.concatenate([[0, 0, 2], 3 * (1 - knots) ** 2])
-        powers.swapaxes(-1, -2)[beyond] += (position[beyond] - 1)[:, None] * slopes
+    if len(beyond := np.flatnonzero(flat[1] > 1)):
+        flat[2:, beyond] += np.outer([2, *3 * (1 - knots) ** 2], flat[1, beyond] - 1)
     return powers
+
+
+@cache
+def _pairs(n_columns: int) -> tuple[Array, ...]:
+    return np.triu_indices(n_columns, 1)
 
 
 @cache

@@ -29,6 +29,7 @@ class Shapes:
         high = np.where(is_near, ends, -np.inf).max(axis=1)
         self.floor = np.where(low > ordered[:, 0], low, -np.inf)
         self.ceiling = np.where(high < ordered[:, -1], high, np.inf)
+        self._limited = np.flatnonzero(np.isfinite(self.floor) | np.isfinite(self.ceiling))
 
         ordered = self.limit(ordered.T).T
         self.is_smooth = (ordered[:, 1:] != ordered[:, :-1]).sum(axis=1) >= n_values
@@ -39,7 +40,12 @@ class Shapes:
         self.scores = {j: _normal_scores(ordered[j]) for j in skewed.tolist()}
 
     def limit(self, matrix: Array) -> Array:
-        return np.minimum(np.maximum(matrix, self.floor), self.ceiling)
+        if not len(self._limited):
+            return matrix
+        limited = matrix.copy(order="F")
+        for j in self._limited:
+            limited[:, j].clip(self.floor[j], self.ceiling[j], out=limited[:, j])
+        return limited
 
     def spread(self, matrix: Array) -> Array:
         """The limited columns, skewed ones as normal scores; then the skewed ones as they were."""

@@ -20,7 +20,7 @@ class Fence:
 
     def hold(self, mean: Array, offset: Array | None) -> Array:
         if offset is None:
-            return np.minimum(np.maximum(mean, self.low), self.high)
+            return mean.clip(self.low, self.high)
         if self.is_rate:
             return np.minimum(mean, self.high * np.exp(np.minimum(offset, 300.0)))
         return np.clip(mean, self.low + offset, self.high + offset)
