@@ -17,7 +17,7 @@ from superlearn._stacking.estimators import SuperLearnerRegressor
 from superlearn._stacking.fence import Fence, make_fence
 from superlearn._stacking.library import is_textbook, library_for
 from superlearn._stacking.members import shares_work
-from superlearn._stacking.meta import convex_weights
+from superlearn._stacking.meta import convex_weights, deviance_weights
 from superlearn._types import Array
 
 _BLOCK_ROWS = 4096  # a block's design then stays in cache
@@ -92,7 +92,7 @@ class _Shared:
         total: Array = np.zeros(())
         for learner, coef, share in zip(self.learners, self.coefs, weights.T, strict=True):
             if share.any():
-                linear = coef @ learner._basis.design(learner._matrix(features))
+                linear = learner._basis.linear(learner._matrix(features), coef)
                 mean = self.family.mean(linear if offset is None else linear + offset)
                 total = total + share[:, None] * (
                     self.fence.hold(mean, offset) if self.fence else mean
@@ -109,6 +109,7 @@ def fit_stacks(
     train: Any = None,
     weights_from: Any = None,
     family: str = "gaussian",
+    loss: str = "squared",
     sample_weight: Any = None,
     offset: Any = None,
     n_jobs: int | None = None,
@@ -116,7 +117,7 @@ def fit_stacks(
 ) -> Stacks:
     """Fit many stacks on one X at once: for several responses, for cross-fitting, or both.
 
-    Each has convex weights under squared loss. A library of `Mean`, `GLM` and `GAM` shares its
+    Each has convex weights. A library of `Mean`, `GLM` and `GAM` shares its
     designs, cross-products and starting values between all stacks and folds, which is many times
     quicker than a loop. Its column scales and knots then come from all rows of X.
 
@@ -135,6 +136,9 @@ def fit_stacks(
         The stack whose learner weights each stack may borrow, which saves its inner folds. Only
         a library of built-in learners does so.
     family : {"gaussian", "binomial", "poisson"}, default "gaussian"
+    loss : {"squared", "log"}, default "squared"
+        What the weights minimise. Hazards need "log": an event ends a row's time at risk, so
+        squared error favours rates that are too low and too flat.
     sample_weight : array of shape (n_rows,) or (n_rows, n_stacks), optional
     offset : array of shape (n_rows,), optional
     n_jobs : int, optional
@@ -158,6 +162,8 @@ def fit_stacks(
     (442,)
     """
     matrix, kind = _read_matrix(X), get_family(family)
+    if loss not in ("squared", "log"):
+        raise ValueError(f"loss must be 'squared' or 'log' in a batch of stacks, not {loss!r}.")
     folds, train = _read_folds(folds, train, len(matrix))
     response = _read_columns(y, "y", len(matrix))
     weight = _read_columns(
@@ -193,11 +199,16 @@ def fit_stacks(
     failures: dict[str, str] = {}
     if all(shares_work(learner) for _, learner in library):
         fitted, weights = _fit_shared(
-            [pair[1] for pair in library], task, folds[rows], train, lender, n_jobs
+            [pair[1] for pair in library], task, folds[rows], train, lender, loss, n_jobs
         )
     else:
         template = SuperLearnerRegressor(
-            library, family=family, n_jobs=n_jobs, random_state=random_state, progress=False
+            library,
+            family=family,
+            loss=loss,
+            n_jobs=n_jobs,
+            random_state=random_state,
+            progress=False,
         )
         fitted = [_fit_one(template, task, k, folds[rows], train[k]) for k in range(n_stacks)]
         weights = np.array([stack.weights_ for stack in fitted])
@@ -215,7 +226,13 @@ def _fit_one(template: Any, task: Task, k: int, folds: Array, train: Array) -> A
 
 
 def _fit_shared(
-    learners: list[Any], task: Task, folds: Array, train: Array, lender: Array, n_jobs: int | None
+    learners: list[Any],
+    task: Task,
+    folds: Array,
+    train: Array,
+    lender: Array,
+    loss: str,
+    n_jobs: int | None,
 ) -> tuple[Any, Array]:
     present, starts = np.unique(folds, return_index=True)
     train, bounds = train[:, present], np.append(starts, len(folds))
@@ -233,7 +250,11 @@ def _fit_shared(
     fitted, coefs, residuals = zip(*results, strict=True)
     weight = task.weight * np.repeat(train, batch.sizes, axis=1)
     fence = None if is_textbook(learners) else make_fence(task, weight > 0)
-    weights = convex_weights(np.stack(residuals, axis=1), weight[is_weighed])
+    errors, weight = np.stack(residuals, axis=1), weight[is_weighed]
+    if loss == "log":
+        weights = deviance_weights(errors, weight, task.response[is_weighed], task.family)
+    else:
+        weights = convex_weights(errors, weight)
     weights = weights[np.cumsum(is_weighed)[lender] - 1]
     return _Shared(list(fitted), list(coefs), task.family, fence), weights
 

@@ -5,12 +5,14 @@ import warnings
 import numpy as np
 from scipy.optimize import nnls
 
+from superlearn._data.families import Family
 from superlearn._stacking.losses import Loss
 from superlearn._types import Array
 
 _META_LEARNERS = ("convex", "nnls", "discrete")
 _HOPELESS = 1e6  # times the best risk: such a learner gets no weight, and would stall the solver
 _SOLVER_NOISE = 1e-6  # interior-point solvers stop just short of zero
+_MAX_ROUNDS, _SETTLED = 50, 1e-4
 
 
 def check_meta(name: str) -> None:
@@ -53,6 +55,19 @@ def convex_weights(residuals: Array, weight: Array) -> Array:
     target = np.eye(systems.shape[1])[-1]
     mix = np.array([nnls(system, target, maxiter=1000)[0] for system in systems])
     return mix / mix.sum(axis=1, keepdims=True)
+
+
+def deviance_weights(residuals: Array, weight: Array, response: Array, family: Family) -> Array:
+    """The same for the deviance: least squares, weighted by one over the mix's own variance."""
+    # The median starts where no wild learner can pull it.
+    mean, mix = response + np.median(residuals, axis=1), np.zeros(residuals.shape[:2])
+    for _ in range(_MAX_ROUNDS):
+        precision = weight / family.variance(family.interior(mean))
+        previous, mix = mix, convex_weights(residuals, precision)
+        if np.abs(mix - previous).max() < _SETTLED:
+            break
+        mean = (mean + response + (mix[:, None] @ residuals)[:, 0]) / 2  # a whole step can cycle
+    return mix
 
 
 def _nonnegative_least_squares(columns: Array, target: Array) -> Array:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from superlearn import Stacks, fit_stacks
 from twophase._data.sample import Sample
-from twophase._nuisance.prediction import predict
+from twophase._nuisance.prediction import predict, predict_cases
 from twophase._nuisance.records import RecordScores
 from twophase._nuisance.requests import Regression
 from twophase._nuisance.settings import Settings
@@ -112,6 +112,7 @@ class Engine:
                 train=None if train is None else np.repeat(train, len(request.names), axis=0),
                 weights_from=lender if request.rows is None else None,
                 family=request.family,
+                loss="squared" if request.periods is None else "log",
                 sample_weight=w,
                 offset=offset,
                 n_jobs=self.n_jobs,
@@ -142,6 +143,11 @@ class Engine:
         )
         values[:, self.kept] = working
         return values
+
+    def predict_at(self, title: str, cases: Array, features: Array) -> Array:
+        """A fitted hazard's rate, by case and row, at features that it was not asked for."""
+        zeros = np.zeros((cases.shape[1], features.shape[1]))
+        return predict_cases(self._first[title], [zeros, features], cases, zeros[0], self.n_jobs)[0]
 
     def learner_weights(self) -> pd.DataFrame:
         reports = sorted(self._reports, key=lambda row: row[0])  # threads finish in any order

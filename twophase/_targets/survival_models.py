@@ -93,7 +93,7 @@ class SurvivalModels(TreatmentModels):
         exits, shape = exit_kinds(seen, self.target.horizon), (len(cuts) - 1, int(rows.sum()))
         sets = (1,) if self.training is not None else (len(self.engine.train),)
         hazards = {
-            kind: self._hazard(f"{kind}, {label}", seen, leaves, cuts, is_weighted)[..., rows]
+            kind: self._hazard(kind, label, seen, leaves, rows)
             if kind in self.target.kinds[label]
             else np.broadcast_to(0.0, shape)
             for kind, leaves in exits.items()
@@ -115,32 +115,56 @@ class SurvivalModels(TreatmentModels):
             )
         return found
 
-    def _hazard(
-        self, label: str, seen: Variables, leaves: Array, cuts: Array, is_weighted: bool
-    ) -> Array:
-        """The crude rate of each interval, times a Poisson stack on time, the arm and X."""
+    def _hazard(self, kind: str, label: str, seen: Variables, leaves: Array, rows: Array) -> Array:
+        """On these rows: a guess for each interval, times a stack on time, the arm and X."""
         assert seen.time is not None
-        crude = self.target.crude_rates[label]
-        arms, request = (
-            free_arms(seen.arms),
-            self.on_covariates("hazard", label, seen, np.zeros(()), "poisson", is_weighted),
-        )
+        cuts, name = self.target.cuts[label], f"{kind}, {label}"
+        guess = self.target.crude_rates[name][:, None]
+        if label == "weighting":
+            guess = guess * self.recorded_ratios.get(kind, 1.0)
         periods = None
         if self.training is None:
-            time, step = np.nan_to_num(seen.time), np.arange(len(crude))[:, None]
+            time, step = seen.time[rows], np.arange(len(guess))[:, None]
             last, widths = interval_of(time, cuts), np.diff(cuts)[:, None]
             exposure = np.clip(time - cuts[:-1, None], _LEAST_EXPOSURE * widths, widths)
-            periods = np.where(
-                step <= last, [leaves & (step == last), np.log(exposure * crude[:, None])], np.nan
+            periods = np.full((2, len(guess), len(rows)), np.nan)
+            periods[..., rows] = np.where(
+                step <= last, [leaves[rows] & (step == last), np.log(exposure * guess)], np.nan
             )
+        arms = free_arms(seen.arms)
         request = replace(
-            request,
+            self.on_covariates("hazard", name, seen, np.zeros(()), "poisson", label == "weighting"),
             leading=np.vstack([arms[:1], arms]),  # the first is overwritten by the time
-            cases=np.linspace(0, 1, len(crude))[:, None],
+            cases=np.linspace(0, 1, len(guess))[:, None],
             periods=periods,
             offset=np.broadcast_to(0.0, len(leaves)),
         )
-        return self.regress(request) * crude[:, None]
+        return self.regress(request)[..., rows] * guess
+
+    @fitted
+    def recorded_ratios(self) -> dict[str, Array]:
+        """How the covariates scale each of the records' hazards, by interval and validated row.
+
+        A stack on few exits is shrunk toward these, where no effect would leave the censoring
+        partly informative.
+        """
+        if self.training is not None:
+            return self.training.recorded_ratios
+        sample = self.sample
+        if sample.recorded is None or sample.is_complete or sample.unseen_covariates:
+            return {}
+        if self.settings.libraries["hazard"] is not None:
+            return {}
+        _ = self.follow_up_naive  # fits the hazards that are read below
+        arms = self.design.mean(free_arms(np.nan_to_num(sample.recorded.arms)))
+        times = np.linspace(0, 1, len(self.target.cuts["weighting"]) - 1)
+        cases = np.column_stack([times, np.tile(arms, (len(times), 1))])
+        covariates = sample.recorded.covariates[:, sample.validated]
+        ratios = {}
+        for kind in self.target.kinds["naive"]:
+            rates = self.engine.predict_at(f"hazard ({kind}, naive)", cases, covariates) + 1e-12
+            ratios[kind] = rates / rates.mean(axis=1, keepdims=True)
+        return ratios
 
 
 class _OneOutcome:

@@ -48,6 +48,7 @@ def test_borrowed_weights(rng):
         ({"folds": np.arange(10) / 2}, "whole number"),
         ({"train": np.ones((3, 2), dtype=bool), "sample_weight": np.ones((10, 2))}, "must agree"),
         ({"sample_weight": -np.ones(10)}, "0 or more"),
+        ({"loss": "huber"}, "'squared' or 'log'"),
     ],
 )
 def test_bad_input_is_named(options, message):
@@ -55,3 +56,26 @@ def test_bad_input_is_named(options, message):
         fit_stacks(
             [GLM()], np.eye(10)[:, :2], np.arange(10), **{"folds": np.arange(10) % 2} | options
         )
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
+def test_log_loss_weights_equal_the_convex_solvers(family, rng):
+    X, folds = rng.normal(size=(400, 3)), np.arange(400) % 5
+    linear = 0.5 * X[:, 0] + 0.2 * X[:, 1] * X[:, 2] - 1
+    draws = {"gaussian": rng.normal(linear), "binomial": rng.binomial(1, expit(linear))}
+    y, weight = draws.get(family, rng.poisson(np.exp(linear))), rng.uniform(0.2, 2, 400)
+    library, options = [Mean(), GLM(), GLM(interactions=True)], {"family": family, "loss": "log"}
+    stacks = fit_stacks(library, X, y, folds=folds, sample_weight=weight, **options)
+    cv = [(folds != fold, folds == fold) for fold in range(5)]
+    plain = SuperLearnerRegressor(library, cv=cv, **options).fit(X, y, weight)
+    assert_allclose(stacks.weights[0], plain.weights_, atol=2e-3)
+
+
+def test_log_loss_finds_a_hazard_ratio(rng):
+    x = rng.normal(size=(5000, 1))
+    time = rng.exponential(np.exp(-0.5 * x[:, 0]))
+    exposure = np.log(np.minimum(time, 1))
+    options = {"folds": np.arange(5000) % 5, "family": "poisson", "offset": exposure}
+    stacks = fit_stacks([Mean(), GLM()], x, time < 1, loss="log", **options)
+    low, high = stacks.predict([[-1], [1]], 0.0)[:, 0]
+    assert np.log(high / low) / 2 == pytest.approx(0.5, abs=0.06)

@@ -1,6 +1,7 @@
 """Time to an event. Values from R were computed with R 4.2.2 and survival."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from numpy.testing import assert_allclose
 from statsmodels.duration.survfunc import CumIncidenceRight, SurvfuncRight
 
 import twophase
+from superlearn import GLM, Mean
 from twophase import TwoPhaseWarning
 from twophase.datasets import clinic_follow_up
 from twophase.design import next_wave
@@ -85,6 +87,23 @@ def test_every_method_recovers_the_truth(study, fit):
     assert "Risk difference by time 3" in str(pickle.loads(pickle.dumps(fit)))
     with pytest.raises(ValueError, match="'tmle' was not fitted: it would have to target"):
         fit.effect(method="tmle")
+
+
+@pytest.mark.parametrize("library", [None, [Mean(), GLM(alpha=1.0)]])
+def test_informative_censoring_is_undone(library, rng):
+    n, x = 6000, rng.normal(size=6000)
+    event, leaving = rng.exponential(np.exp(-x), (2, n)) * [[2], [1]]
+    time, is_validated = np.minimum(event, leaving), rng.random(n) < 0.4
+    data = pd.DataFrame({"x": x, "a": rng.integers(0, 2, n), "y": event < leaving, "t": time})
+    data = data.astype(float).assign(y_star=rng.random(n) < 0.3, t_star=rng.exponential(size=n))
+    data.loc[~is_validated, ["y", "t"]] = np.nan
+    roles = {"outcome": "y", "time": "t", "outcome_proxy": "y_star", "time_proxy": "t_star"}
+    roles |= {"treatment": "a", "covariates": "x", "sampling_prob": 0.4, "horizon": 0.5}
+    with warnings.catch_warnings(action="ignore", category=TwoPhaseWarning):  # useless records
+        fit = twophase.estimate(data, **roles, methods="eem", learners={"hazard": library})
+    assert fit.diagnostics().learner_weights.loc["hazard (censoring, weighting)", "mean"] < 0.1
+    risk = fit.effect("mean_control")
+    assert abs(risk.estimate - np.mean(event < 0.5)) < 3 * risk.se
 
 
 @pytest.mark.parametrize("hidden", [["early_art"], ["event", "years"], ["cd4", "event"]])
