@@ -27,7 +27,7 @@ class Estimate:
     doubt: Doubt | None = None
     is_wald: bool = True  # or else a risk gets Wilson's interval
 
-    def subgroup_means(self, rows: Array) -> Array:
+    def subgroup_means(self, rows: Array | None) -> Array:
         return np.mean([scores.mean(self.design, rows) for scores in self.scores], axis=0)
 
     def influence(self, gradients: Array, rows: Array | None = None) -> list[Array]:
@@ -62,12 +62,16 @@ class Estimate:
                 observed, np.diag(implied) + np.maximum(np.diag(added), -np.diag(implied) / 2)
             )
         blend = (1 - share.mean()) * observed + share.mean() * implied
-        if pooled:
+        if not pooled:
+            variances = (1 - share) * np.diag(observed) + share * np.diag(implied)
+            variances += self.doubt.allowance(rows) * (gradients**2).sum(axis=1)
+            blend = with_diagonal(blend, variances)
+        if not self.design.has_unequal_weights:
             return blend
-        variances = (1 - share) * np.diag(observed) + share * np.diag(implied)
-        return with_diagonal(
-            blend, variances + self.doubt.allowance(rows) * (gradients**2).sum(axis=1)
-        )
+        # A heavy row steers every model that predicts it. Cross-fitting shows the bias that leaves.
+        held_out = np.mean([scores.mean(self.design, rows) for scores in self.held_out], axis=0)
+        shift = gradients @ (self.subgroup_means(rows) - held_out)
+        return blend + np.outer(shift, shift)
 
     def without_variance(self) -> "Estimate":
         unknown = [replace(s, residual=np.nan * s.residual) for s in self.held_out]

@@ -49,6 +49,10 @@ class Design(Rows):
         weight = np.ones(len(self)) if self.weight is None else self.weight
         return weight if self.copies is None else weight * self.copies
 
+    @cached_property
+    def has_unequal_weights(self) -> bool:
+        return self.weight is not None and bool(np.ptp(self.weight[self.weight > 0]))
+
     def share(self, rows: Array | None = None) -> Array:
         mass = self.mass if rows is None else self.mass * rows
         return mass / mass.sum(axis=-1, keepdims=True)

@@ -55,6 +55,17 @@ def test_whole_number_weights_are_copies(paper, surveyed, analyse):
     assert_allclose(weighted.loc[same], plain.loc[same], rtol=2e-4)
 
 
+def test_unequal_weights_add_the_distance_to_the_cross_fitted_estimate(paper, analyse):
+    """Weights this close change no fit, and tell the models only what the auxiliary does."""
+    data = paper.data.assign(odd=np.arange(800) % 2).eval("w = 1 + 1e-6 * odd")
+    options = {"learners": [GLM()], "methods": "onestep_weighting", "cross_fit": "variance"}
+    plain = analyse(paper, data, auxiliary="odd", **options).effect()
+    weighted = analyse(paper, data, survey_weight="w", **options).effect()
+    full = analyse(paper, data, auxiliary="odd", **options | {"cross_fit": "full"}).effect()
+    added = (plain.estimate - full.estimate) ** 2
+    assert weighted.se**2 - plain.se**2 == pytest.approx(added, rel=0.02)
+
+
 def test_informative_selection_is_corrected(paper, rng):
     study = twophase.datasets.paper_simulation(12_000, 0.3, random_state=5)
     chance = 0.1 + 0.8 * expit((2 * study.complete["a"] - 1) * (study.complete["y"] - 1.5))
