@@ -122,6 +122,9 @@ def survey() -> None:
         "survey", generators.survey, {"weighted": [True, False]}, methods=["ensemble", "ipw"]
     )
     show("A survey with informative selection", readable(table, ["weighted", "method"]))
+    grid = {"outcome": ["binary", "continuous"]}
+    table = run("oversampled", generators.oversampled, grid, methods=["ensemble"])
+    show("A survey that oversamples a minority", readable(table, ["outcome"]))
 
 
 def lost() -> None:

@@ -251,6 +251,34 @@ def survey(weighted: bool, random_state: Any) -> Dataset:
     return hidden(complete, 0.08 + 0.08 * complete["a_star"], rng, roles, {"ate": 1.0})
 
 
+def oversampled(outcome: str, random_state: Any) -> Dataset:
+    """Eighty clusters in twenty strata. A frail minority, who gain more, is sampled heavily.
+
+    Frailty is no covariate, so only the weights know of it. They also vary at random.
+    """
+    rng, n = np.random.default_rng(random_state), 8000
+    x, covariates = normals(rng, n, 3)
+    unit, is_frail = rng.integers(80, size=n), rng.random(n) < 0.2
+    a = rng.binomial(1, expit(-0.3 + 0.5 * x[0] - 0.3 * x[1]))
+    linear = -1.2 + 0.6 * x[0] + 0.4 * x[2] + 0.8 * is_frail + rng.normal(0, 0.3, 80)[unit]
+    if outcome == "binary":
+        y = rng.binomial(1, expit(linear + a * (0.2 + is_frail)))
+        y_star = flip(rng, y, 0.15, 0.04 + 0.04 * a)
+        nodes, mass = np.polynomial.hermite_e.hermegauss(40)
+        risk = expit(np.sqrt(0.61) * nodes + np.array([[-1.0], [-1.2], [0.8], [-0.4]])) @ mass
+        truth = risk @ [0.8, -0.8, 0.2, -0.2] / mass.sum()
+    else:
+        y, truth = linear + a * (0.2 + is_frail) + rng.gamma(4, 0.5, n), 0.4
+        y_star = y + 0.3 * a + rng.normal(0, 0.7, n)
+    chance = np.where(is_frail, 0.6, 0.15) * rng.uniform(0.5, 1.5, n)
+    columns = {"a": a, "y": y, "a_star": flip(rng, a, 0.12, 0.06), "y_star": y_star}
+    columns |= {"w": 1 / chance, "stratum": unit // 4, "psu": unit % 4}
+    complete = pd.DataFrame(covariates | columns)[rng.random(n) < chance]
+    roles = {"survey_weight": "w", "survey_strata": "stratum", "cluster": "psu"}
+    roles |= {"covariates": list(covariates)}
+    return hidden(complete, 0.12 + 0.08 * complete["a_star"], rng, roles, {"ate": float(truth)})
+
+
 def hidden(
     complete: pd.DataFrame, prob: Any, rng: Rng, roles: dict[str, Any], truth: Any
 ) -> Dataset:
@@ -322,3 +350,44 @@ def rare_share(prevalence: float, n_validated: int, random_state: Any) -> Datase
     data = pd.DataFrame({"y": np.where(rng.random(n) < prob, y, np.nan), "label": label})
     roles = {"outcome": "y", "proxy": "label", "sampling_prob": "kappa"}
     return Dataset(data.assign(kappa=np.minimum(prob, 1)), roles, {"mean": prevalence})
+
+
+def heavy_dropout(n_validated: int, random_state: Any) -> Dataset:
+    """Weibull times, with a skewed marker that drives the event and the dropout.
+
+    The records mislead about both hazards: they miss events where the marker is high, and lose
+    sight of one group early.
+    """
+    rng, n = np.random.default_rng(random_state), 2500
+
+    def event_rate(x: Any, group: Any, a: Any) -> Any:
+        return 0.12 * np.exp(0.6 * x + 0.3 * group - a * (0.3 + 0.2 * x))
+
+    (x, noise), group = rng.normal(size=(2, n)), rng.binomial(1, 0.3, n)
+    a = rng.binomial(1, expit(0.5 * x - 0.4 * group))
+    event = (rng.exponential(size=n) / event_rate(x, group, a)) ** (1 / 1.4)
+    dropout = (rng.exponential(size=n) / (0.25 * np.exp(0.45 * x - 0.3 * a))) ** (1 / 0.8)
+    y, time = 1 * (event < np.minimum(dropout, 4)), np.minimum(event, dropout).clip(max=4)
+    lost = np.where(group == 1, rng.exponential(6, n), np.inf)
+    y_star = flip(rng, y, 0.3 * expit(x), 0.03) * (time < lost)
+    columns = {"marker": np.exp(x), "group": group, "noise": noise, "a": a, "y": y, "t": time}
+    columns |= {"a_star": flip(rng, a, 0.08, 0.05), "y_star": y_star}
+    complete = pd.DataFrame(
+        columns | {"t_star": np.minimum(time * rng.lognormal(0, 0.15, n), lost)}
+    )
+    nodes, mass = np.polynomial.hermite_e.hermegauss(40)
+    times = np.append(np.linspace(0.001, 1.999, 1000), 2)[:, None, None]
+    treated, control = (
+        np.exp(-event_rate(nodes, np.arange(2)[:, None], arm) * times**1.4)
+        @ mass
+        @ [0.7, 0.3]
+        / mass.sum()
+        for arm in (1, 0)
+    )
+    truth = {"ate": control[-1] - treated[-1], "mean_control": 1 - control[-1]}
+    truth["rmst_difference"] = 2 * (treated - control)[:-1].mean()
+    roles = {"covariates": ["marker", "group", "noise"], "time": "t", "time_proxy": "t_star"}
+    prob = (1 + y_star) / (1 + y_star).sum() * n_validated
+    study = hidden(complete, prob, rng, roles | {"horizon": 2}, truth)
+    study.data["t"] = study.data["t"].where(study.data["y"].notna())
+    return study

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from common import parse_options, readable, show
+from generators import heavy_dropout
 from threadpoolctl import threadpool_limits
 
 import twophase
@@ -31,6 +32,8 @@ def as_binary(study: Dataset, drops_censored: bool = False) -> Dataset:
 
 
 def generate(analysis: str, n_validated: int, random_state: int) -> Dataset:
+    if analysis == "dropout":
+        return heavy_dropout(n_validated, random_state)
     study = clinic_follow_up(
         2500, n_validated / 2500, random_state, competing=analysis == "competing"
     )
@@ -52,7 +55,10 @@ def run(name: str, grid: dict[str, Any], count: int, **settings: Any) -> pd.Data
 
 def coverage() -> None:
     grid = [{"analysis": "survival", "n_validated": n} for n in (200, 500)]
-    grid.append({"analysis": "competing", "n_validated": 500})
+    grid += [
+        {"analysis": "competing", "n_validated": 500},
+        {"analysis": "dropout", "n_validated": 200},
+    ]
     table = run(
         "survival",
         grid,
