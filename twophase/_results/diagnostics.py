@@ -30,7 +30,8 @@ class Diagnostics(Report):
         Quantiles of the propensity among the validated rows of each arm.
     bounded : Series
         For each estimated probability, the number of rows held at a bound. With censoring,
-        the validated rows with under a 5% chance of staying uncensored to the horizon.
+        the validated rows whose chance of staying uncensored to the horizon is under 5%, or
+        was held at its floor.
     balance : DataFrame
         Standardised differences between the arms, ``before`` and ``after`` propensity weighting.
     influential : DataFrame
@@ -140,7 +141,9 @@ def count_bounded(analysis: Analysis) -> dict[str, int]:
     if models.has("sampling_prob") and is_fitted:
         counts["sampling_prob"] = int((models.selection_prob <= models.sampling_floor).sum())
     if models.has("follow_up"):
-        counts["uncensored_prob"] = int((models.follow_up[0].uncensored() < SMALL_UNCENSORED).sum())
+        follow_up = models.follow_up[0]
+        small = max(SMALL_UNCENSORED, follow_up.least_uncensored)
+        counts["uncensored_prob"] = int((follow_up.uncensored() < small).sum())
     if models.has("obtained_prob"):
         counts["obtained_prob"] = int((models.obtained_prob <= LEAST_OBTAINED).sum())
     return counts

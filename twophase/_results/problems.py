@@ -7,7 +7,6 @@ import numpy as np
 from twophase._corrections.analysis import Analysis
 from twophase._corrections.estimates import observed_covariance
 from twophase._results.diagnostics import (
-    SMALL_UNCENSORED,
     count_bounded,
     effective_size,
     validated_weights,
@@ -45,8 +44,8 @@ def _bounds(analysis: Analysis) -> list[str]:
         )
     if n_censored > _BOUNDED_SHARE * len(analysis.design.known):
         problems.append(
-            f"{n_censored:,} validated rows had under a {SMALL_UNCENSORED:.0%} chance of staying "
-            "uncensored to the horizon, so their risk is extrapolated. Choose an earlier horizon."
+            f"{n_censored:,} validated rows had little chance of staying uncensored "
+            "to the horizon, so their risk is extrapolated. Choose an earlier horizon."
         )
     if n_sampling > _BOUNDED_SHARE * len(sample):
         problems.append(

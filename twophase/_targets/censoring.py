@@ -6,6 +6,7 @@ censored. It is right if either the censoring or the event hazards are.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -56,7 +57,17 @@ class FollowUp:
     exits: dict[str, Array]
     hazards: dict[str, Array]
     clock: list[tuple[Array, Array]]
-    least_uncensored: float
+    bound: float
+
+    @cached_property
+    def least_uncensored(self) -> float:
+        """A floor that falls as the rows grow (Gruber et al. 2022), and spares typical rows.
+
+        Hazards from a few exits can give an unusual row a weight that swamps all the others.
+        """
+        count, chance = len(self.time), self.uncensored()
+        typical = min(np.median(chance[self.arm == a]) for a in np.unique(self.arm))
+        return max(self.bound, min(5 / (np.sqrt(count) * np.log(count)), typical / 2))
 
     def uncensored(self) -> Array:
         """The chance of reaching the horizon uncensored."""

@@ -13,6 +13,7 @@ from statsmodels.duration.survfunc import CumIncidenceRight, SurvfuncRight
 import twophase
 from superlearn import GLM, Mean
 from twophase import TwoPhaseWarning
+from twophase._targets.censoring import FollowUp
 from twophase.datasets import clinic_follow_up
 from twophase.design import next_wave
 from twophase.studies import simulate
@@ -180,3 +181,19 @@ def test_a_small_chance_of_staying_uncensored_warns(study, analyse):
         fit = analyse(study, horizon=4.8, methods="ipw")
     assert any("chance of staying uncensored" in str(warning.message) for warning in caught)
     assert fit.diagnostics().bounded["uncensored_prob"] > 10
+
+
+def test_one_wild_hazard_cannot_swamp_the_other_rows():
+    rates, left = np.full((1, 200), 0.2), np.arange(200) >= 150
+    rates[0, 0] = 50
+    follow_up = FollowUp(
+        np.array([0.0, 1]),
+        np.where(left, 0.5, 0.9),
+        np.zeros(200, dtype=int),
+        {"event": ~left, "censoring": left},
+        {"censoring": rates, "event": 0 * rates, "competing": 0 * rates},
+        [(np.array([0.5]), np.array([0.0, 1]))],
+        0.01,
+    )
+    weights = follow_up.outcome(1.0, is_time=False)
+    assert_allclose(weights[:2], [np.sqrt(200) * np.log(200) / 5, np.exp(0.2)])
