@@ -77,7 +77,9 @@ class Features:
                 f"columns must be positions from 0 to {len(widths) - 1}, not {columns!r}."
             )
         starts = [0, *accumulate(widths)]
-        return self.matrix[:, [k for j in columns for k in range(starts[j], starts[j + 1])]]
+        chosen = [k for j in columns for k in range(starts[j], starts[j + 1])]
+        is_leading = chosen == list(range(len(chosen)))
+        return self.matrix[:, : len(chosen)] if is_leading else self.matrix[:, chosen]
 
     def by_position(self) -> Array:
         """One column for each of the caller's, with categories as codes."""

@@ -55,6 +55,7 @@ def make_folds(
         )
     n_folds = min(int(n_folds), len(rarity))
     shuffled = as_generator(random_state).permutation(len(rarity))
+    rarity = rarity.astype(np.min_scalar_type(rarity.max()))  # small integers sort in one pass
     dealt = shuffled[np.argsort(rarity[shuffled], kind="stable")]
     fold_of_unit = np.empty(len(rarity), dtype=int)
     fold_of_unit[dealt] = np.arange(len(rarity)) % n_folds

@@ -15,6 +15,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from superlearn._data.families import Family
+from superlearn._learners.matrices import factorise, gram, solve_factored
 from superlearn._types import Array
 
 RIDGE_FLOOR = 1e-10
@@ -23,19 +24,6 @@ FOLD_TOLERANCE = 1e-12
 _MAX_STEPS = 200
 _SLOW = 0.1  # a decrement that falls by less than this factor calls for a new Hessian
 _MAX_HALVINGS = 60
-_BLOCK_CELLS = 2**19  # bounds memory, and stays in cache
-
-
-def gram(design: Array, weights: Array) -> Array:
-    """Weighted cross-products of the terms; a leading axis of weights gives one matrix each."""
-    root = np.sqrt(weights)[..., None, :]
-    size = max(_BLOCK_CELLS // (len(design) * (len(weights) if weights.ndim > 1 else 1)), 512)
-    block = design[:, :size] * root[..., :size]
-    total = block @ block.swapaxes(-1, -2)
-    for start in range(size, design.shape[1], size):
-        block = design[:, start : start + size] * root[..., start : start + size]
-        total += block @ block.swapaxes(-1, -2)
-    return total
 
 
 @dataclass
@@ -50,25 +38,25 @@ class Problems:
     penalties: Array
     tolerance: Array
 
-    def solve(self, coef: Array, inverses: Array | None = None) -> Array:
-        """The optima, from these starts. Inverse Hessians are reused while they serve.
+    def solve(self, coef: Array, factors: Array | None = None) -> Array:
+        """The optima, from these starts. Factorised Hessians are reused while they serve.
 
         Problems drop out as they converge, so this can be called only once.
         """
         solution, active = coef.copy(), np.arange(len(coef))
         linear, previous = coef @ self.design + self.offset, np.full(len(coef), np.inf)
-        is_stale = np.full(len(coef), is_cold := inverses is None)
-        inverses = np.empty(self.penalties.shape) if inverses is None else inverses
+        is_stale = np.full(len(coef), is_cold := factors is None)
+        factors = np.empty(self.penalties.shape) if factors is None else factors
         for _ in range(_MAX_STEPS):
             mean = self.family.mean(linear)
             if is_stale.any():
                 curvature = self.weights[is_stale] * self.family.variance(mean[is_stale])
-                inverses[is_stale] = np.linalg.inv(
+                factors[is_stale] = factorise(
                     gram(self.design, curvature) + self.penalties[is_stale]
                 )
             score = (self.weights * (self.response - mean)) @ self.design.T
             gradient = score[..., None] - self.penalties @ coef[..., None]
-            step = (inverses @ gradient)[..., 0]
+            step = solve_factored(factors, gradient)[..., 0]
             decrement = np.abs((step * gradient[..., 0]).sum(axis=1))
             solution[active] = coef + step
             is_open, is_stale = decrement >= self.tolerance, decrement > _SLOW * previous
@@ -76,13 +64,14 @@ class Problems:
                 return solution
             if not is_open.all():
                 self._keep(is_open)
-                active, coef, step, linear, inverses, is_stale = (
-                    values[is_open] for values in (active, coef, step, linear, inverses, is_stale)
+                active, coef, step, linear, factors, is_stale = (
+                    values[is_open] for values in (active, coef, step, linear, factors, is_stale)
                 )
             change = step @ self.design
             size = np.abs(change).max(axis=1)
             # A step that moves no linear predictor by more than 1 is sure to descend.
-            if (is_long := size > 1).any():
+            # Least squares needs no guard: after a poor step, a new Hessian ends it in one.
+            if self.family.name != "gaussian" and (is_long := size > 1).any():
                 length = self._step_length(is_long, coef, step, linear, change)
                 step[is_long] *= length
                 change[is_long] *= length

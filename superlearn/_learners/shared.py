@@ -9,12 +9,24 @@ from itertools import pairwise
 import numpy as np
 
 from superlearn._data.families import Family
-from superlearn._learners.newton import FIT_TOLERANCE, FOLD_TOLERANCE, RIDGE_FLOOR, Problems, gram
+from superlearn._learners.matrices import factorise, gram, solve
+from superlearn._learners.newton import FIT_TOLERANCE, FOLD_TOLERANCE, RIDGE_FLOOR, Problems
 from superlearn._types import Array
 
 # A penalty keeps the optimum near, so a small step means arrival.
-_ANCHOR_TOLERANCE, _PENALISED_TOLERANCE = 1e-10, 1e-6
+_ANCHOR_TOLERANCE, _PENALISED_TOLERANCE, _PILOT_TOLERANCE = 1e-10, 1e-6, 1e-4
+_PILOT_ROWS, _PILOT_ROWS_PER_TERM = 5000, 20  # enough to come near the optimum
+_COST_OF_ITERATING = 60  # for a problem, in rows of a cross-product
 _CELLS_AT_A_TIME = 2**23
+
+
+class _Systems:
+    """Problems with one ``owner`` of their curvature, and one mask, share a Hessian."""
+
+    def __init__(self, owner: Array, mask: Array) -> None:
+        distinct, self.index = _distinct(np.column_stack([owner, mask]))
+        self.owner, self.example = owner, np.empty(len(distinct), dtype=int)
+        self.example[self.index] = np.arange(len(owner))
 
 
 class Batch:
@@ -61,11 +73,6 @@ class Batch:
         self.average = (self.mask * weighted[self.pair]).sum(axis=1) / self.total
         # The stacks that use most folds lend their optima and Hessians to the rest.
         self.anchors = np.unique(self.final[train.sum(axis=1) == train.sum(axis=1).max()])
-        # Problems with one owner of their curvature, and one mask, share a Hessian.
-        self.owner = own if family.name == "gaussian" else self._nearest_anchor()
-        systems, self.system = _distinct(np.column_stack([self.owner, self.mask]))
-        self.example = np.empty(len(systems), dtype=int)
-        self.example[self.system] = np.arange(len(self.system))
         shares = self.weights[own[self.anchors]] / self.total[self.anchors, None]
         self.typical_weight = shares.sum(axis=0) + 1e-12 / weight.shape[1]
 
@@ -73,9 +80,13 @@ class Batch:
         """The coefficients of every problem."""
         if len(design) == 1 and self.offset is None:
             return self.family.link(self.average)[:, None]
-        if self.family.name == "gaussian":
+        is_penalised = len(penalty) > 1 and bool(penalty.diagonal()[1:].all())
+        saved = (len(self.weights) - len(self.anchors)) * len(design)
+        if self.family.name == "gaussian" and not (
+            is_penalised and saved > _COST_OF_ITERATING * len(self.pair)
+        ):
             return self._least_squares(design, penalty)
-        return self._by_newton(design, penalty)
+        return self._by_newton(design, penalty, is_penalised)
 
     def held_out(self, design: Array, coef: Array) -> Array:
         """Each weighed stack's cross-validated predictions."""
@@ -85,6 +96,14 @@ class Batch:
 
     def _by_fold(self, values: Array) -> Array:
         return np.add.reduceat(values, self._starts, axis=1)
+
+    @cached_property
+    def _by_weight(self) -> "_Systems":
+        return _Systems(self.weight_of[self.pair], self.mask)
+
+    @cached_property
+    def _by_anchor(self) -> "_Systems":
+        return _Systems(self._nearest_anchor(), self.mask)
 
     def _nearest_anchor(self) -> Array:
         if len(self.anchors) == 1:
@@ -101,11 +120,11 @@ class Batch:
         )
         return penalties
 
-    def _hessians(self, design: Array, curvature: Array) -> Array:
+    def _hessians(self, design: Array, curvature: Array, systems: _Systems) -> Array:
         """One for each system. ``curvature`` has a row for each owner."""
         by_fold = np.array([gram(design[:, rows], curvature[:, rows]) for rows in self.folds])
-        lift = np.zeros((len(self.example), len(self.folds), len(curvature)))
-        lift[np.arange(len(lift)), :, self.owner[self.example]] = self.mask[self.example]
+        lift = np.zeros((len(systems.example), len(self.folds), len(curvature)))
+        lift[np.arange(len(lift)), :, systems.owner[systems.example]] = self.mask[systems.example]
         summed = lift.reshape(len(lift), -1) @ by_fold.reshape(-1, len(design) ** 2)
         return summed.reshape(-1, len(design), len(design))
 
@@ -113,7 +132,7 @@ class Batch:
     def _sides(self) -> tuple[Array, Array, Array]:
         """Weighted, centred responses; their centres; each problem's place among its Hessian's."""
         target = self.responses if self.offset is None else self.responses - self.offset
-        weights, system = self.weights[self.weight_of], self.system
+        weights, system = self.weights[self.weight_of], self._by_weight.index
         centre = np.einsum("ij,ij->i", target, weights) / weights.sum(axis=1)
         order = np.argsort(system, kind="stable")
         slot = np.empty(len(system), dtype=int)
@@ -121,7 +140,8 @@ class Batch:
         return weights * (target - centre[:, None]), centre, slot
 
     def _least_squares(self, design: Array, penalty: Array) -> Array:
-        hessians, example, system = self._hessians(design, self.weights), self.example, self.system
+        example, system = self._by_weight.example, self._by_weight.index
+        hessians = self._hessians(design, self.weights, self._by_weight)
         hessians += self._penalties(penalty, example, self.total[example])
         target, centre, slot = self._sides
         by_fold = np.array([target[:, rows] @ design[:, rows].T for rows in self.folds]).swapaxes(
@@ -129,12 +149,13 @@ class Batch:
         )
         sides = np.zeros((len(hessians), len(design), slot.max() + 1))
         sides[system, :, slot] = (self.mask[:, None] @ by_fold[self.pair])[:, 0]
-        coef = np.linalg.solve(hessians, sides)[system, :, slot]
+        coef = solve(hessians, sides)[system, :, slot]
         coef[:, 0] += centre[self.pair]
         return coef
 
-    def _by_newton(self, design: Array, penalty: Array) -> Array:
-        family, anchors, lender = self.family, self.anchors, self.owner
+    def _by_newton(self, design: Array, penalty: Array, is_penalised: bool) -> Array:
+        family, anchors, systems = self.family, self.anchors, self._by_anchor
+        lender, is_gaussian = systems.owner, family.name == "gaussian"
         baseline, weights = family.link(self.average[anchors]), self._row_weights(anchors)
         if self.offset is not None:
             baseline = baseline - weights @ self.offset / self.total[anchors]
@@ -143,28 +164,42 @@ class Batch:
         variance = family.variance(self.average[anchors])
         information = self.total * np.where(variance > 1e-12, variance, 1.0)[lender]
 
-        def problems(which: Array, tolerance: float) -> Problems:
+        unit = information
+        if is_gaussian:
+            spread = weights * (self.responses[self.pair[anchors]] - offset) ** 2
+            unit = np.maximum(spread.sum(axis=1), 1e-300)[lender]
+
+        def problems(which: Array, tolerance: float, stride: int = 1) -> Problems:
             penalties = self._penalties(penalty, which, information[which])
             arrays = (
-                self.responses[self.pair[which]],
-                offset[lender[which]],
-                self._row_weights(which),
+                self.responses[self.pair[which], ::stride],
+                offset[lender[which], ::stride],
+                self._row_weights(which)[:, ::stride],
             )
-            return Problems(design, family, *arrays, penalties, tolerance * information[which])
+            part = design if stride == 1 else design[:, ::stride].copy()
+            return Problems(part, family, *arrays, penalties / stride, tolerance * unit[which])
 
-        is_penalised = penalty.diagonal()[1:].all() and len(penalty) > 1
-        start = np.zeros((len(anchors), len(design)))
-        lent = problems(anchors, _ANCHOR_TOLERANCE if is_penalised else FIT_TOLERANCE).solve(start)
-        coef, rest = lent[lender], np.delete(np.arange(len(lender)), anchors)
-        coef[anchors] = lent
+        # The Hessian is the dear part, so it is taken once, as near the optimum as comes cheap.
+        lent, stride = np.zeros((len(anchors), len(design))), 1
+        if is_penalised:
+            stride = design.shape[1] // max(_PILOT_ROWS, _PILOT_ROWS_PER_TERM * len(design)) or 1
+        if not is_gaussian:
+            tolerance = _ANCHOR_TOLERANCE if is_penalised else FIT_TOLERANCE
+            tolerance = tolerance if stride == 1 else _PILOT_TOLERANCE
+            lent = problems(anchors, tolerance, stride).solve(lent)
         curvature = self.weights[self.weight_of[self.pair[anchors]]]
         curvature = curvature * family.variance(family.mean(lent @ design + offset))
-        hessians, example, system = self._hessians(design, curvature), self.example, self.system
-        inverses = np.linalg.inv(hessians + self._penalties(penalty, example, information[example]))
+        hessians, example = self._hessians(design, curvature, systems), systems.example
+        factors = factorise(hessians + self._penalties(penalty, example, information[example]))
+        if is_gaussian or stride > 1:
+            own = factors[systems.index[anchors]]
+            lent = problems(anchors, _ANCHOR_TOLERANCE).solve(lent, own)
+        coef, rest = lent[lender], np.delete(np.arange(len(lender)), anchors)
+        coef[anchors] = lent
         size = max(_CELLS_AT_A_TIME // max(design.shape[1], len(design) ** 2), 1)
         for which in (rest[k : k + size] for k in range(0, len(rest), size)):
             remaining = problems(which, _PENALISED_TOLERANCE if is_penalised else FOLD_TOLERANCE)
-            coef[which] = remaining.solve(coef[which], inverses[system[which]])
+            coef[which] = remaining.solve(coef[which], factors[systems.index[which]])
         coef[:, 0] += baseline[lender]
         return coef
 

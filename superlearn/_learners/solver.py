@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from superlearn._data.families import Family
-from superlearn._learners.newton import FIT_TOLERANCE, FOLD_TOLERANCE, RIDGE_FLOOR, Problems, gram
+from superlearn._learners.matrices import factorise, gram, solve
+from superlearn._learners.newton import FIT_TOLERANCE, FOLD_TOLERANCE, RIDGE_FLOOR, Problems
 from superlearn._types import Array, Split
 
 
@@ -73,10 +74,10 @@ class Solver:
         if self.family.name == "gaussian":
             residual = weights * (self.response - self.offset - self.centred_coef @ self.design)
             gradient = residual @ self.design.T - penalties @ self.centred_coef
-            coef = start + np.linalg.solve(hessians + penalties, gradient[..., None])[..., 0]
+            coef = start + solve(hessians + penalties, gradient[..., None])[..., 0]
         else:
-            inverses = np.linalg.inv(hessians + penalties)
-            coef = self._problems(weights, penalties, FOLD_TOLERANCE).solve(start, inverses)
+            factors = factorise(hessians + penalties)
+            coef = self._problems(weights, penalties, FOLD_TOLERANCE).solve(start, factors)
         linear, held_out = coef @ self.design + self.offset, np.zeros(len(self.weight))
         for fold, (_, test) in enumerate(splits):
             held_out[test] = linear[fold, test]

@@ -20,7 +20,7 @@ from superlearn._stacking.members import shares_work
 from superlearn._stacking.meta import convex_weights, deviance_weights
 from superlearn._types import Array
 
-_BLOCK_ROWS = 4096  # a block's design then stays in cache
+_LEAST_ROWS, _MOST_ROWS = 2**11, 2**14  # in a block of predictions; fewer for more stacks
 _ROWS_FOR_THREADS = 10_000
 
 
@@ -68,8 +68,9 @@ class Stacks:
         if isinstance(self._fitted, list):
             return np.array([s._combine(Features(matrix), offset)[0] for s in self._fitted]).T
         mean = np.empty((len(self.weights), len(matrix)))
-        for start in range(0, len(matrix), _BLOCK_ROWS):
-            rows = slice(start, start + _BLOCK_ROWS)
+        size = min(max(2 * _MOST_ROWS // len(self.weights), _LEAST_ROWS), _MOST_ROWS)
+        for start in range(0, len(matrix), size):
+            rows = slice(start, start + size)
             block = None if offset is None else offset[rows]
             mean[:, rows] = self._fitted.predict(Features(matrix[rows]), block, self.weights)
         return mean.T
@@ -181,12 +182,13 @@ def fit_stacks(
 
     rows = np.flatnonzero(weight.any(axis=0))
     rows = rows[np.argsort(folds[rows], kind="stable")]
-    weight = weight[:, rows] / weight.max(axis=1, keepdims=True)
+    weight = weight.take(rows, axis=1) / weight.max(axis=1, keepdims=True)
     response, weight, train = (
-        np.broadcast_to(v, (n_stacks, v.shape[1])) for v in (response[:, rows], weight, train)
+        np.broadcast_to(v, (n_stacks, v.shape[1]))
+        for v in (response.take(rows, axis=1), weight, train)
     )
     task = Task(
-        Features(matrix.T[:, rows].T),
+        Features(matrix.T.take(rows, axis=1).T),
         response,
         weight,
         None if offset is None else offset[rows],

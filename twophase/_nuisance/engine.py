@@ -95,9 +95,11 @@ class Engine:
             if len(rows) > _FITTED_ROWS:
                 some = np.random.default_rng(self.seed).random(len(rows)) < _FITTED_ROWS / len(rows)
                 rows, folds, case = rows[some], folds[some], None if case is None else case[some]
-            y, w = (v[..., rows][sets].reshape(-1, len(rows)).T for v in (response, weight))
+            y, w = (
+                v[sets].take(rows, axis=-1).reshape(-1, len(rows)).T for v in (response, weight)
+            )
             X, offset = (
-                features[:, rows].T,
+                features.take(rows, axis=1).T,
                 None if request.offset is None else request.offset[rows],
             )
             if request.periods is not None and request.cases is not None:

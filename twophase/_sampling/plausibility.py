@@ -80,11 +80,16 @@ def _bands(name: str, values: Array) -> _Parts:
     some = values[:: 1 + len(values) // 20_000]
     levels = np.unique(some)
     if len(levels) <= _N_BANDS and np.isin(values, levels).all():
-        return _Parts([f"{name!r} at {v:g}" for v in levels], np.searchsorted(levels, values))
+        return _Parts([f"{name!r} at {v:g}" for v in levels], _count_below(levels, values))
     cuts = np.unique(np.quantile(some, np.arange(1, _N_BANDS) / _N_BANDS))
     labels = [f"{name!r} from {a:.4g} to {b:.4g}" for a, b in zip(cuts, cuts[1:], strict=False)]
     labels = [f"{name!r} up to {cuts[0]:.4g}", *labels, f"{name!r} above {cuts[-1]:.4g}"]
-    return _Parts(labels, np.searchsorted(cuts, values))
+    return _Parts(labels, _count_below(cuts, values))
+
+
+def _count_below(cuts: Array, values: Array) -> Array:
+    """For a few cuts, far quicker than a search."""
+    return (values > cuts[:, None]).sum(axis=0, dtype=np.uint8).astype(np.intp)
 
 
 def _clumping(parts: _Parts, validated: Array, prob: Array, cluster: Array | None) -> Array:

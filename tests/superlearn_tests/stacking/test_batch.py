@@ -79,3 +79,30 @@ def test_log_loss_finds_a_hazard_ratio(rng):
     stacks = fit_stacks([Mean(), GLM()], x, time < 1, loss="log", **options)
     low, high = stacks.predict([[-1], [1]], 0.0)[:, 0]
     assert np.log(high / low) / 2 == pytest.approx(0.5, abs=0.06)
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1e6])
+def test_many_weights_on_a_wide_design_equal_one_fit_each(scale, rng):
+    """Such a batch borrows Hessians, however unlike the weights are."""
+    X, folds = rng.normal(size=(600, 200)), np.arange(600) % 5
+    y, weight = scale * (X[:, 0] + rng.normal(size=600)), rng.lognormal(size=(600, 6))
+    options = {"train": ~np.eye(6, 5, -1, dtype=bool), "weights_from": [0] * 6}
+    stacks = fit_stacks([GLM(alpha=5.0)], X, y, folds=folds, sample_weight=weight, **options)
+    share = (weight * options["train"][:, folds].T).T
+    typical = weight[:, 0] / weight[:, 0].sum()
+    unit = X / np.sqrt(typical @ (X - typical @ X) ** 2)
+    for own, found in zip(share, stacks.predict(X).T, strict=True):
+        ridge = Ridge(5.0).fit(unit, y, own * own.sum() / (own @ own))
+        assert_allclose(found, ridge.predict(unit), atol=3e-3 * scale)
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+@pytest.mark.parametrize("is_rare", [False, True])
+def test_a_start_from_some_rows_reaches_the_same_fit(family, is_rare, rng):
+    X, folds = rng.normal(size=(15_000, 4)), np.arange(15_000) // 3000
+    y = rng.binomial(1, expit(2 * X[:, 0] - 8 * is_rare))
+    y[::3] *= not is_rare  # the rows that give the start then hold no event
+    stacks = fit_stacks([GLM(alpha=1.0)], X, y, folds=folds, family=family)
+    alone = GLM(alpha=1.0, family=family).fit(X, y)
+    fenced = np.minimum(alone.predict(X), 2)  # a stack stops at twice the largest count
+    assert_allclose(stacks.predict(X)[:, 0], fenced, rtol=1e-3)
