@@ -87,7 +87,10 @@ def growth() -> None:
 def shortcuts() -> None:
     """Two workers beside one; and fits on a subsample beside fits on every row."""
     size = SIZES["large"][:4]
-    one, two = (in_process(*size, n_jobs=n_jobs) for n_jobs in (1, 2))
+    turns = [[in_process(*size, n_jobs=n_jobs) for n_jobs in (1, 2)] for _ in range(3)]
+    one, two = (
+        sorted(runs, key=lambda run: run["seconds"])[1] for runs in zip(*turns, strict=True)
+    )
     every = in_process(*size, unvalidated_rows=10**9)["effects"]
     shifts = {k: (value - every[k][0]) / se for k, (value, se) in one["effects"].items()}
     design = np.ones(

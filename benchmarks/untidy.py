@@ -13,7 +13,6 @@ from generators import KINDS, SHIPPED, VALIDATED, any_study
 
 import twophase
 
-GRID = {"kind": [*KINDS, *SHIPPED], "variant": [1, 2, 3]}
 KEYS = ["kind", "variant", "replicate"]
 RELEASE_REPLICATES = 150  # the old version is slow
 
@@ -21,7 +20,7 @@ RELEASE_REPLICATES = 150  # the old version is slow
 def run(name: str, replicates: int, methods: list[str]) -> pd.DataFrame:
     rows = twophase.studies.simulate(
         any_study,
-        GRID,
+        {"kind": OPTIONS.only or [*KINDS, *SHIPPED], "variant": [1, 2, 3]},
         n_replicates=replicates,
         methods=methods,
         checkpoint=OPTIONS.checkpoints / f"{name}.jsonl",
@@ -31,7 +30,7 @@ def run(name: str, replicates: int, methods: list[str]) -> pd.DataFrame:
 
 
 def release() -> None:
-    print(run("untidy-release", RELEASE_REPLICATES, ["ensemble"]).to_csv())
+    print(run("untidy-release", OPTIONS.replicates or RELEASE_REPLICATES, ["ensemble"]).to_csv())
 
 
 def with_error(values: Any, decimals: int) -> str:
@@ -66,7 +65,9 @@ def summarise(rows: pd.DataFrame, before: pd.DataFrame) -> dict[str, Any]:
 
 
 def compare() -> None:
-    printed = run_on_release(__file__, "release", "--jobs", OPTIONS.jobs)
+    options = ["--jobs", OPTIONS.jobs, "--replicates", OPTIONS.replicates or 0]
+    options += ["--checkpoints", OPTIONS.checkpoints, "--only", *OPTIONS.only]
+    printed = run_on_release(__file__, "release", *options)
     before = pd.read_csv(io.StringIO(printed))
     rows = run("untidy", OPTIONS.replicates or 400, ["ensemble", "eem"])
     rows["validated"] = [VALIDATED[variant] for variant in rows["variant"]]
@@ -77,6 +78,16 @@ def compare() -> None:
     show("Untidy studies, all together", pd.DataFrame([summarise(rows, before)]))
 
 
+def coverage() -> None:
+    """Without the slow old version, for a closer look."""
+    rows = run("untidy", OPTIONS.replicates or 400, ["ensemble", "eem"]).query("not failed")
+    covered = 100.0 * rows["truth"].between(rows["ci_low"], rows["ci_high"])
+    for keys in (["kind", "variant", "method"], ["kind", "method"]):
+        table = covered.groupby([rows[key] for key in keys]).apply(with_error, 1)
+        show("Untidy studies", table.rename("coverage %").reset_index())
+
+
 if __name__ == "__main__":
-    OPTIONS = parse_options(__doc__, ["compare", "release"])
-    (release if OPTIONS.studies == ["release"] else compare)()
+    STUDIES = {study.__name__: study for study in (compare, coverage, release)}
+    OPTIONS = parse_options(__doc__, STUDIES)
+    STUDIES[OPTIONS.studies[0]]()
