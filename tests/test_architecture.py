@@ -70,7 +70,7 @@ def undocumented(function):
 LAYERS = {
     superlearn: ["_types", "_data", "_learners", "_stacking", "__init__"],
     twophase: [
-        *["_version", "_types", "_checks", "_progress", "_warnings"],
+        *["_version", "_types", "_checks", "_progress", "_threads", "_warnings"],
         *["_data", "_sampling", "_nuisance", "_targets", "_corrections", "_results"],
         *[
             "_run",

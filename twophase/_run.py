@@ -43,8 +43,8 @@ def run(
         raise ValueError("refine_sampling adjusts known probabilities. Pass sampling_prob too.")
     check_roles(frame, roles)
     frame, notes = blank_missing_codes(frame, roles)
-    sample, problems = read_sample(frame, roles)
-    design, design_problems, design_notes = read_design(frame, sample)
+    sample, problems = read_sample(frame, roles, n_jobs)
+    design, design_problems, design_notes = read_design(frame, sample, n_jobs)
     target = make_target(replace(sample, notes=(*notes, *sample.notes, *design_notes)), frame)
     methods, problems = (
         choose_methods(methods, target),

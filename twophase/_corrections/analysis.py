@@ -15,10 +15,10 @@ from twophase._data.frames import as_list
 from twophase._data.sample import Sample
 from twophase._nuisance.engine import Engine
 from twophase._nuisance.settings import Settings
-from twophase._nuisance.threads import in_threads, one_blas_thread
 from twophase._progress import progress_bar
 from twophase._sampling.design import Design
 from twophase._targets.base import Models, Target
+from twophase._threads import in_threads, one_blas_thread
 from twophase._types import Array
 
 

@@ -18,13 +18,14 @@ from twophase._data.roles import Roles
 from twophase._data.sample import MIN_VALIDATED, Sample, Variables, arm_names, free_arms
 from twophase._data.validated import find_validated, is_placeholder
 from twophase._data.wild import tame
+from twophase._threads import in_threads
 from twophase._types import Array, Blocks
 
 _MIN_PER_ARM = 5
 _ROWS_TO_COMPARE = 5000
 
 
-def read_sample(frame: pd.DataFrame, roles: Roles) -> tuple[Sample, list[str]]:
+def read_sample(frame: pd.DataFrame, roles: Roles, n_jobs: int | None) -> tuple[Sample, list[str]]:
     """The sample, and any doubts about it."""
     blocks, problems = _read_blocks(frame, roles)
     labels, arms = read_arms(frame, roles)
@@ -51,10 +52,12 @@ def read_sample(frame: pd.DataFrame, roles: Roles) -> tuple[Sample, list[str]]:
     predictors = [*roles.covariates, *records]
     tamed, code_problems = split_stray_codes(blocks, predictors, frame.index)
     tamed, wild_problems = tame(
-        tamed, predictors, list(records), frame.index, roles.formula_variables
+        tamed, predictors, list(records), frame.index, roles.formula_variables, n_jobs
     )
     tamed = fill_gaps(tamed, [*records, *roles.stray_gaps])
-    covariates, covariate_names, redundant = distinct_columns(tamed, roles.covariates, len(frame))
+    covariates, covariate_names, redundant = distinct_columns(
+        tamed, roles.covariates, len(frame), n_jobs
+    )
     if redundant and not roles.formula_variables:
         notes.append(f"Constant or copied covariates add nothing and were left out: {redundant}.")
     true = _variables(blocks, arms, covariates, roles, {})
@@ -79,7 +82,7 @@ def read_sample(frame: pd.DataFrame, roles: Roles) -> tuple[Sample, list[str]]:
         )
         tamed[roles.survey_weight] = {f"log {roles.survey_weight}": logs}
         seen.append(roles.survey_weight)
-    phase_one, phase_one_names, _ = distinct_columns(tamed, seen, len(frame))
+    phase_one, phase_one_names, _ = distinct_columns(tamed, seen, len(frame), n_jobs)
     stand_in = {k: roles.proxies.get(k) if k in phase_two else k for k in roles.analysed}
     is_record = {
         *(stand_in[name] for name in roles.responses),
@@ -122,7 +125,7 @@ def read_sample(frame: pd.DataFrame, roles: Roles) -> tuple[Sample, list[str]]:
 
 
 def distinct_columns(
-    blocks: Blocks, names: list[Any], n_rows: int
+    blocks: Blocks, names: list[Any], n_rows: int, n_jobs: int | None = None
 ) -> tuple[Array, list[str], list[str]]:
     """The informative columns and their labels, and the labels of the rest.
 
@@ -144,7 +147,8 @@ def distinct_columns(
         unit = _unit(values)
         if unit.any() and all(abs(unit @ _unit(columns[k][1])) < 1 - 1e-12 for k in suspects):
             kept.append(j)
-    matrix = np.array([columns[j][1] for j in kept] or [np.zeros(n_rows)])
+    matrix = np.zeros((max(len(kept), 1), n_rows))
+    in_threads(lambda k: np.copyto(matrix[k], columns[kept[k]][1]), range(len(kept)), n_jobs)
     labels = [label for label, _ in columns]
     return matrix, [labels[j] for j in kept], [k for j, k in enumerate(labels) if j not in kept]
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from superlearn import GAM
 from twophase._data.frames import describe_rows
+from twophase._threads import in_threads
 from twophase._types import Array, Blocks, RowProblem
 
 _MOST_WILD = 0.05  # of the rows; more than this are a part of the cohort, not accidents
@@ -60,16 +61,20 @@ def _count_beyond_step(
 
 
 def tame(
-    blocks: Blocks, names: list[Any], records: list[Any], index: pd.Index, kept: list[Any]
+    blocks: Blocks,
+    names: list[Any],
+    records: list[Any],
+    index: pd.Index,
+    kept: list[Any],
+    n_jobs: int | None,
 ) -> tuple[Blocks, list[str]]:
     """The blocks, with the wild values in those of ``names`` replaced; and a warning for each.
 
     ``kept`` are columns that a regression's own terms will read as they are.
     """
     numbers = {name: blocks[name][str(name)] for name in names if str(name) in blocks[name]}
-    wild = {
-        name: rows for name in numbers if (rows := find_wild(numbers[name], name in records)).any()
-    }
+    found = in_threads(lambda name: find_wild(numbers[name], name in records), [*numbers], n_jobs)
+    wild = {name: rows for name, rows in zip(numbers, found, strict=True) if rows.any()}
     guides = [values for name in blocks if name not in wild for values in blocks[name].values()]
     tamed = dict(blocks)
     problems: list[str] = []

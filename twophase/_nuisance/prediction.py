@@ -4,7 +4,7 @@ import numpy as np
 
 from superlearn import Stacks
 from twophase._nuisance.requests import Regression
-from twophase._nuisance.threads import in_threads
+from twophase._threads import in_threads
 from twophase._types import Array
 
 _BLOCK_ROWS = 2**15

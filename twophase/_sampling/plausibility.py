@@ -1,11 +1,12 @@
 """Check the sampling probabilities against who was validated, part by part of the cohort."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import bdtr
 
+from twophase._threads import in_threads
 from twophase._types import Array
 
 _FALSE_ALARMS = 0.002  # at most, in each fit, over all parts together
@@ -30,16 +31,19 @@ def check_sampling(
     prob: Array | None,
     cluster: Array | None,
     shortfall_hint: str = "",
+    n_jobs: int | None = None,
 ) -> list[str]:
     """Refuse if a large part had no chance of review, and warn if ``prob`` is contradicted."""
     if validated.all():
         return []
-    divisions = list(_divide(records, others))
+    divisions = _divide(records, others, n_jobs)
     assumed = np.full(len(validated), validated.mean()) if prob is None else prob
     n_parts = sum(len(parts.labels) for parts in divisions)
     worst, problem = _FALSE_ALARMS / max(n_parts, 1), ""
-    for parts in divisions:
-        size, found, expected = parts.total(), parts.total(validated), parts.total(assumed)
+    totals = in_threads(
+        lambda parts: [*map(parts.total, (None, validated, assumed))], divisions, n_jobs
+    )
+    for parts, (size, found, expected) in zip(divisions, totals, strict=True):
         clumping = _clumping(parts, validated, assumed, cluster)
         is_unseen = (found == 0) & (size >= _LARGE_PART * len(validated))
         is_unseen &= size * validated.mean() / clumping > _PLAINLY
@@ -65,15 +69,18 @@ def check_sampling(
     return [problem] * bool(problem)
 
 
-def _divide(records: Mapping[str, Array], others: Mapping[str, Array]) -> Iterator[_Parts]:
+def _divide(
+    records: Mapping[str, Array], others: Mapping[str, Array], n_jobs: int | None
+) -> list[_Parts]:
     """By each column, and by the first two records together."""
-    by_record = [_bands(name, values) for name, values in records.items()]
-    yield from by_record
-    yield from (_bands(name, values) for name, values in others.items())
-    if len(by_record) > 1:
-        one, other = by_record[:2]
+    divisions = in_threads(
+        lambda column: _bands(*column), [*records.items(), *others.items()], n_jobs
+    )
+    if len(records) > 1:
+        one, other = divisions[:2]
         labels = [f"{first} and {second}" for first in one.labels for second in other.labels]
-        yield _Parts(labels, one.codes * len(other.labels) + other.codes)
+        divisions.append(_Parts(labels, one.codes * len(other.labels) + other.codes))
+    return divisions
 
 
 def _bands(name: str, values: Array) -> _Parts:

@@ -17,7 +17,9 @@ _MIN_CLUSTERS = 5
 _FEW_CLUSTERS = 30
 
 
-def read_design(frame: pd.DataFrame, sample: Sample) -> tuple[Design, list[str], list[str]]:
+def read_design(
+    frame: pd.DataFrame, sample: Sample, n_jobs: int | None
+) -> tuple[Design, list[str], list[str]]:
     """The design, any doubts about it, and any notes."""
     roles, validated = sample.roles, sample.validated
     strata = read_groups(frame, roles.strata, "strata") if roles.strata else None
@@ -26,9 +28,8 @@ def read_design(frame: pd.DataFrame, sample: Sample) -> tuple[Design, list[str],
     doubts, notes = _check_one_sided(sample, prob)
     columns = dict(zip(sample.phase_one_names, sample.phase_one, strict=False))
     records = {name: columns.pop(name) for name in sample.record_names}
-    contradictions = check_sampling(
-        records, columns, sample.selected, prob, cluster, LOST_HINT * (roles.selected is None)
-    )
+    hint = LOST_HINT * (roles.selected is None)
+    contradictions = check_sampling(records, columns, sample.selected, prob, cluster, hint, n_jobs)
     together = cluster
     if roles.fold_groups is not None:
         together = read_groups(frame, [roles.fold_groups], "fold_groups")

@@ -8,8 +8,8 @@ from superlearn import GLM, Mean, fit_stacks
 from twophase._corrections.analysis import Analysis
 from twophase._data.sample import Sample
 from twophase._nuisance.engine import Engine
-from twophase._nuisance.threads import one_blas_thread
 from twophase._targets.base import Estimand, Models, Target
+from twophase._threads import one_blas_thread
 from twophase._types import Array
 
 _N_FOLDS = 5

@@ -1,4 +1,4 @@
-"""Threads: our own for blocks of rows, and only one for BLAS while any analysis runs."""
+"""Threads: our own for blocks of rows or columns, and only one for BLAS while any analysis runs."""
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
