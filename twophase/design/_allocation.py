@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import Bounds, LinearConstraint, milp
 
 from twophase._sampling.probabilities import proportional_prob
 from twophase._types import Array
 
-_SEARCHED_ROWS, _SEARCHED_NODES = 4, 50
+_SEARCHED_ROWS = 4  # of each stratum, on either side of where the money runs out
+_MOST_SEARCHED, _SUMS_KEPT = 128, 4096
 _FLOOR = 0.2  # of the even probability
 
 
@@ -126,18 +126,40 @@ def _knapsack(gain: Array, owner: Array, unit_cost: Array, budget: float) -> Arr
     order = np.argsort(-gain / price, kind="stable")
     n_greedy = np.searchsorted(np.cumsum(price[order]), budget + 1e-9, side="right")
     counts = np.bincount(owner[order[:n_greedy]], minlength=len(unit_cost))
-    rank = np.arange(len(owner)) - np.searchsorted(owner, owner)
-    sure = np.maximum(counts - _SEARCHED_ROWS, 0)
-    core = np.flatnonzero((rank >= sure[owner]) & (rank < counts[owner] + _SEARCHED_ROWS))
-    is_greedy = rank[core] < counts[owner[core]]
-    solution = milp(
-        -gain[core] / np.median(gain[core]),
-        integrality=1,
-        bounds=Bounds(0, 1),
-        constraints=LinearConstraint(price[core], ub=budget - sure @ unit_cost + 1e-9),
-        options={"mip_rel_gap": 1e-6, "node_limit": _SEARCHED_NODES},
-    )
-    taken = is_greedy if solution.x is None else solution.x > 0.5
-    if gain[core] @ taken < gain[core] @ is_greedy:
+    if n_greedy == len(owner):
         return counts
-    return sure + np.bincount(owner[core[taken]], minlength=len(unit_cost))
+    beyond = np.arange(len(owner)) - np.searchsorted(owner, owner) - counts[owner]
+    core = np.flatnonzero((beyond >= -_SEARCHED_ROWS) & (beyond < _SEARCHED_ROWS))
+    surplus = gain[core] - price[core] * (gain / price)[order[n_greedy]]
+    core = core[np.argsort(np.abs(surplus), kind="stable")[:_MOST_SEARCHED]]
+    greedy = core[beyond[core] < 0]
+    sure = counts - np.bincount(owner[greedy], minlength=len(unit_cost))
+    best = core[_best_subset(gain[core], price[core], max(budget - sure @ unit_cost, 0) + 1e-9)]
+    if gain[best].sum() < gain[greedy].sum():
+        return counts
+    return sure + np.bincount(owner[best], minlength=len(unit_cost))
+
+
+def _best_subset(gain: Array, price: Array, budget: float) -> Array:
+    """Mark the items to buy, by keeping the best subset at each sum spent.
+
+    A general integer solver can take a minute when prices are nearly alike. Here, sums too close
+    to matter are merged, which bounds the time.
+    """
+    spent, value, steps = np.zeros(1), np.zeros(1), []
+    for its_gain, its_price in zip(gain, price, strict=True):
+        n_before = len(spent)
+        spent, value = np.append(spent, spent + its_price), np.append(value, value + its_gain)
+        kept = np.argsort(spent, kind="stable")
+        kept = kept[spent[kept] <= budget]
+        kept = kept[value[kept] >= np.maximum.accumulate(value[kept])]
+        if len(kept) > _SUMS_KEPT:
+            band = np.floor(spent[kept] * (_SUMS_KEPT / budget))
+            kept = kept[np.append(np.diff(band) > 0, True)]
+        spent, value = spent[kept], value[kept]
+        steps.append(np.divmod(kept, n_before))
+    taken, subset = np.zeros(len(gain), dtype=bool), len(value) - 1
+    for item in reversed(range(len(gain))):
+        is_bought, parent = steps[item]
+        taken[item], subset = is_bought[subset], parent[subset]
+    return taken

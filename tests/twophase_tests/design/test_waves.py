@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import linprog
 
 from twophase.datasets import clinic_cohort
 from twophase.design import first_wave, next_wave
-from twophase.design._allocation import Pool, StratifiedPool
+from twophase.design._allocation import Pool, StratifiedPool, _best_subset, _knapsack
 
 pytestmark = pytest.mark.filterwarnings("ignore::twophase.TwoPhaseWarning")
 
@@ -143,6 +144,28 @@ def test_whole_number_allocation_equals_brute_force(prices, rng):
     ]
     best = min(options, key=lambda n: np.sum(variance / (prior + (1 - prior) * n[strata] / 12)))
     assert_allclose(pool.allocate(variance, 25), best[strata] / 12)
+
+
+@pytest.mark.parametrize(("n_strata", "spread"), [(8, 0.01), (8, 1.0), (60, 0.01), (60, 1.0)])
+def test_whole_numbers_come_within_one_row_of_buying_fractions(n_strata, spread, rng):
+    """Prices that are nearly alike make the hardest search."""
+    owner, prices = np.repeat(np.arange(n_strata), 40), rng.lognormal(0, spread, n_strata)
+    gain = rng.uniform(1, 3, n_strata)[owner] / (20 + np.arange(len(owner)) % 40) ** 2
+    budget = 15.5 * prices.sum()
+    counts = _knapsack(gain, owner, prices, budget)
+    found = gain[np.arange(len(owner)) % 40 < counts[owner]].sum()
+    relaxed = linprog(-1e3 * gain, [prices[owner]], [budget], bounds=(0, 1))
+    assert counts @ prices <= budget
+    assert found >= gain[relaxed.x > 1 - 1e-9].sum() * (1 - 1e-12)
+    assert found <= gain @ relaxed.x * (1 + 1e-9)
+
+
+def test_the_search_among_near_prices_equals_brute_force(rng):
+    subsets = np.array(list(product([0, 1], repeat=12)))
+    for price in rng.uniform(1.9, 2.1, (20, 12)):
+        gain, budget = price * rng.uniform(0.98, 1.02, 12), rng.uniform(3, 20)
+        best = (subsets @ gain)[subsets @ price <= budget].max()
+        assert gain @ _best_subset(gain, price, budget) == pytest.approx(best, rel=1e-12)
 
 
 @pytest.mark.parametrize("cost", [None, "price"])
