@@ -26,7 +26,11 @@ def run(name: str, replicates: int, methods: list[str]) -> pd.DataFrame:
         checkpoint=OPTIONS.checkpoints / f"{name}.jsonl",
         n_jobs=OPTIONS.jobs,
     ).replicates
-    return rows.assign(miss=rows["estimate"] - rows["truth"], failed=rows["error"].fillna("") != "")
+    return rows.assign(
+        miss=rows["estimate"] - rows["truth"],
+        covered=100.0 * rows["truth"].between(rows["ci_low"], rows["ci_high"]),
+        failed=rows["error"].fillna("") != "",
+    )
 
 
 def release() -> None:
@@ -44,17 +48,15 @@ def summarise(rows: pd.DataFrame, before: pd.DataFrame) -> dict[str, Any]:
     good = good.assign(
         bias=good["miss"] / by_cell.transform("std"),
         rmse=by_cell.transform(lambda miss: np.sqrt((miss**2).mean())),
-        covered=100.0 * good["truth"].between(good["ci_low"], good["ci_high"]),
     )
     ours, eem = (good[good["method"] == method] for method in ("ensemble", "eem"))
     pairs = ours.merge(before[~before["failed"]], on=KEYS, suffixes=("", "_before"))
     scale = pairs.groupby(KEYS[:2])["miss_before"].transform(lambda miss: (miss**2).mean())
     now, then = pairs["miss"] ** 2 / scale, pairs["miss_before"] ** 2 / scale
     ratio = np.sqrt(now.mean())
-    covered_before = pairs["truth"].between(pairs["ci_low_before"], pairs["ci_high_before"])
     return {
         "coverage %": with_error(ours["covered"], 1),
-        "0.1.0": f"{100 * covered_before.mean():.0f}",
+        "0.1.0": f"{pairs['covered_before'].mean():.0f}",
         "eem coverage %": f"{eem['covered'].mean():.1f}",
         "width": f"{(ours['se'] / ours['rmse']).median():.2f}",
         "bias / SD": with_error(ours["bias"], 2),
@@ -81,9 +83,8 @@ def compare() -> None:
 def coverage() -> None:
     """Without the slow old version, for a closer look."""
     rows = run("untidy", OPTIONS.replicates or 400, ["ensemble", "eem"]).query("not failed")
-    covered = 100.0 * rows["truth"].between(rows["ci_low"], rows["ci_high"])
     for keys in (["kind", "variant", "method"], ["kind", "method"]):
-        table = covered.groupby([rows[key] for key in keys]).apply(with_error, 1)
+        table = rows.groupby(keys)["covered"].apply(with_error, 1)
         show("Untidy studies", table.rename("coverage %").reset_index())
 
 

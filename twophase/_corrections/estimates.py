@@ -27,8 +27,11 @@ class Estimate:
     doubt: Doubt | None = None
     is_wald: bool = True  # or else a risk gets Wilson's interval
 
-    def subgroup_means(self, rows: Array | None) -> Array:
-        return np.mean([scores.mean(self.design, rows) for scores in self.scores], axis=0)
+    def subgroup_means(self, rows: Array) -> Array:
+        return self._average(self.scores, rows)
+
+    def _average(self, splits: list[Scores], rows: Array | None) -> Array:
+        return np.mean([scores.mean(self.design, rows) for scores in splits], axis=0)
 
     def influence(self, gradients: Array, rows: Array | None = None) -> list[Array]:
         """What each row adds to the error, in each split."""
@@ -69,8 +72,7 @@ class Estimate:
         if not self.design.has_unequal_weights:
             return blend
         # A heavy row steers every model that predicts it. Cross-fitting shows the bias that leaves.
-        held_out = np.mean([scores.mean(self.design, rows) for scores in self.held_out], axis=0)
-        shift = gradients @ (self.subgroup_means(rows) - held_out)
+        shift = gradients @ (self._average(self.scores, rows) - self._average(self.held_out, rows))
         return blend + np.outer(shift, shift)
 
     def without_variance(self) -> "Estimate":

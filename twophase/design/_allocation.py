@@ -108,13 +108,17 @@ class StratifiedPool(Pool):
         total = np.bincount(self.strata, variance)
         # The stratum's κ₁ is the one that gives its present variance; before any wave, zero.
         prior = total / np.bincount(self.strata, variance / np.maximum(self.prior, 1e-12))
-        taken = least[owner] + np.arange(len(owner)) - np.searchsorted(owner, owner)
+        taken = least[owner] + _place_in_stratum(owner)
         step = (1 - prior[owner]) / self.open_counts[owner]
         before = prior[owner] + taken * step
         return total[owner] * step / (before * (before + step))
 
     def _runs(self) -> Array:
         return self.strata
+
+
+def _place_in_stratum(owner: Array) -> Array:
+    return np.arange(len(owner)) - np.searchsorted(owner, owner)
 
 
 def _knapsack(gain: Array, owner: Array, unit_cost: Array, budget: float) -> Array:
@@ -128,7 +132,7 @@ def _knapsack(gain: Array, owner: Array, unit_cost: Array, budget: float) -> Arr
     counts = np.bincount(owner[order[:n_greedy]], minlength=len(unit_cost))
     if n_greedy == len(owner):
         return counts
-    beyond = np.arange(len(owner)) - np.searchsorted(owner, owner) - counts[owner]
+    beyond = _place_in_stratum(owner) - counts[owner]
     core = np.flatnonzero((beyond >= -_SEARCHED_ROWS) & (beyond < _SEARCHED_ROWS))
     surplus = gain[core] - price[core] * (gain / price)[order[n_greedy]]
     core = core[np.argsort(np.abs(surplus), kind="stable")[:_MOST_SEARCHED]]
