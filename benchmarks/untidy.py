@@ -23,7 +23,7 @@ def run(name: str, replicates: int, methods: list[str]) -> pd.DataFrame:
         {"kind": OPTIONS.only or [*KINDS, *SHIPPED], "variant": [1, 2, 3]},
         n_replicates=replicates,
         methods=methods,
-        checkpoint=OPTIONS.checkpoints / f"{name}.jsonl",
+        checkpoint=OPTIONS.checkpoints / f"{'-'.join([name, *OPTIONS.only])}.jsonl",
         n_jobs=OPTIONS.jobs,
     ).replicates
     return rows.assign(
