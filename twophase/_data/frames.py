@@ -16,7 +16,7 @@ def as_frame(data: Any) -> pd.DataFrame:
     """A pandas copy, so that later edits by the caller cannot reach a fit."""
     if isinstance(data, pd.DataFrame):
         check_memory(len(data), 0)
-        return data.copy(deep=int(pd.__version__.split(".")[0]) < 3)  # pandas 3 copies on write
+        return data.copy()
     if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
         return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
     raise ValueError(f"data must be a pandas or polars DataFrame, not {type(data).__name__}.")

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from twophase import TwoPhaseWarning
+from twophase._data.frames import as_frame
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -192,3 +193,10 @@ def test_warned_once(message, clinic, analyse):
         fit = analyse(clinic, WARNED[message](clinic.data), estimands="ate")
     assert pd.Series([str(w.message) for w in caught]).str.contains(message).sum() == 1
     assert fit.diagnostics().warnings == [str(w.message) for w in caught]
+
+
+def test_an_edit_to_the_array_behind_a_frame_does_not_reach_our_copy():
+    values = np.zeros((3, 2))
+    ours = as_frame(pd.DataFrame(values, copy=False))
+    values[0, 0] = 9
+    assert ours.iloc[0, 0] == 0
