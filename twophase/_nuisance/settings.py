@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -55,17 +54,28 @@ class Settings:
 
 def default_library(n_columns: int, few: list[int] | None = None) -> list[Any]:
     """``few`` are the columns of the compact learners. Record scores come after the others."""
+    alpha = 1.0 if few is None else 2.0  # beside the compact learners, the rest can shrink more
     # Curves and products share a learner: an average of two cannot fit a surface with both.
-    smooth = partial(GAM, lam=1.0, interaction_alpha=20.0)
-    rich = smooth(alpha=1.0, interactions=n_columns <= _WIDE, columns=range(n_columns))
-    library: list[Any] = [Mean(), GLM(alpha=1.0), rich]
+    rich = GAM(
+        alpha=alpha,
+        lam=1.0,
+        interactions=n_columns <= _WIDE,
+        interaction_alpha=20.0,
+        columns=range(n_columns),
+    )
+    library: list[Any] = [Mean(), GLM(alpha=alpha), rich]
     if n_columns > _WIDE:  # such as the indicators of many sites
         library.append(("glm_shrunk", GLM(alpha=100.0)))
     if few is not None:
-        library.append(("glm_scores", GLM(alpha=0.3, columns=few)))
-        library.append(
-            ("gam_scores", smooth(alpha=0.3, interactions=len(few) <= _WIDE, columns=few))
+        # The scores already carry the records' curves, so a stiff GAM will do.
+        stiff = GAM(
+            alpha=1.0,
+            lam=20.0,
+            interactions=len(few) <= _WIDE,
+            interaction_alpha=150.0,
+            columns=few,
         )
+        library += [("glm_scores", GLM(alpha=1.0, columns=few)), ("gam_scores", stiff)]
     return library
 
 
