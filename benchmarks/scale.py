@@ -87,10 +87,9 @@ def growth() -> None:
 def shortcuts() -> None:
     """Two workers beside one; and fits on a subsample beside fits on every row."""
     size = SIZES["large"][:4]
-    turns = [[in_process(*size, n_jobs=n_jobs) for n_jobs in (1, 2)] for _ in range(3)]
-    one, two = (
-        sorted(runs, key=lambda run: run["seconds"])[1] for runs in zip(*turns, strict=True)
-    )
+    turns = [[in_process(*size, n_jobs=n_jobs) for n_jobs in (1, 2)] for _ in range(7)]
+    ratios = [one["seconds"] / two["seconds"] for one, two in turns]
+    one = sorted((turn[0] for turn in turns), key=lambda run: run["seconds"])[len(turns) // 2]
     every = in_process(*size, unvalidated_rows=10**9)["effects"]
     shifts = {k: (value - every[k][0]) / se for k, (value, se) in one["effects"].items()}
     design = np.ones(
@@ -99,7 +98,7 @@ def shortcuts() -> None:
     start = time.perf_counter()
     for _ in range(20):
         design.T @ design
-    row = {"two workers / one": one["seconds"] / two["seconds"]}
+    row = {"two workers / one": np.median(ratios), "least": min(ratios), "most": max(ratios)}
     row["time / one cross-product"] = one["seconds"] / (time.perf_counter() - start)
     show("Workers", pd.DataFrame([row]))
     show("Shift from the subsample, in standard errors", pd.DataFrame([shifts]))

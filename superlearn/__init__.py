@@ -1,6 +1,6 @@
 """A super learner: any estimators, stacked with non-negative cross-validated weights."""
 
-from superlearn._data.folds import make_folds
+from superlearn._data.folds import make_folds, number_folds
 from superlearn._learners.lasso import GLMNet
 from superlearn._learners.models import GAM, GLM, Mean
 from superlearn._stacking.batch import Stacks, fit_stacks
@@ -21,4 +21,5 @@ __all__ = [
     "fit_stacks",
     "make_folds",
     "nested_cv",
+    "number_folds",
 ]

@@ -38,11 +38,36 @@ def make_folds(
     >>> [int(event[test].sum()) for _, test in make_folds(event, 2, random_state=0)]
     [1, 1]
     """
+    fold = number_folds(strata, n_folds, groups=groups, random_state=random_state)
+    return [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in range(fold.max() + 1)]
+
+
+def number_folds(
+    strata: Any, n_folds: int = 5, *, groups: Any = None, random_state: Any = None
+) -> Array:
+    """The folds of `make_folds` as a number for each row, which is how `fit_stacks` takes them.
+
+    Parameters
+    ----------
+    strata, n_folds, groups, random_state
+        As in `make_folds`.
+
+    Returns
+    -------
+    ndarray of shape (n_rows,)
+        Counted from 0.
+
+    Examples
+    --------
+    >>> np.bincount(number_folds([1, 1, 0, 0, 0, 0], 2, random_state=0)).tolist()
+    [3, 3]
+    """
     if not isinstance(n_folds, Integral) or n_folds < 2:
         raise ValueError(f"Cross-validation needs 2 folds or more, not {n_folds!r}.")
     stratum = read_codes(strata, "strata", len(strata))
-    rarity = np.argsort(np.argsort(np.bincount(stratum), kind="stable"))[stratum]
-    unit = np.arange(len(stratum))
+    rank = np.argsort(np.argsort(np.bincount(stratum), kind="stable"))
+    rarity = rank.astype(np.min_scalar_type(len(rank)))[stratum]  # small integers sort in one pass
+    unit: Array | slice = slice(None)
     if groups is not None:
         unit = read_codes(groups, "groups", len(stratum))
         rarest = np.full(unit.max() + 1, rarity.max())
@@ -53,14 +78,11 @@ def make_folds(
             "Cross-validation needs at least 2 rows or groups with positive weight; "
             f"got {len(rarity)} sample."
         )
-    n_folds = min(int(n_folds), len(rarity))
     shuffled = as_generator(random_state).permutation(len(rarity))
-    rarity = rarity.astype(np.min_scalar_type(rarity.max()))  # small integers sort in one pass
     dealt = shuffled[np.argsort(rarity[shuffled], kind="stable")]
     fold_of_unit = np.empty(len(rarity), dtype=int)
-    fold_of_unit[dealt] = np.arange(len(rarity)) % n_folds
-    fold = fold_of_unit[unit]
-    return [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in range(n_folds)]
+    fold_of_unit[dealt] = np.arange(len(rarity)) % int(n_folds)
+    return fold_of_unit[unit]
 
 
 def as_generator(random_state: Any) -> np.random.Generator:

@@ -15,7 +15,7 @@ from superlearn._types import Array
 
 _DEGREE = 3
 _GAM_PRODUCT_LIMIT = 3.0  # standard deviations
-_CELLS_AT_A_TIME = 2**15  # fewer make threads wait on each other, and more miss the cache
+_CELLS_AT_A_TIME = 2**16  # fewer make threads wait on each other, and more miss the cache
 _ASSUMED_MEMORY = 16 * 2**30  # where the system does not say
 _HESSIAN_COPIES = 30  # Hessians, penalties and their factorisations over five folds
 

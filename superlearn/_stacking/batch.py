@@ -20,7 +20,7 @@ from superlearn._stacking.members import shares_work
 from superlearn._stacking.meta import convex_weights, deviance_weights
 from superlearn._types import Array
 
-_LEAST_ROWS, _MOST_ROWS = 2**11, 2**14  # in a block of predictions; fewer for more stacks
+_LEAST_ROWS, _MOST_ROWS = 2**11, 2**15  # in a block of predictions; fewer for more stacks
 _ROWS_FOR_THREADS = 10_000
 
 

@@ -94,7 +94,7 @@ def analyse(
             estimates["ensemble"], weight = estimates["eem"], 0.0
         if "ensemble" in methods and "onestep_imputation" in estimates:
             pair = estimates["onestep_imputation"], estimates["eem"]
-            estimates["ensemble"], weight = ensemble(*pair, target.contrasts)
+            estimates["ensemble"], weight = ensemble(*pair, target.contrasts, n_threads)
     if not target.has_variance:
         estimates |= {k: v.without_variance() for k, v in estimates.items() if k != "naive"}
     models, table = views.fitted[0], engine.learner_weights()

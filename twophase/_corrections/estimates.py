@@ -7,6 +7,7 @@ import numpy as np
 from twophase._corrections.doubt import Doubt, model_share
 from twophase._corrections.scores import Scores
 from twophase._sampling.design import Design
+from twophase._threads import in_threads
 from twophase._types import Array
 
 _ENSEMBLE_RIDGE = 0.01  # the paper's δ
@@ -94,9 +95,11 @@ def with_diagonal(covariance: Array, variances: Array) -> Array:
     return stretched
 
 
-def ensemble(first: Estimate, second: Estimate, contrasts: Array) -> tuple[Estimate, float]:
+def ensemble(
+    first: Estimate, second: Estimate, contrasts: Array, n_jobs: int | None
+) -> tuple[Estimate, float]:
     """The mix with the least variance for the contrasts together, and its weight on ``first``."""
-    pairs = zip(first.influence(contrasts), second.influence(contrasts), strict=True)
+    pairs = zip(*in_threads(lambda e: e.influence(contrasts), [first, second], n_jobs), strict=True)
     # Clusters add the same to both, and a weight fitted to a few would flatter the variance.
     joint = observed_covariance(first.design.unclustered(), [np.vstack(pair) for pair in pairs])
     blocks = joint.reshape(2, len(contrasts), 2, len(contrasts))
@@ -106,14 +109,17 @@ def ensemble(first: Estimate, second: Estimate, contrasts: Array) -> tuple[Estim
     ratio = (var_second - shared + ridge) / (total - 2 * shared + 2 * ridge) if total else 0.5
     weight = float(np.clip(ratio, 0, 1))
 
-    def mix(one: list[Scores], other: list[Scores]) -> list[Scores]:
-        return [a.mix(b, weight) for a, b in zip(one, other, strict=True)]
+    def mix(pair: tuple[list[Scores], list[Scores]]) -> list[Scores]:
+        return [a.mix(b, weight) for a, b in zip(*pair, strict=True)]
 
+    scores, held_out = in_threads(
+        mix, [(first.scores, second.scores), (first.held_out, second.held_out)], n_jobs
+    )
     mixed = replace(
         first,
         means=weight * first.means + (1 - weight) * second.means,
-        scores=mix(first.scores, second.scores),
-        held_out=mix(first.held_out, second.held_out),
+        scores=scores,
+        held_out=held_out,
         doubt=first.doubt.mix(second.doubt, weight) if first.doubt and second.doubt else None,
     )
     return mixed, weight

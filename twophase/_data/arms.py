@@ -39,7 +39,7 @@ def read_arms(frame: pd.DataFrame, roles: Roles) -> tuple[list[Any], dict[Any, A
     indicators = {}
     for name, (codes, levels) in read.items():
         table = [[*(level == arm for level in levels), np.nan] for arm in order]
-        indicators[name] = np.array(table, dtype=float)[:, codes]
+        indicators[name] = np.array(table, dtype=float).take(codes, axis=1)
     return [labels.get(arm, arm) for arm in order], indicators
 
 

@@ -11,15 +11,27 @@ import pandas as pd
 from twophase._checks import check_memory
 from twophase._types import Array
 
+_TALL_ROWS = 100_000
+_FEW_COLUMNS = 64  # pandas warns of a frame in a hundred pieces
+
 
 def as_frame(data: Any) -> pd.DataFrame:
     """A pandas copy, so that later edits by the caller cannot reach a fit."""
     if isinstance(data, pd.DataFrame):
         check_memory(len(data), 0)
-        return data.copy()
+        is_tall = len(data) > _TALL_ROWS and 0 < data.shape[1] <= _FEW_COLUMNS
+        return _copy_by_column(data) if is_tall else data.copy()
     if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
         return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
     raise ValueError(f"data must be a pandas or polars DataFrame, not {type(data).__name__}.")
+
+
+def _copy_by_column(data: pd.DataFrame) -> pd.DataFrame:
+    """``copy`` goes on to merge the columns, which takes two more copies."""
+    columns = [pd.Series(c.array, dtype=c.dtype, copy=True) for _, c in data.items()]
+    frame = pd.DataFrame(dict(enumerate(columns)), copy=False)
+    frame.index, frame.columns = data.index.copy(), data.columns.copy()
+    return frame
 
 
 def _from_polars(column: Any) -> Any:

@@ -212,7 +212,7 @@ def _recorded(
         recorded = replace(recorded, outcome=np.where(rows, np.nan, recorded.outcome))
     if not recorded.is_seen.any():
         return None
-    has_every_arm = (recorded.arms[:, recorded.is_seen] == 1).any(axis=1).all()
+    has_every_arm = ((recorded.arms == 1) & recorded.is_seen).any(axis=1).all()
     is_usable = roles.proxies and recorded.outcome_varies and has_every_arm
     return recorded if is_usable else None
 

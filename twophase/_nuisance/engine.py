@@ -4,7 +4,8 @@ import threading
 from collections import defaultdict
 from collections.abc import Callable
 from copy import copy
-from functools import cached_property
+from functools import cached_property, partial
+from operator import call
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from twophase._nuisance.records import RecordScores
 from twophase._nuisance.requests import Regression
 from twophase._nuisance.settings import Settings
 from twophase._sampling.design import Design
+from twophase._threads import Workers, in_threads
 from twophase._types import Array
 
 _STACK_FOLDS = 5
@@ -44,20 +46,25 @@ class Engine:
         seeds = (
             np.random.SeedSequence(settings.seed).generate_state(1 + settings.n_repeats).tolist()
         )
-        self.cohort, self.settings, self.seed, self.n_jobs = (
-            (sample, design),
-            settings,
-            seeds[0],
-            n_jobs,
-        )
+        self.cohort, self.settings, self.seed = (sample, design), settings, seeds[0]
+        self.workers = Workers(n_jobs)
         self.kept, self.design = design.thinned(_UNVALIDATED_ROWS, self.seed)
-        self.sample = sample if self.kept is None else sample.take(self.kept)
-        strata, part = sample.fold_strata(), slice(None) if self.kept is None else self.kept
-        self._on_fit, self._strata = on_fit, strata[part]
+
+        def deal() -> tuple[Array, list[Array]]:
+            # Dealt over the whole cohort, so that the subsample moves no row to another fold.
+            strata, part = sample.fold_strata(), slice(None) if self.kept is None else self.kept
+            return strata[part], [
+                design.folds(strata, settings.n_folds, seed)[part] for seed in seeds[1:]
+            ]
+
+        if self.kept is None:
+            self.sample, dealt = sample, deal()
+        else:
+            self.sample, dealt = in_threads(call, [partial(sample.take, self.kept), deal], n_jobs)
+        self._on_fit, (self._strata, self._folds) = on_fit, dealt
         self.locks: dict[Any, Any] = defaultdict(threading.RLock)  # so that nothing is fitted twice
         train = [] if settings.cross_fit == "full" else [np.ones(len(self.sample), dtype=bool)]
         self._seeds = seeds[: len(train)]
-        self._folds = [design.folds(strata, settings.n_folds, seed)[part] for seed in seeds[1:]]
         self.splits = []  # for each split, the training set that holds out each row
         for seed, fold in zip(seeds[1:], self._folds, strict=True):
             if settings.cross_fit != "none":
@@ -117,17 +124,20 @@ class Engine:
                 loss="squared" if request.periods is None else "log",
                 sample_weight=w,
                 offset=offset,
-                n_jobs=self.n_jobs,
+                n_jobs=self.workers.n_jobs,
                 random_state=self._seeds[sets[0]],
             )
 
         try:
-            fitted = self._fit_sets(request, fit_on)
+            with self.workers.core():
+                fitted = self._fit_sets(request, fit_on)
         except ValueError as error:
             raise ValueError(
                 f"The {request.titles[0]} model could not be fitted. {error}"
             ) from error
-        values = np.concatenate([predict(stacks, parts, request, self.n_jobs) for stacks in fitted])
+        values = np.concatenate(
+            [predict(stacks, parts, request, self.workers) for stacks in fitted]
+        )
         self.predictions[request.titles[0]] = values = request.add_base(values)
         self._first[request.titles[0]] = fitted[0][: len(request.names)]
         self._report(request, fitted)
@@ -139,9 +149,9 @@ class Engine:
         parts = request.feature_blocks
         if self._library(request)[1]:
             with self.locks["scores"]:
-                parts = [*parts, self._scores.at(self.cohort[0], self.n_jobs)]
+                parts = [*parts, self._scores.at(self.cohort[0])]
         values = request.add_base(
-            predict(self._first[request.titles[0]], parts, request, self.n_jobs)[0]
+            predict(self._first[request.titles[0]], parts, request, self.workers)[0]
         )
         values[:, self.kept] = working
         return values
@@ -149,7 +159,9 @@ class Engine:
     def predict_at(self, title: str, cases: Array, features: Array) -> Array:
         """A fitted hazard's rate, by case and row, at features that it was not asked for."""
         zeros = np.zeros((cases.shape[1], features.shape[1]))
-        return predict_cases(self._first[title], [zeros, features], cases, zeros[0], self.n_jobs)[0]
+        return predict_cases(self._first[title], [zeros, features], cases, zeros[0], self.workers)[
+            0
+        ]
 
     def learner_weights(self) -> pd.DataFrame:
         reports = sorted(self._reports, key=lambda row: row[0])  # threads finish in any order
@@ -157,7 +169,7 @@ class Engine:
 
     @cached_property
     def _scores(self) -> RecordScores:
-        return RecordScores(self.sample, self.design, self.seed, self.n_jobs)
+        return RecordScores(self.sample, self.design, self.seed, self.workers)
 
     def _fit_sets(self, request: Regression, fit_on: Callable[..., Stacks]) -> list[Stacks]:
         """Stacks for every training set, in order."""

@@ -4,21 +4,21 @@ import numpy as np
 
 from superlearn import Stacks
 from twophase._nuisance.requests import Regression
-from twophase._threads import in_threads
+from twophase._threads import Workers
 from twophase._types import Array
 
 _BLOCK_ROWS = 2**15
 
 
-def predict(stacks: Stacks, parts: list[Array], request: Regression, n_jobs: int | None) -> Array:
+def predict(stacks: Stacks, parts: list[Array], request: Regression, workers: Workers) -> Array:
     """By training set, response or case, and row. Rows with an unseen feature get NaN."""
     cases = np.empty((1, 0)) if request.cases is None else request.cases
-    values = predict_cases(stacks, parts, cases, request.offset, n_jobs)
+    values = predict_cases(stacks, parts, cases, request.offset, workers)
     return values.reshape(-1, len(request.names) * len(cases), values.shape[-1])
 
 
 def predict_cases(
-    stacks: Stacks, parts: list[Array], cases: Array, offset: Array | None, n_jobs: int | None
+    stacks: Stacks, parts: list[Array], cases: Array, offset: Array | None, workers: Workers
 ) -> Array:
     """By stack, case and row. The first features are set to each of ``cases`` in turn."""
     n_rows = parts[-1].shape[1]
@@ -36,5 +36,5 @@ def predict_cases(
                 features.T, None if offset is None else offset[rows][seen]
             ).T
 
-    in_threads(fill, range(0, n_rows, _BLOCK_ROWS), n_jobs)
+    workers.each(fill, range(0, n_rows, _BLOCK_ROWS))
     return values

@@ -8,6 +8,7 @@ from twophase._data.sample import Sample, free_arms, is_binary
 from twophase._nuisance.prediction import predict_cases
 from twophase._nuisance.settings import default_library
 from twophase._sampling.design import Design
+from twophase._threads import Workers
 from twophase._types import Array
 
 _WINSOR = 0.01
@@ -21,7 +22,8 @@ class RecordScores:
     They use no validated value, so one fit serves every fold.
     """
 
-    def __init__(self, sample: Sample, design: Design, seed: int, n_jobs: int | None) -> None:
+    def __init__(self, sample: Sample, design: Design, seed: int, workers: Workers) -> None:
+        self._workers = workers
         self._fits: list[tuple[Stacks, str, Array]] = []
         self._values: dict[int, Array] = {}
         covariates = _seen_covariates(sample)
@@ -37,15 +39,16 @@ class RecordScores:
             family = "binomial" if is_binary(response) else "gaussian"
             if family == "gaussian":
                 response = np.clip(response, *np.quantile(response, [_WINSOR, 1 - _WINSOR]))
-            stacks = fit_stacks(
-                default_library(len(features)),
-                features.T,
-                response.T,
-                folds=folds[seen],
-                family=family,
-                sample_weight=design.mass[seen],
-                n_jobs=n_jobs,
-            )
+            with workers.core():
+                stacks = fit_stacks(
+                    default_library(len(features)),
+                    features.T,
+                    response.T,
+                    folds=folds[seen],
+                    family=family,
+                    sample_weight=design.mass[seen],
+                    n_jobs=workers.n_jobs,
+                )
             self._fits.append((stacks, family, design.mean(np.nan_to_num(leading), seen)))
 
         arms = none = np.empty((0, len(sample)))
@@ -57,7 +60,7 @@ class RecordScores:
     def __len__(self) -> int:
         return sum(len(stacks.weights) for stacks, _, _ in self._fits)
 
-    def at(self, sample: Sample, n_jobs: int | None = None) -> Array:
+    def at(self, sample: Sample) -> Array:
         """The scores of the working rows or of the cohort, which their number tells apart."""
         if len(sample) not in self._values:
             scores = []
@@ -66,7 +69,7 @@ class RecordScores:
                     np.broadcast_to(0.0, (len(average), len(sample))),
                     _seen_covariates(sample),
                 ]
-                mean = predict_cases(stacks, parts, average[None], None, n_jobs)[:, 0]
+                mean = predict_cases(stacks, parts, average[None], None, self._workers)[:, 0]
                 scores.append(
                     mean if family == "gaussian" else logit(np.clip(mean, _EDGE, 1 - _EDGE))
                 )

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from superlearn import make_folds
+from superlearn import number_folds
 from twophase._data.sample import Rows
 from twophase._types import Array
 
@@ -140,11 +140,7 @@ class Design(Rows):
         """A fold number for each of ``rows``, with ``strata`` spread evenly."""
         part = slice(None) if rows is None else rows
         groups = None if self.fold_groups is None else self.fold_groups[part]
-        labels = np.empty(len(strata[part]), dtype=int)
-        splits = make_folds(strata[part], n_folds, groups=groups, random_state=seed)
-        for number, (_, test) in enumerate(splits):
-            labels[test] = number
-        return labels
+        return number_folds(strata[part], n_folds, groups=groups, random_state=seed)
 
     def _counted(self, rows: Array | None) -> Array:
         return self.mass > 0 if rows is None else rows & (self.mass > 0)

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import minimize
@@ -19,6 +20,7 @@ from superlearn import (
     SuperLearnerRegressor,
     make_folds,
     nested_cv,
+    number_folds,
 )
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -211,6 +213,17 @@ def test_progress_bar_shows_on_slow_fits_only(data, capsys, monkeypatch):
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     SuperLearnerRegressor([Mean()]).fit(data[0], data[2])
     assert "Stacking" in capsys.readouterr().err
+
+
+def test_fold_numbers_are_those_of_the_pairs(rng):
+    strata = rng.integers(300, size=900)  # more strata than a byte can count
+    for groups in (None, rng.integers(3, size=900)):
+        numbers = number_folds(strata, groups=groups, random_state=1)
+        pairs = make_folds(strata, groups=groups, random_state=1)
+        assert [set(numbers[test]) for _, test in pairs] == [{k} for k in range(len(pairs))]
+        assert len(pairs) == (5 if groups is None else 3)
+    counts = pd.crosstab(strata, number_folds(strata, random_state=1))
+    assert (counts.max(axis=1) - counts.min(axis=1)).max() == 1
 
 
 def test_folds_spread_rare_events_and_keep_groups_whole(rng):

@@ -195,8 +195,22 @@ def test_warned_once(message, clinic, analyse):
     assert fit.diagnostics().warnings == [str(w.message) for w in caught]
 
 
-def test_an_edit_to_the_array_behind_a_frame_does_not_reach_our_copy():
-    values = np.zeros((3, 2))
+def test_a_tall_frame_is_copied_as_it_is(monkeypatch):
+    monkeypatch.setattr("twophase._data.frames._TALL_ROWS", 2)
+    columns = {
+        "object": pd.Series(["a", "b", None], dtype=object),
+        "text": ["a", "b", "c"],
+        "nullable": pd.array([1, None, 3]),
+        "category": pd.Categorical(["b", "a", "b"], ["b", "a"], ordered=True),
+        "time": pd.date_range("2020", periods=3, tz="UTC"),
+    }
+    data = pd.DataFrame(columns).set_axis([7, 7, 1]).set_axis(["a", "a", 0, "b", "c"], axis=1)
+    pd.testing.assert_frame_equal(as_frame(data), data)
+
+
+@pytest.mark.parametrize("n_rows", [3, 200_000])
+def test_an_edit_to_the_array_behind_a_frame_does_not_reach_our_copy(n_rows):
+    values = np.zeros((n_rows, 2))
     ours = as_frame(pd.DataFrame(values, copy=False))
     values[0, 0] = 9
     assert ours.iloc[0, 0] == 0
