@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from common import WILMS_ROLES, parse_options, readable, show, wilms
+from generators import sharp_confounder
 from lightgbm import LGBMRegressor
 
 from superlearn import GLM, Mean
@@ -120,6 +121,12 @@ def unfriendly() -> None:
     show("Weak overlap, by quarter of the SE", coverage_by_standard_error(done["weak overlap"]))
 
 
+def sharp() -> None:
+    grid = {"shape": ["U", "wave", "step", "declared step"]}
+    study = run("sharp", studies.simulate, 300, generator=sharp_confounder, grid=grid)
+    report("A confounder that acts abruptly", [study.table], ["shape", "method"], every=True)
+
+
 def boosting() -> None:
     trees = LGBMRegressor(n_estimators=30, num_leaves=6, learning_rate=0.15, n_jobs=1, verbose=-1)
     table = paper_cell(1000, 0.2, 600, "boosting", learners=[Mean(), GLM(alpha=1.0), trees])
@@ -127,7 +134,9 @@ def boosting() -> None:
 
 
 STUDIES = {study.__name__: study for study in (hardest, paper, paper_settings, sampling)}
-STUDIES |= {study.__name__: study for study in (clinic, wilms_plasmode, unfriendly, boosting)}
+STUDIES |= {
+    study.__name__: study for study in (clinic, wilms_plasmode, unfriendly, sharp, boosting)
+}
 
 if __name__ == "__main__":
     OPTIONS = parse_options(__doc__, STUDIES)

@@ -205,6 +205,20 @@ def any_study(kind: str, variant: int, random_state: Any) -> Dataset:
     return getattr(datasets, kind)(n, n_validated / n, random_state)
 
 
+def sharp_confounder(shape: str, random_state: Any) -> Dataset:
+    """One strong confounder acts abruptly, and the records are too poor to show how."""
+    rng, n = np.random.default_rng(random_state), 1500
+    (x, covariates), u = normals(rng, n, 3), rng.uniform(-1, 1, n)
+    pull = {"U": 3 * u**2 - 1, "wave": np.sin(5 * u)}.get(shape, 1.5 * (u > 0.3) - 0.5)
+    covariates |= {"u": u} | ({"is_high": u > 0.3} if shape == "declared step" else {})
+    a = rng.binomial(1, expit(pull - 0.2))
+    y = a + 1.5 * pull + 0.5 * x[2] + rng.normal(0, 0.7, n)
+    records = {"a_star": flip(rng, a, 0.2, 0.2), "y_star": y / 2 + rng.normal(0, 1.5, n)}
+    complete, appeal = pd.DataFrame(covariates | {"a": a, "y": y} | records), 1 + records["a_star"]
+    prob = 300 * appeal / appeal.sum()
+    return hidden(complete, prob, rng, {"covariates": list(covariates)}, {"ate": 1.0})
+
+
 def several_arms(n_arms: int, outcome: str, random_state: Any) -> Dataset:
     """Arms of unequal size, each recorded at times as its neighbour; 100 validated rows an arm."""
     rng, n = np.random.default_rng(random_state), 600 * n_arms
