@@ -14,7 +14,7 @@ from generators import KINDS, SHIPPED, VALIDATED, any_study
 import twophase
 
 KEYS = ["kind", "variant", "replicate"]
-RELEASE_REPLICATES = 150  # the old version is slow
+RELEASE_REPLICATES = 100  # the old version is slow
 
 
 def run(name: str, replicates: int, methods: list[str]) -> pd.DataFrame:
