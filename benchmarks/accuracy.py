@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from common import WILMS_ROLES, parse_options, readable, show, wilms
-from generators import sharp_confounder
+from generators import SHAPES, guideline, sharp_confounder
 from lightgbm import LGBMRegressor
 
 from superlearn import GLM, Mean
@@ -122,9 +122,12 @@ def unfriendly() -> None:
 
 
 def sharp() -> None:
-    grid = {"shape": ["U", "wave", "step", "declared step"]}
-    study = run("sharp", studies.simulate, 300, generator=sharp_confounder, grid=grid)
+    grid = {"shape": list(SHAPES)}
+    study = run("sharp", studies.simulate, 600, generator=sharp_confounder, grid=grid)
     report("A confounder that acts abruptly", [study.table], ["shape", "method"], every=True)
+    grid = {"outcome": ["binary", "continuous"]}
+    study = run("guideline", studies.simulate, 600, generator=guideline, grid=grid)
+    report("Three thresholds", [study.table], ["outcome", "method"], every=True)
 
 
 def boosting() -> None:

@@ -205,18 +205,47 @@ def any_study(kind: str, variant: int, random_state: Any) -> Dataset:
     return getattr(datasets, kind)(n, n_validated / n, random_state)
 
 
+SHAPES: dict[str, Callable[[Any], Any]] = {
+    "U": lambda u: 3 * u**2 - 1,
+    "wave": lambda u: np.sin(5 * u),
+    "step": lambda u: 1.5 * (u > 0.3) - 0.5,
+    "weak step": lambda u: 0.6 * (u > 0.3) - 0.2,
+    "band": lambda u: 1.5 * (np.abs(u) < 0.25) - 0.4,
+}
+
+
 def sharp_confounder(shape: str, random_state: Any) -> Dataset:
     """One strong confounder acts abruptly, and the records are too poor to show how."""
     rng, n = np.random.default_rng(random_state), 1500
     (x, covariates), u = normals(rng, n, 3), rng.uniform(-1, 1, n)
-    pull = {"U": 3 * u**2 - 1, "wave": np.sin(5 * u)}.get(shape, 1.5 * (u > 0.3) - 0.5)
-    covariates |= {"u": u} | ({"is_high": u > 0.3} if shape == "declared step" else {})
+    pull, covariates = SHAPES[shape](u), covariates | {"u": u}
     a = rng.binomial(1, expit(pull - 0.2))
     y = a + 1.5 * pull + 0.5 * x[2] + rng.normal(0, 0.7, n)
     records = {"a_star": flip(rng, a, 0.2, 0.2), "y_star": y / 2 + rng.normal(0, 1.5, n)}
     complete, appeal = pd.DataFrame(covariates | {"a": a, "y": y} | records), 1 + records["a_star"]
     prob = 300 * appeal / appeal.sum()
     return hidden(complete, prob, rng, {"covariates": list(covariates)}, {"ate": 1.0})
+
+
+def guideline(outcome: str, random_state: Any) -> Dataset:
+    """Treatment and outcome both jump at an age, at a level of a skewed marker, and at a grade."""
+    rng, n = np.random.default_rng(random_state), 4000
+    age, grade = rng.normal(60, 12, n).round(), rng.binomial(6, 0.3, n)
+    marker, smoker = np.exp(0.02 * (age - 60) + rng.normal(0, 0.9, n)), rng.random(n) < 0.25
+    old, raised, severe = age >= 65, marker > 2, grade >= 3
+    a = rng.binomial(1, expit(-1.4 + 1.2 * old + raised + 0.9 * severe + 0.3 * smoker))
+    linear = -1.8 + 0.01 * (age - 60) + 0.8 * old + 0.9 * raised + 0.6 * severe + 0.5 * smoker
+    if outcome == "binary":
+        y, effect = events(rng, a, linear, -0.4)
+        y_star = flip(rng, y, 0.15, 0.05)
+    else:
+        y, effect = linear - 0.4 * a + rng.normal(size=n), np.full(n, -0.4)
+        y_star = y + 0.2 * a + rng.normal(0, 0.8, n)
+    covariates = {"age": age, "marker": marker, "grade": grade, "smoker": smoker}
+    records = {"a_star": flip(rng, a, 0.12, 0.06), "y_star": y_star}
+    complete, appeal = pd.DataFrame(covariates | {"a": a, "y": y} | records), 1 + (y_star > 0.5)
+    prob = 400 * appeal / appeal.sum()
+    return hidden(complete, prob, rng, {"covariates": list(covariates)}, {"ate": effect.mean()})
 
 
 def several_arms(n_arms: int, outcome: str, random_state: Any) -> Dataset:

@@ -14,6 +14,7 @@ from twophase._data.reading import read_sample
 from twophase._data.roles import Roles, check_roles
 from twophase._data.sample import Sample
 from twophase._nuisance.settings import Settings, read_settings
+from twophase._nuisance.sharp import with_sharp_terms
 from twophase._sampling.reading import read_design
 from twophase._targets.base import Target
 
@@ -45,7 +46,8 @@ def run(
     frame, notes = blank_missing_codes(frame, roles)
     sample, problems = read_sample(frame, roles, n_jobs)
     design, design_problems, design_notes = read_design(frame, sample, n_jobs)
-    target = make_target(replace(sample, notes=(*notes, *sample.notes, *design_notes)), frame)
+    sample = replace(sample, notes=(*notes, *sample.notes, *design_notes))
+    target = make_target(with_sharp_terms(sample, design, settings), frame)
     methods, problems = (
         choose_methods(methods, target),
         problems + design_problems + target.problems(),

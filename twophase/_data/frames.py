@@ -20,7 +20,7 @@ def as_frame(data: Any) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         check_memory(len(data), 0)
         is_tall = len(data) > _TALL_ROWS and 0 < data.shape[1] <= _FEW_COLUMNS
-        return _copy_by_column(data) if is_tall else data.copy()
+        return _copy_by_column(data) if is_tall and type(data) is pd.DataFrame else data.copy()
     if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
         return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
     raise ValueError(f"data must be a pandas or polars DataFrame, not {type(data).__name__}.")
@@ -31,7 +31,7 @@ def _copy_by_column(data: pd.DataFrame) -> pd.DataFrame:
     columns = [pd.Series(c.array, dtype=c.dtype, copy=True) for _, c in data.items()]
     frame = pd.DataFrame(dict(enumerate(columns)), copy=False)
     frame.index, frame.columns = data.index.copy(), data.columns.copy()
-    return frame
+    return frame.__finalize__(data)  # carries attrs and flags over
 
 
 def _from_polars(column: Any) -> Any:
