@@ -20,8 +20,8 @@ import twophase
 
 # Rows, covariates, validated rows, analyses in a process, and turns.
 SIZES = {
-    "small": (1_000, 3, 100, 10, 5),
-    "wide": (20_000, 30, 1_000, 1, 2),
+    "small": (1_000, 3, 100, 10, 15),
+    "wide": (20_000, 30, 1_000, 1, 5),
     "large": (1_000_000, 10, 20_000, 1, 1),
 }
 
@@ -65,6 +65,7 @@ def beside_release(name: str) -> None:
     before, now = (
         pd.DataFrame(list(side))[["seconds", "GB"]].median() for side in zip(*runs, strict=True)
     )
+    ratios = [old["seconds"] / new["seconds"] for old, new in runs]  # the machine drifts
     row = {
         "rows": size[0],
         "covariates": size[1],
@@ -72,7 +73,9 @@ def beside_release(name: str) -> None:
         "now, s": now["seconds"],
     }
     row |= {
-        "times faster": before["seconds"] / now["seconds"],
+        "times faster": np.median(ratios),
+        "least": min(ratios),
+        "most": max(ratios),
         "0.1.0, GB": before["GB"],
         "now, GB": now["GB"],
     }

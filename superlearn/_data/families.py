@@ -48,13 +48,14 @@ class Family:
 
 def _expit(linear: Array) -> Array:
     # numpy's vectorised exponential makes this several times quicker than scipy's.
-    odds_against = np.exp(-linear.clip(-700.0, np.inf))
-    odds_against += 1
-    return 1 / odds_against
+    values = np.maximum(linear, -700.0)
+    values = np.exp(np.negative(values, out=values), out=values)
+    values += 1
+    return np.reciprocal(values, out=values)
 
 
 def _capped_exp(linear: Array) -> Array:
-    return np.exp(linear.clip(-np.inf, 300.0))
+    return np.exp(np.minimum(linear, 300.0))
 
 
 _FAMILIES = {

@@ -20,6 +20,19 @@ _ASSUMED_MEMORY = 16 * 2**30  # where the system does not say
 _HESSIAN_COPIES = 30  # Hessians, penalties and their factorisations over five folds
 
 
+class ConstantBasis:
+    """An intercept alone."""
+
+    def design(self, matrix: Array) -> Array:
+        return np.ones((1, len(matrix)))
+
+    def linear(self, matrix: Array, coef: Array) -> Array:
+        return coef  # a column, which broadcasts over the rows
+
+    def penalty(self) -> Array:
+        return np.zeros((1, 1))
+
+
 class LinearBasis:
     """An intercept, the standardised columns that vary and, given their penalty, their products."""
 
@@ -117,7 +130,9 @@ class SplineBasis(LinearBasis):
         spread = self.shapes.spread(matrix)
         super().__init__(spread, weight, alpha, product_alpha, _GAM_PRODUCT_LIMIT, n_columns)
         self.n_splines = n_splines
-        self.smooth = [j for j in self.used if j < n_columns and self.shapes.is_smooth[j]]
+        self.smooth = [j for j in self.used.tolist() if j < n_columns and self.shapes.is_smooth[j]]
+        self._start = self.low[self.smooth, None]
+        self._width = self.high[self.smooth, None] - self._start
         self.blocks = []
         for _ in self.smooth:
             self.blocks.append(slice(len(self.ridge), len(self.ridge) + n_splines - 2))
@@ -146,8 +161,8 @@ class SplineBasis(LinearBasis):
         if not self.smooth:
             return
         position = matrix.T[self.smooth]
-        position -= self.low[self.smooth, None]
-        position /= (self.high - self.low)[self.smooth, None]
+        position -= self._start
+        position /= self._width
         size = max(_CELLS_AT_A_TIME // len(position), 512)
         for rows in (slice(start, start + size) for start in range(0, len(matrix), size)):
             yield rows, _truncated_powers(position[:, rows], self.n_splines)

@@ -6,7 +6,7 @@ from scipy.linalg.lapack import dpotrf, dpotrs
 from superlearn._types import Array
 
 _BLOCK_CELLS = 2**19  # bounds memory, and stays in cache
-_TERMS_FOR_CHOLESKY = 48  # with fewer, a loop over the matrices costs more than it saves
+_TERMS_FOR_CHOLESKY = 26  # with fewer, a loop over the matrices costs more than it saves
 _JITTERS = (0.0, 1e-14, 1e-12, 1e-10, 1e-8)  # of the trace, where rounding hides a small ridge
 
 

@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from superlearn._data.families import get_family
 from superlearn._data.features import Features, read_features
 from superlearn._data.task import Task, read_new_offset, read_task, read_vector
-from superlearn._learners.bases import LinearBasis, SplineBasis, TermBasis
+from superlearn._learners.bases import ConstantBasis, LinearBasis, SplineBasis, TermBasis
 from superlearn._learners.smoothing import choose_smoothness, fit_constrained
 from superlearn._learners.solver import Solver
 from superlearn._types import Array, LearnerWarning, Split
@@ -161,8 +161,8 @@ class Mean(BasisLearner):
     def _needed_columns(self) -> set[int]:
         return set()
 
-    def _make_basis(self, matrix: Array, weight: Array) -> LinearBasis:
-        return LinearBasis(matrix, weight, alpha=0.0, product_alpha=None)
+    def _make_basis(self, matrix: Array, weight: Array) -> ConstantBasis:
+        return ConstantBasis()
 
     def _fit_and_cross_predict(self, task: Task, splits: Sequence[Split]) -> Array:
         if task.offset is not None:

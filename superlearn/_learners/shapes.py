@@ -20,13 +20,7 @@ class Shapes:
     def __init__(self, matrix: Array, n_values: int) -> None:
         ordered = np.sort(np.ascontiguousarray(matrix.T), axis=1)
         n_rows = len(matrix)
-        tail = min(1 + n_rows // _TAIL_ROWS, (n_rows - 1) // 2)
-        reach = (ordered[:, -1 - tail] - ordered[:, tail])[:, None] / 2
-        reach[(reach == 0) | (n_rows < _LEAST_ROWS)] = np.inf
-        ends = np.hstack([ordered[:, : tail + 1], ordered[:, -1 - tail :]])
-        is_near = (ends >= ordered[:, [tail]] - reach) & (ends <= ordered[:, [-1 - tail]] + reach)
-        low = np.where(is_near, ends, np.inf).min(axis=1)
-        high = np.where(is_near, ends, -np.inf).max(axis=1)
+        low, high = _usual_range(ordered)
         self.floor = np.where(low > ordered[:, 0], low, -np.inf)
         self.ceiling = np.where(high < ordered[:, -1], high, np.inf)
         self._limited = np.flatnonzero(np.isfinite(self.floor) | np.isfinite(self.ceiling))
@@ -56,6 +50,22 @@ class Shapes:
         for j, (values, scores) in self.scores.items():
             spread[:, j] = np.interp(limited[:, j], values, scores)
         return spread
+
+
+def _usual_range(ordered: Array) -> tuple[Array, Array]:
+    """The ends of each sorted column, but for strays."""
+    n_rows, low, high = ordered.shape[1], ordered[:, 0].copy(), ordered[:, -1].copy()
+    if n_rows < _LEAST_ROWS:
+        return low, high
+    tail = 1 + n_rows // _TAIL_ROWS
+    first, last = ordered[:, tail], ordered[:, -1 - tail]
+    reach = (last - first) / 2
+    floor, ceiling = first - reach, last + reach
+    for j in ((reach > 0) & ((low < floor) | (high > ceiling))).nonzero()[0]:
+        column = ordered[j]
+        low[j] = column[column.searchsorted(floor[j])]
+        high[j] = column[column.searchsorted(ceiling[j], "right") - 1]
+    return low, high
 
 
 def _normal_scores(ordered: Array) -> tuple[Array, Array]:

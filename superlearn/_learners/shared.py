@@ -3,8 +3,9 @@
 Rows come sorted by fold, so that cross-products are summed fold by fold and shared.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,6 +28,18 @@ class _Systems:
         distinct, self.index = _distinct(np.column_stack([owner, mask]))
         self.owner, self.example = owner, np.empty(len(distinct), dtype=int)
         self.example[self.index] = np.arange(len(owner))
+
+
+class _Null(NamedTuple):
+    """The anchors' null models ride in the offset, so the ridge floor pulls toward them.
+
+    ``information`` and ``unit``, the scale of a tolerance, are for each problem.
+    """
+
+    baseline: Array
+    offset: Array
+    information: Array
+    unit: Array
 
 
 class Batch:
@@ -90,8 +103,9 @@ class Batch:
 
     def held_out(self, design: Array, coef: Array) -> Array:
         """Each weighed stack's cross-validated predictions."""
-        parts = [coef[self.inner[:, k]] @ design[:, rows] for k, rows in enumerate(self.folds)]
-        linear = np.hstack(parts)
+        inner, linear = coef[self.inner.T], np.empty((len(self.inner), design.shape[1]))
+        for own, rows in zip(inner, self.folds, strict=True):
+            np.matmul(own, design[:, rows], out=linear[:, rows])
         return self.family.mean(linear if self.offset is None else linear + self.offset)
 
     def _by_fold(self, values: Array) -> Array:
@@ -154,54 +168,70 @@ class Batch:
         return coef
 
     def _by_newton(self, design: Array, penalty: Array, is_penalised: bool) -> Array:
-        family, anchors, systems = self.family, self.anchors, self._by_anchor
-        lender, is_gaussian = systems.owner, family.name == "gaussian"
+        """The anchors come first. The rest start from their optima, and borrow their Hessians."""
+        lent, factors = self._solve_anchors(design, penalty, is_penalised)
+        lender, system = self._by_anchor.owner, self._by_anchor.index
+        coef, rest = lent[lender], np.delete(np.arange(len(lender)), self.anchors)
+        coef[self.anchors] = lent
+        tolerance = _PENALISED_TOLERANCE if is_penalised else FOLD_TOLERANCE
+        size = max(_CELLS_AT_A_TIME // max(design.shape[1], len(design) ** 2), 1)
+        for which in (rest[k : k + size] for k in range(0, len(rest), size)):
+            remaining = self._problems(design, penalty, which, tolerance)
+            coef[which] = remaining.solve(coef[which], factors[system[which]])
+        coef[:, 0] += self._null.baseline[lender]
+        return coef
+
+    def _solve_anchors(
+        self, design: Array, penalty: Array, is_penalised: bool
+    ) -> tuple[Array, Array]:
+        """The anchors' optima, and the factorised Hessian of every system.
+
+        The Hessian is the dear part, so it is taken once, as near the optimum as comes cheap.
+        """
+        family, anchors, systems, null = self.family, self.anchors, self._by_anchor, self._null
+        problems = partial(self._problems, design, penalty, anchors)
+        coef, stride = np.zeros((len(anchors), len(design))), 1
+        if is_penalised:
+            stride = design.shape[1] // max(_PILOT_ROWS, _PILOT_ROWS_PER_TERM * len(design)) or 1
+        if family.name != "gaussian":
+            tolerance = _ANCHOR_TOLERANCE if is_penalised else FIT_TOLERANCE
+            coef = problems(tolerance if stride == 1 else _PILOT_TOLERANCE, stride).solve(coef)
+        curvature = self.weights[self.weight_of[self.pair[anchors]]]
+        curvature = curvature * family.variance(family.mean(coef @ design + null.offset))
+        penalties = self._penalties(penalty, systems.example, null.information[systems.example])
+        factors = factorise(self._hessians(design, curvature, systems) + penalties)
+        if family.name == "gaussian" or stride > 1:
+            coef = problems(_ANCHOR_TOLERANCE).solve(coef, factors[systems.index[anchors]])
+        return coef, factors
+
+    @cached_property
+    def _null(self) -> _Null:
+        family, anchors, lender = self.family, self.anchors, self._by_anchor.owner
         baseline, weights = family.link(self.average[anchors]), self._row_weights(anchors)
         if self.offset is not None:
             baseline = baseline - weights @ self.offset / self.total[anchors]
-        # The null model rides in the offset, so the ridge floor pulls toward it and not to zero.
         offset = baseline[:, None] + (0.0 if self.offset is None else self.offset)
         variance = family.variance(self.average[anchors])
-        information = self.total * np.where(variance > 1e-12, variance, 1.0)[lender]
-
-        unit = information
-        if is_gaussian:
+        unit = information = self.total * np.where(variance > 1e-12, variance, 1.0)[lender]
+        if family.name == "gaussian":
             spread = weights * (self.responses[self.pair[anchors]] - offset) ** 2
             unit = np.maximum(spread.sum(axis=1), 1e-300)[lender]
+        return _Null(baseline, offset, information, unit)
 
-        def problems(which: Array, tolerance: float, stride: int = 1) -> Problems:
-            penalties = self._penalties(penalty, which, information[which])
-            arrays = (
-                self.responses[self.pair[which], ::stride],
-                offset[lender[which], ::stride],
-                self._row_weights(which)[:, ::stride],
-            )
-            part = design if stride == 1 else design[:, ::stride].copy()
-            return Problems(part, family, *arrays, penalties / stride, tolerance * unit[which])
-
-        # The Hessian is the dear part, so it is taken once, as near the optimum as comes cheap.
-        lent, stride = np.zeros((len(anchors), len(design))), 1
-        if is_penalised:
-            stride = design.shape[1] // max(_PILOT_ROWS, _PILOT_ROWS_PER_TERM * len(design)) or 1
-        if not is_gaussian:
-            tolerance = _ANCHOR_TOLERANCE if is_penalised else FIT_TOLERANCE
-            tolerance = tolerance if stride == 1 else _PILOT_TOLERANCE
-            lent = problems(anchors, tolerance, stride).solve(lent)
-        curvature = self.weights[self.weight_of[self.pair[anchors]]]
-        curvature = curvature * family.variance(family.mean(lent @ design + offset))
-        hessians, example = self._hessians(design, curvature, systems), systems.example
-        factors = factorise(hessians + self._penalties(penalty, example, information[example]))
-        if is_gaussian or stride > 1:
-            own = factors[systems.index[anchors]]
-            lent = problems(anchors, _ANCHOR_TOLERANCE).solve(lent, own)
-        coef, rest = lent[lender], np.delete(np.arange(len(lender)), anchors)
-        coef[anchors] = lent
-        size = max(_CELLS_AT_A_TIME // max(design.shape[1], len(design) ** 2), 1)
-        for which in (rest[k : k + size] for k in range(0, len(rest), size)):
-            remaining = problems(which, _PENALISED_TOLERANCE if is_penalised else FOLD_TOLERANCE)
-            coef[which] = remaining.solve(coef[which], factors[systems.index[which]])
-        coef[:, 0] += baseline[lender]
-        return coef
+    def _problems(
+        self, design: Array, penalty: Array, which: Array, tolerance: float, stride: int = 1
+    ) -> Problems:
+        """These problems, on every ``stride``-th row."""
+        null = self._null
+        return Problems(
+            design if stride == 1 else design[:, ::stride].copy(),
+            self.family,
+            self.responses[self.pair[which], ::stride],
+            null.offset[self._by_anchor.owner[which], ::stride],
+            self._row_weights(which)[:, ::stride],
+            self._penalties(penalty / stride, which, null.information[which] / stride),
+            tolerance * null.unit[which],
+        )
 
     def _row_weights(self, problems: Array) -> Array:
         is_used = np.repeat(self.mask[problems], self.sizes, axis=1)

@@ -196,7 +196,7 @@ def fit_stacks(
     )
     library = library_for(learners, task)
     lender = np.arange(n_stacks) if weights_from is None else np.asarray(weights_from)
-    if lender.shape != (n_stacks,) or not np.isin(lender, np.arange(n_stacks)).all():
+    if lender.shape != (n_stacks,) or not set(lender.tolist()) <= set(range(n_stacks)):
         raise ValueError(f"weights_from must name one of the {n_stacks} stacks for each of them.")
     failures: dict[str, str] = {}
     if all(shares_work(learner) for _, learner in library):

@@ -44,7 +44,7 @@ def convex_weights(residuals: Array, weight: Array) -> Array:
     """Least-squares weights on the simplex for many stacks; learners are on the middle axis."""
     with np.errstate(over="ignore", invalid="ignore"):  # a hopeless learner may overflow
         products = (residuals * weight[:, None]) @ residuals.swapaxes(1, 2)
-    risk = np.nan_to_num(np.einsum("ijj->ij", products), nan=np.inf)
+    risk = np.fmin(products.diagonal(0, 1, 2), np.finfo(float).max)
     least = risk.min(axis=1, keepdims=True)
     usable = (risk < _HOPELESS * least) | (risk == least)
     products = np.where(usable[:, None] & usable[..., None], products, 0.0)

@@ -160,6 +160,8 @@ class _Views:
 
 
 def _dropped(table: pd.DataFrame) -> list[str]:
+    if not any(table["failure"]):
+        return []
     return [
         f"The learner {learner!r} was left out of {rows['model'].nunique()} of the nuisance "
         f"models, {rows['model'].iloc[0]} among them. {rows['failure'].iloc[0]}."

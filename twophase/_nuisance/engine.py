@@ -159,9 +159,8 @@ class Engine:
     def predict_at(self, title: str, cases: Array, features: Array) -> Array:
         """A fitted hazard's rate, by case and row, at features that it was not asked for."""
         zeros = np.zeros((cases.shape[1], features.shape[1]))
-        return predict_cases(self._first[title], [zeros, features], cases, zeros[0], self.workers)[
-            0
-        ]
+        stacks = self._first[title]
+        return predict_cases(stacks, [zeros, features], cases, zeros[0], self.workers)[0]
 
     def learner_weights(self) -> pd.DataFrame:
         reports = sorted(self._reports, key=lambda row: row[0])  # threads finish in any order
