@@ -42,7 +42,7 @@ def with_sharp_terms(sample: Sample, design: Design, settings: Settings) -> Samp
         phase_one_names=[*sample.phase_one_names, *labels],
         notes=(
             *sample.notes,
-            f"A search of the data added to the models {', and '.join(phrases)}.",
+            f"A search of the data added these covariates: {'; '.join(phrases)}.",
         ),
     )
 
