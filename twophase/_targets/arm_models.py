@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from twophase._data.sample import Variables
+from twophase._nuisance.calibration import unshrunk
 from twophase._nuisance.nuisances import fitted
 from twophase._targets.base import Models
 from twophase._targets.treatment_models import TreatmentModels
@@ -170,8 +171,17 @@ class ArmModels(TreatmentModels):
             models = self.outcome_mean_given_records, self.propensity_given_records
         outcome, mean, spread = self.outcome_imputation, self._imputed(*models), held_out.spread
         if self.family() == "binomial":
-            spread = np.sqrt(outcome * (1 - outcome))
+            risk = self._unshrunk(outcome, held_out)
+            spread = np.sqrt(risk * (1 - risk))
         return mean, self._factors(models, mean, spread)
+
+    def _unshrunk(self, risk: Array, held_out: "ArmModels") -> Array:
+        """Shrinkage overstates the doubt of near-certain rows. Held-out risks show by how much."""
+        if self.settings.cross_fit == "none" or self.outcome_always_seen:
+            return risk
+        known = self.known[self.design.mass[self.known] > 0]
+        predicted = (self.sample.true.arms * held_out.outcome_imputation).sum(axis=0)
+        return unshrunk(risk, predicted[known], self.outcome[0, known])
 
     def planning_moments(self) -> tuple[Array, Array, Array]:
         sample = self.sample
