@@ -42,18 +42,21 @@ def parse_options(description: str | None, studies: Iterable[str]) -> argparse.N
     return options
 
 
-def run_on_release(*arguments: Any) -> str:
-    """Run Python on the packages as they were released, and return what it prints."""
+def release_environment() -> dict[str, str]:
+    """Variables with which Python imports the packages as they were released."""
     folder = CHECKPOINTS / RELEASE
     if not folder.exists():
         command = ["git", "archive", RELEASE, "superlearn", "twophase"]
         archive = subprocess.check_output(command, cwd=Path(__file__).parent.parent)
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(folder, filter="data")
-    environment = os.environ | {"PYTHONPATH": str(folder)}
-    return subprocess.check_output(
-        [sys.executable, *map(str, arguments)], env=environment, text=True
-    )
+    return os.environ | {"PYTHONPATH": str(folder)}
+
+
+def run_on_release(*arguments: Any) -> str:
+    """Run Python on the release, and return what it prints."""
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.check_output(command, env=release_environment(), text=True)
 
 
 def wilms() -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """Time and peak memory of the default analysis, beside version 0.1.0 in the same run.
 
-Each measurement has a process of its own, with one BLAS thread. The two versions take turns.
+Each version has a process of its own, with one BLAS thread. They take turns after every analysis,
+because a shared machine's speed drifts within seconds.
 """
 
 import json
@@ -10,19 +11,22 @@ import subprocess
 import sys
 import time
 import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from subprocess import PIPE
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import parse_options, run_on_release, show
+from common import parse_options, release_environment, show
 
 import twophase
 
-# Rows, covariates, validated rows, analyses in a process, and turns.
+# Rows, covariates, validated rows, and turns.
 SIZES = {
-    "small": (1_000, 3, 100, 10, 15),
-    "wide": (20_000, 30, 1_000, 1, 5),
-    "large": (1_000_000, 10, 20_000, 1, 1),
+    "small": (1_000, 3, 100, 200),
+    "wide": (20_000, 30, 1_000, 5),
+    "large": (1_000_000, 10, 20_000, 1),
 }
 
 
@@ -33,63 +37,70 @@ def cohort(n_rows: int, n_covariates: int, n_validated: int) -> tuple[pd.DataFra
     return study.data.assign(**extra), study.roles | {"covariates": ["x1", "x2", "x3", *extra]}
 
 
-def measure(n_rows: int, n_covariates: int, n_validated: int, repeats: int, **options: Any) -> None:
+def serve(n_rows: int, n_covariates: int, n_validated: int, **options: Any) -> None:
+    """Run one analysis for each line of input, and print what it took."""
     data, roles = cohort(n_rows, n_covariates, n_validated)
     if most := options.pop("unvalidated_rows", None):
         twophase._nuisance.engine._UNVALIDATED_ROWS = twophase._nuisance.engine._FITTED_ROWS = most
-    seconds = []
-    for _ in range(repeats):
+    for _ in sys.stdin:
         start = time.perf_counter()
         with warnings.catch_warnings(action="ignore"):
-            fit = twophase.estimate(data, **roles, **options)
-        seconds.append(time.perf_counter() - start)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    effects = {method: fit.effect(method=method) for method in fit.methods if "plug" not in method}
-    found = {
-        "seconds": np.median(seconds),
-        "GB": peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024),
-    }
-    print(json.dumps(found | {"effects": {k: [e.estimate, e.se] for k, e in effects.items()}}))
+            fit = twophase.estimate(data, **roles, **options, progress=False)
+        found: dict[str, Any] = {"seconds": time.perf_counter() - start}
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        found["GB"] = peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+        effects = {k: fit.effect(method=k) for k in fit.methods if "plug" not in k}
+        found["effects"] = {k: [effect.estimate, effect.se] for k, effect in effects.items()}
+        print(json.dumps(found), flush=True)
 
 
-def in_process(*size: int, is_release: bool = False, **options: Any) -> dict[str, Any]:
-    arguments = [__file__, "--measure", json.dumps([size, options])]
-    if is_release:
-        return json.loads(run_on_release(*arguments))
-    return json.loads(subprocess.check_output([sys.executable, *arguments]))
+@contextmanager
+def process(*size: int, is_release: bool = False, **options: Any) -> Iterator[Callable[[], Any]]:
+    """A function that has the process run one more analysis."""
+    command = [sys.executable, __file__, "--serve", json.dumps([size, options])]
+    environment = release_environment() if is_release else None
+    with subprocess.Popen(command, stdin=PIPE, stdout=PIPE, env=environment, text=True) as child:
+
+        def analyse() -> Any:
+            print(file=child.stdin, flush=True)
+            return json.loads(child.stdout.readline())
+
+        yield analyse
+
+
+def in_process(*size: int, **options: Any) -> dict[str, Any]:
+    with process(*size, **options) as analyse:
+        return analyse()
 
 
 def beside_release(name: str) -> None:
     *size, turns = SIZES[name]
-    runs = [[in_process(*size, is_release=old) for old in (True, False)] for _ in range(turns)]
-    before, now = (
-        pd.DataFrame(list(side))[["seconds", "GB"]].median() for side in zip(*runs, strict=True)
-    )
-    ratios = [old["seconds"] / new["seconds"] for old, new in runs]  # the machine drifts
+    with process(*size, is_release=True) as old, process(*size) as new:
+        runs = [(old(), new()) for _ in range(turns)]
+    before, now = (pd.DataFrame(list(side)) for side in zip(*runs, strict=True))
+    ratios = before["seconds"] / now["seconds"]
     row = {
         "rows": size[0],
         "covariates": size[1],
-        "0.1.0, s": before["seconds"],
-        "now, s": now["seconds"],
-    }
-    row |= {
-        "times faster": np.median(ratios),
-        "least": min(ratios),
-        "most": max(ratios),
-        "0.1.0, GB": before["GB"],
-        "now, GB": now["GB"],
+        "0.1.0, s": before["seconds"].median(),
+        "now, s": now["seconds"].median(),
+        "times faster": ratios.median(),
+        "lower quartile": ratios.quantile(0.25),
+        "upper quartile": ratios.quantile(0.75),
+        "0.1.0, GB": before["GB"].max(),
+        "now, GB": now["GB"].max(),
     }
     show(f"Beside 0.1.0: {name}", pd.DataFrame([row]))
 
 
 def growth() -> None:
-    rows = [{"rows": n} | in_process(n, 10, 5_000, 1) for n in (10**6, 3 * 10**6, 10**7)]
+    rows = [{"rows": n} | in_process(n, 10, 5_000) for n in (10**6, 3 * 10**6, 10**7)]
     show("Growth, with 5,000 validated", pd.DataFrame(rows).drop(columns="effects"))
 
 
 def shortcuts() -> None:
     """Two workers beside one; and fits on a subsample beside fits on every row."""
-    size = SIZES["large"][:4]
+    size = SIZES["large"][:3]
     turns = [[in_process(*size, n_jobs=n_jobs) for n_jobs in (1, 2)] for _ in range(7)]
     ratios = [one["seconds"] / two["seconds"] for one, two in turns]
     one = sorted((turn[0] for turn in turns), key=lambda run: run["seconds"])[len(turns) // 2]
@@ -108,9 +119,9 @@ def shortcuts() -> None:
 
 
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["--measure"]:
+    if sys.argv[1:2] == ["--serve"]:
         size, options = json.loads(sys.argv[2])
-        measure(*size, **options)
+        serve(*size, **options)
     else:
         os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
         others = {"growth": growth, "shortcuts": shortcuts}
