@@ -71,7 +71,8 @@ LAYERS = {
     superlearn: ["_types", "_data", "_learners", "_stacking", "__init__"],
     twophase: [
         *["_version", "_types", "_checks", "_progress", "_threads", "_warnings"],
-        *["_data", "_sampling", "_nuisance", "_targets", "_corrections", "_results"],
+        *["_library_warnings", "_data", "_formulas", "_sampling", "_nuisance", "_targets"],
+        *["_corrections", "_results"],
         *[
             "_run",
             "_estimate",

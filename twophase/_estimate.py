@@ -1,15 +1,19 @@
 """The public entry point."""
 
 from collections.abc import Mapping, Sequence
+from datetime import timedelta
 from typing import Any
 
 from twophase._checks import check_level
+from twophase._data.cohort import read_cohort
+from twophase._data.follow_up import read_horizon
 from twophase._data.frames import as_frame, as_list
 from twophase._data.roles import Roles
 from twophase._data.sample import Sample
 from twophase._nuisance.settings import read_settings
 from twophase._results.fit import Fit
-from twophase._run import run
+from twophase._run import Options, run
+from twophase._sampling.design import Design
 from twophase._targets.arms import Arms
 from twophase._targets.survival import Survival
 from twophase._warnings import warn
@@ -25,7 +29,7 @@ def estimate(
     treatment_proxy: Any = None,
     time: Any = None,
     time_proxy: Any = None,
-    horizon: float | None = None,
+    horizon: float | timedelta | None = None,
     competing: Any = None,
     competing_proxy: Any = None,
     covariate_proxies: Mapping[Any, Any] | None = None,
@@ -73,9 +77,10 @@ def estimate(
         The error-prone records. Gaps in them are used as information.
     time, time_proxy : column name, optional
         The time from baseline to the first event or to censoring, and its error-prone record. The
-        outcome then marks the event.
-    horizon : float, optional
-        With ``time``: risks are those by this time, and restricted means are up to it.
+        outcome then marks the event. A difference of dates is read in days.
+    horizon : float or timedelta, optional
+        With ``time``: risks are those by this time, and restricted means are up to it. A number
+        is in the units of ``time``.
     competing, competing_proxy : column name, optional
         Marks an event that rules the outcome out, such as death. Risks are then cumulative
         incidences, and the restricted mean is the time free of both events.
@@ -98,7 +103,8 @@ def estimate(
     reference : label, optional
         The arm that the others are compared with. It is needed for more than two arms.
     event : label, optional
-        The outcome's label for an event, where it is not 1, True or "yes".
+        The outcome's label for an event, where it is not 1, True or "yes". With ``time``, the
+        outcome may be a status such as 0, 1 and 2: 0 is censored, and the other events compete.
     missing_codes : list or dict, optional
         Values that mean "unknown" in the phase-two columns; or ``{column: codes}`` for any.
     stray_gaps : list of column names, optional
@@ -225,21 +231,13 @@ def estimate(
         eem_fit,
         propensity_bound,
     )
+    cohort = read_cohort(as_frame(data), roles)
+    if time is not None:
+        horizon = read_horizon(horizon, cohort.columns, cohort.roles)
 
-    def make_target(sample: Sample, _: Any) -> Arms:
+    def make_target(sample: Sample, _: Design) -> Arms:
         return Arms(sample, estimands) if time is None else Survival(sample, estimands, horizon)
 
-    fit = Fit(
-        run(
-            as_frame(data),
-            roles,
-            make_target,
-            settings,
-            methods,
-            n_jobs,
-            progress,
-        ),
-        level,
-    )
+    fit = Fit(run(cohort, make_target, Options(settings, methods, level, n_jobs, progress)), level)
     warn(fit.warnings)
     return fit

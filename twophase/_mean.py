@@ -3,9 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
-from twophase._data.frames import as_frame, as_list
+from twophase._data.cohort import read_cohort
+from twophase._data.frames import as_frame
+from twophase._data.roles import Roles
+from twophase._results.groups import check_levels
 from twophase._results.mean import MeanFit
-from twophase._run import run_with_options
+from twophase._run import read_options, run
 from twophase._targets.average import Average
 from twophase._warnings import warn
 
@@ -29,7 +32,8 @@ def mean(
     proxy : column name, optional
         The error-prone record, such as a classifier's label or score.
     by : column name, optional
-        Also estimate the mean in each level of this column, which is seen on every row.
+        Also estimate the mean in each level of this phase-one column. Rows with a gap in it count
+        only overall, and a level with too few validated rows is left empty.
     methods : list of str, optional
         Of "eem", "onestep_weighting", "raking", "ipw" and "naive". The first is reported.
     **options
@@ -46,11 +50,21 @@ def mean(
     >>> fit.effect().ci_high < fit.effect(method="naive").ci_low
     True
     """
-    is_own = by is not None and by not in [proxy, *as_list(options.get("auxiliary"))]
-    roles = {"outcome": outcome, "outcome_proxy": proxy, "covariates": [by] * is_own}
-    found = run_with_options(
-        as_frame(data), roles, lambda sample, _: Average(sample), methods, **options
+    chosen, design_roles = read_options(methods, **options)
+    is_own = by is not None and by not in [proxy, *design_roles.get("auxiliary", [])]
+    covariates = [by] if is_own else []
+    roles = Roles(
+        outcome=outcome,
+        treatment=None,
+        covariates=covariates,
+        outcome_proxy=proxy,
+        categories=covariates,
+        by=by,
+        **design_roles,
     )
-    fit = MeanFit(*found, by)
+    cohort = read_cohort(as_frame(data), roles)
+    if by is not None:
+        check_levels(cohort.columns[by])
+    fit = MeanFit(run(cohort, lambda sample, _: Average(sample), chosen), chosen.level, by)
     warn(fit.warnings)
     return fit

@@ -5,11 +5,13 @@ from functools import partial
 from typing import Any
 
 from twophase._checks import check_choice
-from twophase._data.columns import read_labels
-from twophase._data.formulas import Formula
-from twophase._data.frames import as_frame, as_list, get_column
+from twophase._data.cohort import read_cohort
+from twophase._data.frames import as_frame
+from twophase._data.roles import Roles
+from twophase._formulas.cohort import check_terms, with_gap_terms, with_plain_response
+from twophase._formulas.formula import Formula
 from twophase._results.regression import RegressionFit
-from twophase._run import run_with_options
+from twophase._run import read_options, run
 from twophase._targets.coefficients import Coefficients
 from twophase._targets.likelihoods import FAMILIES
 from twophase._warnings import warn
@@ -74,25 +76,30 @@ def regress(
     if not isinstance(proxies, Mapping | None):
         raise ValueError("proxies must be a dict, as {variable: its proxy}.")
     frame, proxies = as_frame(data), dict(proxies or {})
-    for name in as_list(options.get("stray_gaps")):
-        frame[f"{name} is missing"] = read_labels(get_column(frame, name))[0] < 0
-        formula = (
-            f"{formula} + `{name} is missing`" if frame[f"{name} is missing"].any() else formula
-        )
     model = Formula(formula, frame, family == "cox", time=time, entry=entry, offset=offset)
     if strays := [name for name in proxies if name not in model.variables]:
         raise ValueError(
             f"proxies names {strays}, which the model does not use. Give it as {{variable: its "
             "proxy}."
         )
+    chosen, design_roles = read_options(methods, **options)
     outcome, *covariates = model.variables
-    roles = {
-        "outcome": outcome,
-        "outcome_proxy": proxies.pop(outcome, None),
-        "covariates": covariates,
-    }
-    roles |= {"covariate_proxies": proxies, "formula_variables": model.variables}
-    target = partial(Coefficients, formula=model, family=family)
-    fit = RegressionFit(*run_with_options(frame, roles, target, methods, **options))
+    roles = Roles(
+        outcome=outcome,
+        treatment=None,
+        covariates=covariates,
+        outcome_proxy=proxies.pop(outcome, None),
+        covariate_proxies=proxies,
+        formula_variables=model.variables,
+        categories=model.categories,
+        is_count=family == "poisson" or not model.response[0].is_column,
+        is_hazard=family == "cox",
+        **design_roles,
+    )
+    cohort, model = with_gap_terms(read_cohort(frame, roles), model)
+    cohort, model = with_plain_response(cohort, model)
+    check_terms(cohort, model)
+    target = partial(Coefficients, cohort.columns, model, family, chosen.settings)
+    fit = RegressionFit(run(cohort, target, chosen), chosen.level)
     warn(fit.warnings)
     return fit

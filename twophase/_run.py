@@ -1,20 +1,20 @@
-"""What the public calls do alike: read the frame, and analyse it."""
+"""What the public calls do alike: read their options, and analyse a cohort."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
-
-import pandas as pd
 
 from twophase._checks import check_level
 from twophase._corrections.analysis import Analysis, analyse, choose_methods
-from twophase._data.codes import blank_missing_codes
+from twophase._corrections.unused import find_unused
+from twophase._data.cohort import Cohort
 from twophase._data.frames import as_list
 from twophase._data.reading import read_sample
-from twophase._data.roles import Roles, check_roles
 from twophase._data.sample import Sample
+from twophase._library_warnings import gathering_warnings
 from twophase._nuisance.settings import Settings, read_settings
 from twophase._nuisance.sharp import with_sharp_terms
+from twophase._sampling.design import Design
 from twophase._sampling.reading import read_design
 from twophase._targets.base import Target
 
@@ -31,34 +31,43 @@ _SINGLE = (
 )
 
 
+@dataclass(frozen=True)
+class Options:
+    """The arguments of a call that name no column."""
+
+    settings: Settings
+    methods: Any
+    level: float
+    n_jobs: int | None
+    progress: bool
+
+
 def run(
-    frame: pd.DataFrame,
-    roles: Roles,
-    make_target: Callable[[Sample, pd.DataFrame], Target],
-    settings: Settings,
-    methods: Any,
-    n_jobs: int | None,
-    progress: bool,
+    cohort: Cohort, make_target: Callable[[Sample, Design], Target], options: Options
 ) -> Analysis:
-    if settings.refine_sampling and roles.sampling_prob is None:
+    with gathering_warnings() as relayed:
+        analysis = _analyse(cohort, make_target, options)
+    return replace(analysis, problems=[*analysis.problems, *find_unused(analysis), *relayed])
+
+
+def _analyse(
+    cohort: Cohort, make_target: Callable[[Sample, Design], Target], options: Options
+) -> Analysis:
+    settings, n_jobs = options.settings, options.n_jobs
+    if settings.refine_sampling and cohort.roles.sampling_prob is None:
         raise ValueError("refine_sampling adjusts known probabilities. Pass sampling_prob too.")
-    check_roles(frame, roles)
-    frame, notes = blank_missing_codes(frame, roles)
-    sample, problems = read_sample(frame, roles, n_jobs)
-    design, design_problems, design_notes = read_design(frame, sample, n_jobs)
-    sample = replace(sample, notes=(*notes, *sample.notes, *design_notes))
-    target = make_target(with_sharp_terms(sample, design, settings), frame)
-    methods, problems = (
-        choose_methods(methods, target),
-        problems + design_problems + target.problems(),
+    sample, sample_problems = read_sample(cohort, n_jobs)
+    design, design_problems, design_notes = read_design(cohort.columns, sample, n_jobs)
+    sample = replace(sample, notes=(*cohort.notes, *sample.notes, *design_notes))
+    target = make_target(with_sharp_terms(sample, design, settings), design)
+    methods = choose_methods(options.methods, target)
+    problems = cohort.problems + sample_problems + design_problems + target.problems()
+    return analyse(
+        cohort.columns, target, design, settings, methods, problems, n_jobs, options.progress
     )
-    return analyse(frame, target, design, settings, methods, problems, n_jobs, progress)
 
 
-def run_with_options(
-    frame: pd.DataFrame,
-    roles: dict[str, Any],
-    make_target: Callable[[Sample, pd.DataFrame], Target],
+def read_options(
     methods: Any,
     *,
     learners: Any = None,
@@ -71,18 +80,17 @@ def run_with_options(
     n_jobs: int | None = None,
     random_state: Any = 0,
     progress: bool = True,
-    **columns: Any,
-) -> tuple[Analysis, float]:
-    """An analysis with no treatment, from the arguments that it shares with `estimate`."""
+    **roles: Any,
+) -> tuple[Options, dict[str, Any]]:
+    """The arguments that an analysis with no treatment shares with `estimate`; roles apart."""
     check_level(level)
-    if unknown := sorted(columns.keys() - {*_LISTS, *_SINGLE}):
+    if unknown := sorted(roles.keys() - {*_LISTS, *_SINGLE}):
         raise TypeError(
             f"Unknown arguments {unknown}. See help(twophase.regress) for those allowed."
         )
-    roles = roles | {k: as_list(v) if k in _LISTS else v for k, v in columns.items()}
     settings = read_settings(
         learners, cross_fit, n_folds, n_repeats, interval, refine_sampling, random_state
     )
-    return run(
-        frame, Roles(treatment=None, **roles), make_target, settings, methods, n_jobs, progress
-    ), level
+    settings = replace(settings, eem_fit="validated")  # the paper has no such analysis
+    roles = {k: as_list(v) if k in _LISTS else v for k, v in roles.items()}
+    return Options(settings, methods, level, n_jobs, progress), roles

@@ -6,6 +6,8 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 Blocks: TypeAlias = dict[Any, dict[str, Array]]  # the numbers for each column, by its name
+# True and recorded values: by the true column, and by what each of the two rows is called.
+ProxyPairs: TypeAlias = dict[tuple[Any, str, str], Array]
 
 
 class TwoPhaseWarning(UserWarning):
@@ -27,3 +29,7 @@ class RowProblem(str):
     def shared_as(self, public: str) -> "RowProblem":
         self.public = public
         return self
+
+
+class Unused(str):
+    """A warning that an argument has no effect on the call."""

@@ -11,6 +11,7 @@ from twophase._corrections.doubt import Doubt
 from twophase._corrections.estimates import Estimate, ensemble
 from twophase._corrections.methods import METHODS
 from twophase._corrections.scores import Scores
+from twophase._data.columns import Columns
 from twophase._data.frames import as_list
 from twophase._data.sample import Sample
 from twophase._nuisance.engine import Engine
@@ -26,7 +27,7 @@ from twophase._types import Array
 class Analysis:
     """Everything computed. ``estimates`` may hold more than the ``methods`` asked for."""
 
-    frame: pd.DataFrame
+    columns: Columns
     target: Target
     design: Design
     settings: Settings
@@ -65,7 +66,7 @@ def check_method(method: Any, target: Target, argument: str) -> None:
 
 
 def analyse(
-    frame: pd.DataFrame,
+    columns: Columns,
     target: Target,
     design: Design,
     settings: Settings,
@@ -101,7 +102,7 @@ def analyse(
     models.close()
     problems = list(dict.fromkeys(problems + _dropped(table)))
     return Analysis(
-        frame, target, design, settings, methods, models, table, estimates, weight, problems
+        columns, target, design, settings, methods, models, table, estimates, weight, problems
     )
 
 

@@ -28,8 +28,17 @@ class Estimate:
     doubt: Doubt | None = None
     is_wald: bool = True  # or else a risk gets Wilson's interval
 
-    def subgroup_means(self, rows: Array) -> Array:
-        return self._average(self.scores, rows)
+    def in_group(self, rows: Array) -> "Estimate":
+        """The estimate with the means of a subgroup. Pass the same ``rows`` for its variance."""
+        scores, held_out = (
+            [each.in_group(self.design, rows) for each in splits]
+            for splits in (self.scores, self.held_out)
+        )
+        doubt = self.doubt
+        if doubt is not None and scores[0].is_weighted_mean:
+            doubt = replace(doubt, projection=scores[0].projection)
+        means = self._average(scores, rows)
+        return replace(self, means=means, scores=scores, held_out=held_out, doubt=doubt)
 
     def _average(self, splits: list[Scores], rows: Array | None) -> Array:
         return np.mean([scores.mean(self.design, rows) for scores in splits], axis=0)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from twophase._corrections.raking import raked_prob
-from twophase._corrections.scores import Result, correct
+from twophase._corrections.scores import Result, correct, without_gaps
 from twophase._corrections.tmle import tmle
 from twophase._targets.base import Models
 from twophase._types import Array
@@ -23,18 +23,18 @@ def _one_step(
 
 
 def _naive(models: Models) -> Result:
-    values, certain = models.naive, np.broadcast_to(1.0, len(models.design))
-    if (gaps := np.isnan(values.sum(axis=0))).any():  # a naive analyst would drop these rows
-        share, values = models.design.share(~gaps), np.where(gaps, 0.0, values)
-        mean = (values @ share)[:, None]
-        values = mean + ~gaps * (values - mean) / models.design.mean(~gaps[None])
-    return _one_step(models, values, values, certain)
+    design, recorded = models.design, models.naive
+    has_gaps = np.isnan(recorded).any()  # a naive analyst would drop those rows
+    values = without_gaps(design, recorded) if has_gaps else recorded
+    scores = correct(design, values, values, np.broadcast_to(1.0, len(design)))
+    return Result(scores.mean(design), replace(scores, recorded=recorded if has_gaps else None))
 
 
 def _ipw(models: Models) -> Result:
     design, prob, complete = models.design, models.sampling_prob, models.complete
-    result = _one_step(models, complete, design.validated_mean(complete, prob)[:, None])
-    return replace(result, leverage=models.leverage(prob))
+    scores = correct(design, complete, design.validated_mean(complete, prob)[:, None], prob)
+    scores = replace(scores, is_weighted_mean=True)
+    return Result(scores.mean(design), scores, leverage=models.leverage(prob))
 
 
 def _raking(models: Models) -> Result:

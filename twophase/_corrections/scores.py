@@ -12,12 +12,28 @@ _MOST_LEVERAGE = 0.75
 
 @dataclass(frozen=True)
 class Scores:
-    """D in its parts: φ and κ on every row, and χ - φ and its weight on the validated rows."""
+    """D in its parts: φ and κ on every row, and χ - φ and its weight on the validated rows.
+
+    Two estimators are ratios, which a subgroup must take anew: a weighted mean of the validated
+    rows (``is_weighted_mean``), and a mean of ``recorded`` values that have gaps.
+    """
 
     projection: Array
     residual: Array
     weight: Array
     prob: Array
+    is_weighted_mean: bool = False
+    recorded: Array | None = None
+
+    def in_group(self, design: Design, rows: Array) -> "Scores":
+        if self.recorded is not None:
+            return replace(self, projection=without_gaps(design, self.recorded, rows))
+        if not self.is_weighted_mean:
+            return self
+        weight = self.weight * design.share(rows)[design.known]
+        shift = (self.residual @ weight / weight.sum())[:, None]
+        residual = (self.residual - shift) / weight.sum()
+        return replace(self, projection=self.projection + shift, residual=residual)
 
     def values(self, design: Design, gradients: Array | None = None) -> Array:
         """D, or the given combinations of its columns."""
@@ -47,6 +63,17 @@ class Scores:
         projection = share * self.projection + (1 - share) * other.projection
         residual = share * self.residual + (1 - share) * other.residual
         return Scores(projection, residual, self.weight, self.prob)
+
+
+def without_gaps(design: Design, values: Array, rows: Array | None = None) -> Array:
+    """Scores whose mean in ``rows`` is that of the values seen there; NaN if there are none."""
+    is_seen = ~np.isnan(values.sum(axis=0))
+    share = design.share(rows) * is_seen
+    if not share.any():
+        return np.full(values.shape, np.nan)
+    values = np.where(is_seen, values, 0.0)
+    mean = (values @ share)[:, None] / share.sum()
+    return mean + is_seen * (values - mean) / share.sum()
 
 
 def correct(design: Design, complete: Array, projection: Array, prob: Array) -> Scores:

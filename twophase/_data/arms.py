@@ -3,53 +3,45 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from twophase._data.columns import as_written, find_label, read_labels
+from twophase._data.columns import Columns
 from twophase._data.roles import Roles
+from twophase._data.variable import Variable
 from twophase._types import Array
 
 _MAX_ARMS = 20
 
 
-def read_arms(frame: pd.DataFrame, roles: Roles) -> tuple[list[Any], dict[Any, Array]]:
+def read_arms(columns: Columns, roles: Roles) -> tuple[list[Any], dict[Any, Array]]:
     """The arms' labels, the reference last; and for each column, an indicator row for each arm."""
     if roles.treatment is None:
         return [], {}
-    names = [name for name in (roles.treatment, roles.treatment_proxy) if name is not None]
-    read = {name: read_labels(frame[name]) for name in names}
-    shown = {name: _as_written(frame[name], *read[name]) for name in names}
-    true, labels = shown[roles.treatment], shown[names[-1]] | shown[roles.treatment]
-    for name in names:
-        _check_count(name, list(shown[name].values()), roles)
-        if roles.treated is None and roles.reference is None and not {*shown[name]} <= {0.0, 1.0}:
-            raise ValueError(
-                f"Column {name!r} has the labels {list(shown[name].values())}. Say which is "
-                "treated with treated=."
-            )
-    if len(labels) > max(len(true), 2):
-        strays = [label for level, label in labels.items() if level not in true]
+    variables = [columns[k] for k in (roles.treatment, roles.treatment_proxy) if k is not None]
+    for variable in variables:
+        _check_labels(variable, roles)
+    true, proxy = variables[0], variables[-1]
+    places = proxy.positions_in(true)
+    strays = [label for label, place in zip(proxy.labels, places, strict=True) if place is None]
+    if len(true.levels) + len(strays) > max(len(true.levels), 2):
         raise ValueError(
-            f"Columns {roles.treatment!r} and {roles.treatment_proxy!r} have different labels: no "
-            f"validated row has {strays[:6]}, and the true labels are {list(true.values())}. Spell "
-            "them alike, validate rows of that arm, or pass a code in missing_codes={column: "
-            "codes}."
+            f"Columns {true.name!r} and {proxy.name!r} have different labels: no validated row "
+            f"has {strays[:6]}, and the true labels are {true.labels}. Spell them alike, validate "
+            "rows of that arm, or pass a code in missing_codes={column: codes}."
         )
-    order = _order(labels, roles)
+    arms = Variable.of([*true.labels, *strays])
+    order = _order(arms, roles)
     indicators = {}
-    for name, (codes, levels) in read.items():
-        table = [[*(level == arm for level in levels), np.nan] for arm in order]
-        indicators[name] = np.array(table, dtype=float).take(codes, axis=1)
-    return [labels.get(arm, arm) for arm in order], indicators
+    for variable in variables:
+        places = variable.positions_in(arms)
+        rows = [variable.by_level(place == arm for place in places) for arm, _ in order]
+        indicators[variable.name] = np.array(rows)
+    return [label for _, label in order], indicators
 
 
-def _as_written(column: pd.Series, codes: Array, levels: list[Any]) -> dict[Any, Any]:
-    """The caller's first spelling of each level."""
-    firsts = column.iloc[[(codes == k).argmax() for k in range(min(len(levels), _MAX_ARMS + 1))]]
-    return {level: as_written(value) for level, value in zip(levels, firsts.tolist(), strict=False)}
-
-
-def _check_count(name: Any, labels: list[Any], roles: Roles) -> None:
+def _check_labels(variable: Variable, roles: Roles) -> None:
+    name, labels = variable.name, variable.labels
+    if variable.kind == "date":
+        raise variable.date_error()
     if len(labels) > _MAX_ARMS:
         raise ValueError(
             f"Column {name!r} has over {_MAX_ARMS} levels, such as {labels[:6]}, which is more "
@@ -62,25 +54,30 @@ def _check_count(name: Any, labels: list[Any], roles: Roles) -> None:
             "the one to compare with in reference=, and leave out treated=. A score belongs in "
             "auxiliary=."
         )
+    is_named = roles.treated is not None or roles.reference is not None
+    if not is_named and any(level.answer is None for level in variable.levels):
+        raise ValueError(
+            f"Column {name!r} has the labels {labels}. Say which is treated with treated=."
+        )
 
 
-def _order(labels: dict[Any, Any], roles: Roles) -> list[Any]:
-    levels, written = list(labels), list(labels.values())
+def _order(arms: Variable, roles: Roles) -> list[tuple[int, Any]]:
+    """Each arm's position and label. An arm with no rows is at -1, and the counts will show it."""
+    wanted = {"treated": roles.treated, "reference": roles.reference}
+    wanted = {role: label for role, label in wanted.items() if label is not None}
     named = {}
-    for role, label in (("treated", roles.treated), ("reference", roles.reference)):
-        if label is not None:
-            named[role] = find_label(label, levels)
-            if named[role] not in levels and len(levels) > 1:
-                raise ValueError(
-                    f"{role}={label!r} is not a label of column {roles.treatment!r}, which has "
-                    f"{written}. Give the treatment and its proxy the same labels, and name one."
-                )
-    if len(set(named.values())) < len(named):
+    for role, label in (wanted or {"treated": 1, "reference": 0}).items():
+        place = arms.find(label)
+        if place is None and len(arms.levels) > 1:
+            raise ValueError(
+                f"{role}={label!r} is not a label of column {roles.treatment!r}, which has "
+                f"{arms.labels}. Give the treatment and its proxy the same labels, and name one."
+            )
+        named[role] = (-1, label) if place is None else (place, arms.labels[place])
+    if len(named) == 2 and named["treated"] == named["reference"]:
         raise ValueError("treated= and reference= name the same arm. Leave one of them out.")
-    if not named:
-        return [1.0, 0.0]
-    others = sorted((k for k in levels if k not in named.values()), key=lambda k: (str(type(k)), k))
-    if len(others) + len(named) < 2:  # the missing arm is reported with the counts
-        others = ["other"]
+    others = [arm for arm in enumerate(arms.labels) if arm not in named.values()]
+    if len(others) + len(named) < 2:
+        others = [(-1, "other")]
     first, last = ([named[role]] if role in named else [] for role in ("treated", "reference"))
     return first + others + last

@@ -1,20 +1,40 @@
 """Read the time to an event, and a competing event."""
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from twophase._data.columns import read_numbers
+from twophase._data.columns import Columns
 from twophase._data.frames import describe_rows
+from twophase._data.labels import DURATIONS
 from twophase._data.roles import Roles
 from twophase._data.sample import Variables
+from twophase._data.variable import DAY
 from twophase._types import Array
 
 
-def read_follow_up(frame: pd.DataFrame, roles: Roles) -> dict[Any, Array]:
+def read_follow_up(columns: Columns, roles: Roles) -> dict[Any, Array]:
     names = [roles.time, roles.time_proxy, roles.competing, roles.competing_proxy]
-    return {name: read_numbers(frame[name]) for name in names if name is not None}
+    return {name: columns[name].numbers() for name in names if name is not None}
+
+
+def read_horizon(horizon: Any, columns: Columns, roles: Roles) -> float:
+    """In the units in which the times are read."""
+    number = horizon
+    if isinstance(horizon, DURATIONS):
+        if columns[roles.time].kind != "duration":
+            raise ValueError(
+                f"horizon is a duration, but column {roles.time!r} holds numbers of unknown units. "
+                "Give horizon as a number in those units."
+            )
+        number = pd.Timedelta(horizon) / DAY
+    if not isinstance(number, Real) or isinstance(number, bool) or not 0 < float(number) < np.inf:
+        raise ValueError(
+            f"horizon must be a number above 0, in the units of time=, not {horizon!r}."
+        )
+    return float(number)
 
 
 def find_faults(seen: Variables, roles: Roles, proxies: dict[Any, Any]) -> dict[str, Array]:
@@ -43,5 +63,6 @@ def check_follow_up(true: Variables, roles: Roles, index: pd.Index) -> None:
     for fault, rows in find_faults(true, roles, {}).items():
         raise ValueError(
             f"{fault} on {describe_rows(index, rows)}. Give each row the time from baseline to its "
-            "first event or to censoring, and mark that first event alone."
+            "first event or to censoring, and mark that first event alone. For a status such as 0, "
+            "1 and 2, name the event with event=."
         )

@@ -35,8 +35,15 @@ def _copy_by_column(data: pd.DataFrame) -> pd.DataFrame:
 
 
 def _from_polars(column: Any) -> Any:
-    is_category = str(column.dtype).startswith(("Categorical", "Enum"))
-    return pd.Categorical(column.to_list()) if is_category else column.to_numpy()
+    dtype = str(column.dtype)
+    if dtype.startswith("Enum"):
+        return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
+    if dtype.startswith("Categorical"):
+        return pd.Categorical(column.to_list())
+    if column.dtype.is_integer() and column.null_count():  # as floats, long codes would merge
+        values = column.fill_null(0).to_numpy()
+        return pd.arrays.IntegerArray(values.copy(), column.is_null().to_numpy())
+    return column.to_numpy()
 
 
 def as_list(names: Any) -> list[Any]:
@@ -72,7 +79,8 @@ def get_column(frame: pd.DataFrame, name: Any) -> pd.Series:
 def describe_rows(index: pd.Index, mask: Array) -> str:
     count = int(mask.sum())
     labels = ", ".join(map(str, index[mask][:5]))
-    return f"row {labels}" if count == 1 else f"{count:,} rows ({labels}{', ...' * (count > 5)})"
+    more = ", ..." if count > 5 else ""
+    return f"row {labels}" if count == 1 else f"{count:,} rows ({labels}{more})"
 
 
 def is_column(frame: pd.DataFrame, sampling_prob: Any) -> bool:

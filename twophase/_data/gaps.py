@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from twophase._data.roles import Roles
 from twophase._types import Array, Blocks
 
 
@@ -26,16 +27,18 @@ def _typical(values: Array) -> float:
 
 
 def describe_gaps(
-    gaps: dict[Any, Array], records: dict[Any, str], stray: list[Any], validated: Array
+    gaps: dict[Any, Array], records: dict[Any, str], roles: Roles, validated: Array
 ) -> list[str]:
     """A note for each column whose gaps will be filled. ``records`` gives the role of each."""
     notes = []
-    for name, role in (records | dict.fromkeys(stray, "in stray_gaps")).items():
+    stray = {name: "by" if name == roles.by else "in stray_gaps" for name in roles.filled}
+    for name, role in (records | stray).items():
         missing = gaps[name]
         if missing.all() or ((~validated).sum() >= 10 and missing[~validated].all()):
+            remedy = "" if role == "by" else ", or list it as an ordinary covariate"
             raise ValueError(
                 f"Column {name!r} ({role}) must be seen in phase one, but is missing on every row "
-                "that is not validated. Leave it out, or list it as an ordinary covariate."
+                f"that is not validated. Leave it out{remedy}."
             )
         if missing.any():
             assumption = (
@@ -44,6 +47,6 @@ def describe_gaps(
             )
             notes.append(
                 f"Column {name!r} is missing on {missing.sum():,} rows, which the models see "
-                "through an indicator." + assumption * (name in stray)
+                f"through an indicator.{assumption if role == 'in stray_gaps' else ''}"
             )
     return notes

@@ -1,6 +1,5 @@
 """From the caller's frame to a checked sample."""
 
-from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -9,13 +8,17 @@ import pandas as pd
 
 from twophase._checks import check_memory
 from twophase._data.arms import read_arms
-from twophase._data.codes import check_codings, read_outcome, split_stray_codes
-from twophase._data.columns import read_groups, read_numbers, read_predictor
+from twophase._data.cohort import Cohort
+from twophase._data.columns import Columns
 from twophase._data.follow_up import check_follow_up, find_faults, read_follow_up
-from twophase._data.frames import describe_rows, get_column
+from twophase._data.frames import describe_rows
 from twophase._data.gaps import describe_gaps, fill_gaps
+from twophase._data.outcome import read_outcome
+from twophase._data.predictors import indicators, read_predictor
+from twophase._data.proxies import check_codings, pair_proxies
 from twophase._data.roles import Roles
 from twophase._data.sample import MIN_VALIDATED, Sample, Variables, arm_names, free_arms
+from twophase._data.stray_codes import split_stray_codes
 from twophase._data.validated import find_validated, is_placeholder
 from twophase._data.wild import tame
 from twophase._threads import in_threads
@@ -25,44 +28,46 @@ _MIN_PER_ARM = 5
 _ROWS_TO_COMPARE = 5000
 
 
-def read_sample(frame: pd.DataFrame, roles: Roles, n_jobs: int | None) -> tuple[Sample, list[str]]:
+def read_sample(cohort: Cohort, n_jobs: int | None) -> tuple[Sample, list[str]]:
     """The sample, and any doubts about it."""
-    blocks, problems = _read_blocks(frame, roles)
-    labels, arms = read_arms(frame, roles)
+    columns, roles, unsure = cohort.columns, cohort.roles, cohort.unsure
+    blocks, problems = _read_blocks(columns, roles)
+    labels, arms = read_arms(columns, roles)
     blocks |= {name: _arm_block(name, labels, values) for name, values in arms.items()}
-    check_memory(len(frame), sum(map(len, blocks.values())), len(labels))
+    check_memory(len(columns), sum(map(len, blocks.values())), len(labels))
     gaps = {name: np.isnan(_only(block)) for name, block in blocks.items()}
-    _check_no_empty_rows(frame, gaps.values())
+    _check_no_empty_rows(columns, roles, gaps)
 
-    analysed = {name: gaps[name] for name in roles.analysed if name not in roles.stray_gaps}
-    validated, drawn, analysed, found = find_validated(frame, roles, blocks, analysed)
+    analysed = {name: gaps[name] for name in roles.analysed if name not in roles.filled}
+    validated, drawn, analysed, found = find_validated(columns, roles, blocks, analysed)
     phase_two = [name for name, missing in analysed.items() if missing.any()]
     for name in phase_two:
         blocks[name] = {k: np.where(validated, v, np.nan) for k, v in blocks[name].items()}
     if roles.treatment in phase_two:
         arms[roles.treatment] = np.where(validated, arms[roles.treatment], np.nan)
-    arms[None] = np.empty((0, len(frame)))  # an analysis with no treatment
+    arms[None] = np.empty((0, len(columns)))  # an analysis with no treatment
     _check_enough(arms[roles.treatment][:, validated], labels, roles)
     records = dict.fromkeys(roles.proxies.values(), "a proxy") | dict.fromkeys(
         roles.auxiliary, "auxiliary"
     )
-    notes = describe_gaps(gaps, records, roles.stray_gaps, validated)
+    own_gaps = {k: gaps[k] & (sum(unsure.get(k, {}).values()) == 0) for k in gaps}
+    notes = describe_gaps(own_gaps, records, roles, validated)
 
     # What the models read: codes set apart, wild values replaced, and gaps filled.
     predictors = [*roles.covariates, *records]
-    tamed, code_problems = split_stray_codes(blocks, predictors, frame.index)
+    tamed, code_problems = split_stray_codes(blocks, predictors, columns.index)
     tamed, wild_problems = tame(
-        tamed, predictors, list(records), frame.index, roles.formula_variables, n_jobs
+        tamed, predictors, list(records), columns.index, roles.formula_variables, n_jobs
     )
-    tamed = fill_gaps(tamed, [*records, *roles.stray_gaps])
-    covariates, covariate_names, redundant = distinct_columns(
-        tamed, roles.covariates, len(frame), n_jobs
-    )
+    tamed = fill_gaps(tamed, [*records, *roles.filled])
+    tamed |= {name: tamed[name] | block for name, block in unsure.items()}
+    covariates, kept, redundant = distinct_columns(tamed, roles.covariates, len(columns), n_jobs)
+    sources = [name for name, _ in kept]
     if redundant and not roles.formula_variables:
         notes.append(f"Constant or copied covariates add nothing and were left out: {redundant}.")
     true = _variables(blocks, arms, covariates, roles, {})
-    check_follow_up(true, roles, frame.index)
-    pairs = _proxy_pairs(blocks, roles)
+    check_follow_up(true, roles, columns.index)
+    pairs = pair_proxies(columns, blocks, roles)
     problems += found + code_problems + wild_problems + check_codings(pairs)
     problems += _outcome_problems(true, validated, labels, roles)
 
@@ -71,26 +76,24 @@ def read_sample(frame: pd.DataFrame, roles: Roles, n_jobs: int | None) -> tuple[
     ]
     for name in roles.strata:
         if name not in blocks:
-            codes = read_groups(frame, [name], "strata")
-            tamed[name] = read_predictor(pd.Series(codes, name=name, dtype="category"))
+            columns[name].require_no_gaps("strata")
+            tamed[name] = indicators(columns[name])
             seen.append(name)
     if roles.survey_weight is not None and roles.survey_weight not in blocks:
         # Where entry to the cohort depends on the true values, its weights tell of them.
-        weight = read_numbers(get_column(frame, roles.survey_weight))
+        weight = columns[roles.survey_weight].numbers()
         logs = np.log(
             np.where(weight > 0, weight, weight[weight > 0].min(initial=np.inf).clip(max=1e300))
         )
         tamed[roles.survey_weight] = {f"log {roles.survey_weight}": logs}
         seen.append(roles.survey_weight)
-    phase_one, phase_one_names, _ = distinct_columns(tamed, seen, len(frame), n_jobs)
+    phase_one, in_phase_one, _ = distinct_columns(tamed, seen, len(columns), n_jobs)
     stand_in = {k: roles.proxies.get(k) if k in phase_two else k for k in roles.analysed}
     is_record = {
         *(stand_in[name] for name in roles.responses),
         *roles.proxies.values(),
         roles.survey_weight,
     } - {None}
-    record_names = [label for name in is_record for label in tamed[name]]
-    unseen = [label for name in roles.covariates if name in phase_two for label in tamed[name]]
     outcome, treatment = stand_in[roles.outcome], stand_in.get(roles.treatment)
     time, recorded = stand_in.get(roles.time), None
     if None not in stand_in.values():
@@ -102,11 +105,12 @@ def read_sample(frame: pd.DataFrame, roles: Roles, n_jobs: int | None) -> tuple[
         true=true,
         recorded=recorded,
         arm_labels=labels,
-        covariate_names=covariate_names,
-        unseen_covariates=[j for j, name in enumerate(covariate_names) if name in unseen],
+        covariate_names=[label for _, label in kept],
+        covariate_sources=sources,
+        unseen_covariates=[j for j, name in enumerate(sources) if name in phase_two],
         phase_one=phase_one,
-        phase_one_names=phase_one_names,
-        record_names=[name for name in phase_one_names if name in record_names],
+        phase_one_names=[label for _, label in in_phase_one],
+        record_names=[label for name, label in in_phase_one if name in is_record],
         seen_outcome=None
         if outcome is None
         else np.where(gaps[outcome], np.nan, _only(tamed[outcome])),
@@ -126,8 +130,8 @@ def read_sample(frame: pd.DataFrame, roles: Roles, n_jobs: int | None) -> tuple[
 
 def distinct_columns(
     blocks: Blocks, names: list[Any], n_rows: int, n_jobs: int | None = None
-) -> tuple[Array, list[str], list[str]]:
-    """The informative columns and their labels, and the labels of the rest.
+) -> tuple[Array, list[tuple[Any, str]], list[str]]:
+    """The informative columns, the source and label of each, and the labels of the rest.
 
     A constant, or a copy in other units, would only change how hard the penalty bites.
     """
@@ -149,8 +153,9 @@ def distinct_columns(
             kept.append(j)
     matrix = np.zeros((max(len(kept), 1), n_rows))
     in_threads(lambda k: np.copyto(matrix[k], columns[kept[k]][1]), range(len(kept)), n_jobs)
-    labels = [label for label, _ in columns]
-    return matrix, [labels[j] for j in kept], [k for j, k in enumerate(labels) if j not in kept]
+    labels = [(name, label) for name in names for label in blocks[name]]
+    rest = [label for j, (_, label) in enumerate(labels) if j not in kept]
+    return matrix, [labels[j] for j in kept], rest
 
 
 def _unit(values: Array) -> Array:
@@ -162,12 +167,15 @@ def _unit(values: Array) -> Array:
     return centred / np.linalg.norm(centred)
 
 
-def _read_blocks(frame: pd.DataFrame, roles: Roles) -> tuple[Blocks, list[str]]:
+def _read_blocks(columns: Columns, roles: Roles) -> tuple[Blocks, list[str]]:
     """The numeric columns that stand for each of the caller's."""
     predictors = [*roles.covariates, *roles.covariate_proxies.values(), *roles.auxiliary]
-    blocks = {name: read_predictor(frame[name]) for name in predictors}
-    numbers, problems = read_outcome(frame, roles)
-    numbers |= read_follow_up(frame, roles)
+    blocks = {
+        name: (indicators if name in roles.categories else read_predictor)(columns[name])
+        for name in predictors
+    }
+    numbers, problems = read_outcome(columns, roles)
+    numbers |= read_follow_up(columns, roles)
     return blocks | {name: {str(name): values} for name, values in numbers.items()}, problems
 
 
@@ -217,27 +225,23 @@ def _recorded(
     return recorded if is_usable else None
 
 
-def _proxy_pairs(blocks: Blocks, roles: Roles) -> dict[str, Array]:
-    """Columns that can be compared: a number with its proxy, or a level with the same level."""
-    pairs = {}
-    for name, proxy in roles.proxies.items():
-        for label, values in blocks[name].items():
-            partner = str(proxy) + label.removeprefix(str(name))
-            if partner in blocks[proxy]:
-                pairs[partner] = np.array([values, blocks[proxy][partner]])
-            elif len(blocks[name]) == len(blocks[proxy]) == 1 and label != str(name):
-                # Two levels, with the other one the more common in the proxy.
-                pairs[partner] = np.array([values, 1 - _only(blocks[proxy])])
-    return pairs
+def _check_no_empty_rows(columns: Columns, roles: Roles, gaps: dict[Any, Array]) -> None:
+    """A row that is blank even where no other row is, as a spreadsheet leaves at its end.
 
-
-def _check_no_empty_rows(frame: pd.DataFrame, gaps: Iterable[Array]) -> None:
-    empty = np.logical_and.reduce(list(gaps))
-    if empty.any() and frame[empty].map(_is_blank).all(axis=None):
-        raise ValueError(
-            f"Every column, {frame.columns[0]!r} and the rest, is empty (NaN) on "
-            f"{describe_rows(frame.index, empty)}. Remove such rows with data.dropna(how='all')."
-        )
+    If the frame holds only columns that may have gaps, such a row is a patient.
+    """
+    empty = np.logical_and.reduce(list(gaps.values()))
+    if not empty.any() or not columns.frame[empty].map(_is_blank).all(axis=None):
+        return
+    may_lack = [roles.outcome, *roles.proxies, *roles.proxies.values(), *roles.auxiliary]
+    may_lack += [*roles.filled, *(name for name in gaps if gaps[name][~empty].any())]
+    for name, column in columns.frame.items():
+        if name not in may_lack and column[~empty].notna().all():
+            raise ValueError(
+                f"Every column, {name!r} and the rest, is empty (NaN) on "
+                f"{describe_rows(columns.index, empty)}. If those rows are not patients, remove "
+                "them with data.dropna(how='all')."
+            )
 
 
 def _is_blank(value: Any) -> bool:

@@ -11,7 +11,11 @@ from twophase._data.frames import get_column, is_column
 
 @dataclass(frozen=True)
 class Roles:
-    """Which column plays which part, as the caller named them."""
+    """Which column plays which part, as the caller named them.
+
+    ``categories`` are covariates whose numbers are only labels. ``is_count`` says that the outcome
+    is no flag, whatever it looks like, and ``is_hazard`` that it ends a Cox model's follow-up.
+    """
 
     outcome: Any
     treatment: Any
@@ -38,6 +42,10 @@ class Roles:
     missing_codes: Any = None
     stray_gaps: list[Any] = field(default_factory=list)
     formula_variables: list[Any] = field(default_factory=list)
+    categories: list[Any] = field(default_factory=list)
+    by: Any = None
+    is_count: bool = False
+    is_hazard: bool = False
 
     @property
     def responses(self) -> list[Any]:
@@ -51,6 +59,12 @@ class Roles:
     @property
     def analysed(self) -> list[Any]:
         return [*reversed(self.responses), *self.covariates]
+
+    @property
+    def filled(self) -> list[Any]:
+        """The covariates whose gaps are accidents."""
+        is_by_own = self.by in self.covariates and self.by not in self.stray_gaps
+        return [*self.stray_gaps, self.by] if is_by_own else self.stray_gaps
 
     @property
     def after_baseline(self) -> list[Any]:

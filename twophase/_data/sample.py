@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from twophase._data.roles import Roles
-from twophase._types import Array, Blocks
+from twophase._types import Array, Blocks, ProxyPairs
 
 MIN_VALIDATED = 20
 
@@ -75,7 +75,7 @@ class Sample(Rows):
     variables, if there are enough for that. ``seen_outcome`` and ``seen_arms`` are the two as they
     are known on every row, if they are at all; ``record_names`` are the columns of Z that hold
     them and any other proxies. ``unseen_covariates`` are the positions of the phase-two ones.
-    ``proxy_pairs`` holds true and recorded values by the name of the proxy. ``drawn`` marks the
+    ``covariate_sources`` are the caller's columns behind ``covariate_names``. ``drawn`` marks the
     rows selected for review, if some of them were lost. ``one_sided`` are columns without gaps
     that vary on validated rows alone.
     """
@@ -87,6 +87,7 @@ class Sample(Rows):
     recorded: Variables | None
     arm_labels: list[Any]
     covariate_names: list[str]
+    covariate_sources: list[Any]
     unseen_covariates: list[int]
     phase_one: Array
     phase_one_names: list[str]
@@ -95,7 +96,7 @@ class Sample(Rows):
     seen_arms: Array | None
     seen_time: Array | None
     phase_two: list[Any]
-    proxy_pairs: dict[str, Array]
+    proxy_pairs: ProxyPairs
     one_sided: Blocks
     notes: tuple[str, ...]
     values: dict[str, dict[Any, Array]] = field(default_factory=dict)  # a target's own

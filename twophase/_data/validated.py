@@ -3,10 +3,9 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from twophase._data.columns import read_numbers
-from twophase._data.frames import describe_rows, get_column
+from twophase._data.columns import Columns
+from twophase._data.frames import describe_rows
 from twophase._data.roles import Roles
 from twophase._types import Array, Blocks, RowProblem
 
@@ -15,17 +14,17 @@ _STRAY_SHARE = 0.1
 _ROWS_FOR_PLACEHOLDER = 10
 
 
-def read_flags(frame: pd.DataFrame, name: Any, role: str) -> Array | None:
+def read_flags(columns: Columns, name: Any, role: str) -> Array | None:
     """A column that is 1 on some rows, and 0 or blank on the rest."""
     if name is None:
         return None
-    column = get_column(frame, name)
-    flags = np.nan_to_num(read_numbers(column))
+    variable = columns[name]
+    flags = np.nan_to_num(variable.numbers())
     unclear = (flags != 0) & (flags != 1)
     if unclear.any():
         raise ValueError(
-            f"Column {column.name!r} ({role}) must be 1, or else 0 or blank, but reads "
-            f"{column[unclear].tolist()[0]!r} on {describe_rows(frame.index, unclear)}. Recode it."
+            f"Column {name!r} ({role}) must be 1, or else 0 or blank, but reads "
+            f"{variable.first_value(unclear)!r} on {variable.describe(unclear)}. Recode it."
         )
     return flags == 1
 
@@ -44,7 +43,7 @@ def is_placeholder(block: dict[str, Array], reviewed: Array) -> bool:
 
 
 def find_validated(
-    frame: pd.DataFrame, roles: Roles, blocks: Blocks, gaps: dict[Any, Array]
+    columns: Columns, roles: Roles, blocks: Blocks, gaps: dict[Any, Array]
 ) -> tuple[Array, Array | None, dict[Any, Array], list[str]]:
     """R; the drawn rows, if some were lost; the analysed columns' gaps; and any doubts.
 
@@ -55,36 +54,36 @@ def find_validated(
             raise ValueError(
                 f"Column {name!r} is empty, so there are no validated rows. Fill in its values."
             )
-    marked = read_flags(frame, roles.validated, "validated")
-    drawn = read_flags(frame, roles.selected, "selected")
+    marked = read_flags(columns, roles.validated, "validated")
+    drawn = read_flags(columns, roles.selected, "selected")
     any_seen = [~missing for missing in gaps.values() if missing.any()]
-    inferred = np.logical_or.reduce(any_seen) if any_seen else np.ones(len(frame), dtype=bool)
+    inferred = np.logical_or.reduce(any_seen) if any_seen else np.ones(len(columns), dtype=bool)
     reviewed, problems = next(rows for rows in (marked, drawn, inferred) if rows is not None), []
     for name in roles.proxies:
         if name in gaps and is_placeholder(blocks[name], reviewed):
             gaps = gaps | {name: gaps[name] | ~reviewed}
             problems.append(
-                f"Column {name!r} reads {frame[name][~reviewed].iloc[:1].tolist()[0]!r} on all "
+                f"Column {name!r} reads {columns[name].first_value(~reviewed)!r} on all "
                 f"{(~reviewed).sum():,} rows that were not reviewed, as an unticked box is "
                 "exported. They were taken as empty. To silence this, empty them."
             )
     validated = ~np.logical_or.reduce(list(gaps.values()))
     if marked is not None:
-        _check_marks(frame, roles, gaps, marked)
+        _check_marks(columns, roles, gaps, marked)
         validated = marked
     if drawn is not None:
-        _check_selection(frame, roles, gaps, validated, drawn)
+        _check_selection(columns, roles, gaps, validated, drawn)
     if marked is None:
-        problems += _unused_values(frame, roles, gaps, validated)
+        problems += _unused_values(columns, roles, gaps, validated)
     is_lost = drawn is not None and (drawn != validated).any()
-    return validated, drawn if is_lost else None, gaps, problems + _status_problems(frame, roles)
+    return validated, drawn if is_lost else None, gaps, problems + _status_problems(columns, roles)
 
 
-def _check_marks(frame: pd.DataFrame, roles: Roles, gaps: dict[Any, Array], marked: Array) -> None:
+def _check_marks(columns: Columns, roles: Roles, gaps: dict[Any, Array], marked: Array) -> None:
     for name, missing in gaps.items():
-        if (missing & marked).any():
+        if (rows := missing & marked).any():
             raise ValueError(
-                f"Column {roles.validated!r} marks {describe_rows(frame.index, missing & marked)} "
+                f"Column {roles.validated!r} marks {describe_rows(columns.index, rows)} "
                 f"as validated, but {name!r} is missing there. Fill it in, or correct the mark. If "
                 "those charts were drawn but not obtained, pass the column as selected= instead."
             )
@@ -93,25 +92,25 @@ def _check_marks(frame: pd.DataFrame, roles: Roles, gaps: dict[Any, Array], mark
         stray = ~missing & ~marked
         if stray.any() and (missing.any() or has_no_gaps):
             raise ValueError(
-                f"Column {roles.validated!r} marks {describe_rows(frame.index, stray)} as not "
+                f"Column {roles.validated!r} marks {describe_rows(columns.index, stray)} as not "
                 f"validated, but {name!r} has values there. A phase-two column must be empty on "
                 "all such rows, and any other column must have no gaps. Correct one or the other."
             )
 
 
 def _check_selection(
-    frame: pd.DataFrame, roles: Roles, gaps: dict[Any, Array], validated: Array, drawn: Array
+    columns: Columns, roles: Roles, gaps: dict[Any, Array], validated: Array, drawn: Array
 ) -> None:
     if (extra := validated & ~drawn).any():
         raise ValueError(
-            f"Column {roles.selected!r} (selected) says that {describe_rows(frame.index, extra)} "
+            f"Column {roles.selected!r} (selected) says that {describe_rows(columns.index, extra)} "
             "were not drawn, but they have every value. Mark the rows of every wave, and leave "
             "phase-two columns empty on the rest."
         )
 
 
 def _unused_values(
-    frame: pd.DataFrame, roles: Roles, gaps: dict[Any, Array], validated: Array
+    columns: Columns, roles: Roles, gaps: dict[Any, Array], validated: Array
 ) -> list[str]:
     problems: list[str] = []
     for name, missing in gaps.items():
@@ -130,7 +129,7 @@ def _unused_values(
         else:
             continue
         problem = RowProblem(
-            f"Column {name!r} is missing on {describe_rows(frame.index, missing)}{rest}"
+            f"Column {name!r} is missing on {describe_rows(columns.index, missing)}{rest}"
         )
         problems.append(
             problem.shared_as(f"Column {name!r} is missing on {missing.sum():,} rows{rest}")
@@ -139,11 +138,11 @@ def _unused_values(
     return [text for text in problems if "stray gaps" in text] or problems
 
 
-def _status_problems(frame: pd.DataFrame, roles: Roles) -> list[str]:
-    if list(frame.columns).count(STATUS_COLUMN) != 1:
+def _status_problems(columns: Columns, roles: Roles) -> list[str]:
+    if list(columns.frame.columns).count(STATUS_COLUMN) != 1:
         return []
     n_pending, n_lost = (
-        (frame[STATUS_COLUMN] == word).sum() for word in ("pending", "unobtainable")
+        (columns.frame[STATUS_COLUMN] == word).sum() for word in ("pending", "unobtainable")
     )
     pending = (
         f"{n_pending:,} drawn charts are still pending, and are treated as lost. That is sound for "

@@ -22,6 +22,8 @@ _WIDE = 20  # columns; beyond this, all pairwise products are slow and too many 
 
 @dataclass(frozen=True)
 class Settings:
+    """``chosen`` are the options that the caller set, and ``learner_keys`` the libraries."""
+
     libraries: dict[str, list[Any] | None]
     cross_fit: str
     n_folds: int
@@ -32,6 +34,8 @@ class Settings:
     refine_sampling: bool
     propensity_bound: float
     seed: int
+    chosen: frozenset[str]
+    learner_keys: tuple[str, ...]
     is_pilot: bool = False  # too few events for any but the plainest imputation
 
     def __post_init__(self) -> None:
@@ -88,11 +92,21 @@ def read_settings(
     refine_sampling: bool,
     random_state: Any,
     imputation_fit: str = "weighted",
-    eem_fit: str = "validated",
+    eem_fit: str = "auto",
     propensity_bound: float = 0.01,
 ) -> Settings:
     libraries = _resolve_libraries(learners)
     is_papers = cross_fit == "none"
+    is_chosen = {
+        "n_folds": n_folds != 5,
+        "n_repeats": n_repeats != 1,
+        "interval": interval != "auto",
+        "refine_sampling": refine_sampling,
+        "imputation_fit": imputation_fit != "weighted",
+        "eem_fit": eem_fit != "auto",
+        "propensity_bound": propensity_bound != 0.01,
+    }
+    by_key = learners if isinstance(learners, Mapping) else {"default": learners}
     return Settings(
         libraries=libraries,
         cross_fit=_resolve_cross_fit(cross_fit, libraries),
@@ -104,6 +118,8 @@ def read_settings(
         refine_sampling=refine_sampling,
         propensity_bound=propensity_bound,
         seed=as_seed(random_state),
+        chosen=frozenset(name for name in is_chosen if is_chosen[name]),
+        learner_keys=tuple(key for key, library in by_key.items() if library is not None),
     )
 
 

@@ -38,6 +38,10 @@ def with_sharp_terms(sample: Sample, design: Design, settings: Settings) -> Samp
         true=true,
         recorded=recorded,
         covariate_names=[*sample.covariate_names, *labels],
+        covariate_sources=[
+            *sample.covariate_sources,
+            *(sample.covariate_sources[term.column] for term in terms),
+        ],
         phase_one=np.vstack([sample.phase_one, values]),
         phase_one_names=[*sample.phase_one_names, *labels],
         notes=(

@@ -22,19 +22,13 @@ def accuracy_table(analysis: Analysis, level: float) -> pd.DataFrame:
     groups = {"overall": np.ones(len(known), dtype=bool)}
     groups |= dict(zip(arm_names(sample.arm_labels), sample.true.arms[:, known] == 1, strict=True))
     weighted, rows = _Weighted(analysis, level), []
-    for name, proxy in sample.roles.proxies.items():
-        for label, pair in sample.proxy_pairs.items():
-            if label != str(proxy) and not label.startswith(f"{proxy}="):
-                continue
-            true, recorded = pair[:, known]
-            measures = weighted.shares if is_binary(pair[:, known]) else weighted.errors
-            # Within an arm, the treatment has only one true value.
-            for group in ["overall"] if name == sample.roles.treatment else groups:
-                found = measures(true, np.nan_to_num(recorded), groups[group] & ~np.isnan(recorded))
-                rows += [
-                    [str(name) + label.removeprefix(str(proxy)), label, group, *row]
-                    for row in found
-                ]
+    for (name, label, proxy), pair in sample.proxy_pairs.items():
+        true, recorded = pair[:, known]
+        measures = weighted.shares if is_binary(pair[:, known]) else weighted.errors
+        # Within an arm, the treatment has only one true value.
+        for group in ["overall"] if name == sample.roles.treatment else groups:
+            lines = measures(true, np.nan_to_num(recorded), groups[group] & ~np.isnan(recorded))
+            rows += [[label, proxy, group, *line] for line in lines]
     return pd.DataFrame(rows, columns=_COLUMNS).astype({"count": "Int64", "n": int})
 
 

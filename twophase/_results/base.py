@@ -7,8 +7,8 @@ import pandas as pd
 
 from twophase._corrections.analysis import Analysis, check_method
 from twophase._corrections.estimates import Estimate
-from twophase._data.columns import find_label
 from twophase._data.frames import as_list
+from twophase._data.variable import find_among
 from twophase._results.accuracy import accuracy_for_print, accuracy_table
 from twophase._results.baseline import baseline_table
 from twophase._results.display import Block, Report
@@ -106,7 +106,7 @@ class Results(Report):
     def _influence(self, estimand: Estimand, method: str | None) -> pd.Series:
         found = self._method(method, with_scores=True)[1]
         terms = found.influence(estimand.linearise(found.means)[1][None])[0][0]
-        return pd.Series(len(terms) * terms, index=self._analysis.frame.index, name=estimand.name)
+        return pd.Series(len(terms) * terms, index=self._analysis.columns.index, name=estimand.name)
 
     def _shown(self, methods: Any) -> list[str]:
         """The methods for a plot: by default the leading one, and the naive one beside it."""
@@ -141,10 +141,9 @@ class Results(Report):
         if arm is None:
             return choices
         own = [c.arm for c in choices if c.arm is not None] or self._analysis.sample.arm_labels[:1]
-        levels = [find_label(label, []) for label in own]
-        if find_label(arm, []) not in levels:
+        if (position := find_among(own, arm)) is None:
             raise ValueError(f"For {name!r}, arm= must be one of {own}, not {arm!r}.")
-        return [choices[levels.index(find_label(arm, []))]]
+        return [choices[position]]
 
     def _estimand(self, name: str, arm: Any = None) -> Estimand:
         choices = self._estimands(name, arm)

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from twophase._corrections.analysis import Analysis
-from twophase._data.columns import as_written, read_labels, read_numbers
+from twophase._data.predictors import by_frequency, has_indicators
 from twophase._data.sample import arm_names, is_binary
+from twophase._data.variable import Variable
 from twophase._types import Array
 
 _MOST_LEVELS = 20
@@ -31,7 +32,8 @@ def baseline_table(analysis: Analysis) -> pd.DataFrame:
     groups = {key: rows & (weight > 0) for key, rows in groups.items()}
     table = {"n": [f"{rows.sum():,}" for rows in groups.values()]}
     for name in sample.roles.covariates or [sample.roles.outcome]:
-        for label, describe in _lines(analysis.frame[name], name in sample.phase_two):
+        variable, is_category = analysis.columns[name], name in sample.roles.categories
+        for label, describe in _lines(variable, is_category, name in sample.phase_two):
             table[label] = [
                 "-"
                 if (part == "cohort" and name in sample.phase_two) or not rows.any()
@@ -41,26 +43,21 @@ def baseline_table(analysis: Analysis) -> pd.DataFrame:
     return pd.DataFrame(list(table.values()), list(table), pd.MultiIndex.from_tuples(groups))
 
 
-def _lines(column: pd.Series, is_phase_two: bool) -> Iterator[tuple[str, Callable[..., str]]]:
-    name, is_plain = column.name, column.dtype.kind in "biuf"
-    codes, levels = (np.empty(0), []) if is_plain else read_labels(column)
-    if str in map(type, levels) or (
-        isinstance(column.dtype, pd.CategoricalDtype) and len(levels) > 2
-    ):
-        common = np.argsort(-np.bincount(codes[codes >= 0]), kind="stable")[:_MOST_LEVELS]
-        for code in common:
-            shown = as_written(column.iloc[(codes == code).argmax()])
-            yield f"{name}: {shown}, n (%)", partial(_count, codes == code)
-        gaps = codes < 0
-        if len(levels) > _MOST_LEVELS:
-            yield f"{name}: any other, n (%)", partial(_count, ~np.isin(codes, common) & ~gaps)
+def _lines(
+    variable: Variable, is_category: bool, is_phase_two: bool
+) -> Iterator[tuple[str, Callable[..., str]]]:
+    name, gaps = variable.name, variable.gaps
+    if is_category or has_indicators(variable):
+        common = by_frequency(variable)[:_MOST_LEVELS]
+        for k in common:
+            yield f"{name}: {variable.labels[k]}, n (%)", partial(_count, variable.codes == k)
+        if len(variable.levels) > _MOST_LEVELS:
+            others = ~np.isin(variable.codes, common) & ~gaps
+            yield f"{name}: any other, n (%)", partial(_count, others)
+    elif is_binary(values := variable.numbers()):
+        yield f"{name}, n (%)", partial(_count, values == 1)
     else:
-        values = read_numbers(column)
-        gaps = np.isnan(values)
-        if is_binary(values):
-            yield f"{name}, n (%)", partial(_count, values == 1)
-        else:
-            yield f"{name}, mean (SD)", partial(_mean, values)
+        yield f"{name}, mean (SD)", partial(_mean, values)
     if gaps.any() and not is_phase_two:
         yield f"{name}: missing, n (%)", partial(_count, gaps)
 

@@ -84,7 +84,14 @@ def confounding(question: Question, strengths: Any = None, benchmarks: Any = Non
 def _bias_scale(analysis: Analysis, sample: Sample, arm: int) -> Estimate:
     settings = replace(analysis.settings, interval="observed", eem_fit="validated")
     again = analyse(
-        analysis.frame, BiasScale(sample, arm), analysis.design, settings, ["eem"], [], None, False
+        analysis.columns,
+        BiasScale(sample, arm),
+        analysis.design,
+        settings,
+        ["eem"],
+        [],
+        None,
+        False,
     )
     return again.estimates["eem"]
 
@@ -92,11 +99,7 @@ def _bias_scale(analysis: Analysis, sample: Sample, arm: int) -> Estimate:
 def _without(sample: Sample, name: Any) -> Sample:
     """The sample without a covariate. It stays in Z, where the sampling may depend on it."""
     names = sample.covariate_names
-    kept = [
-        j
-        for j, k in enumerate(names)
-        if k != str(name) and not k.startswith((f"{name}=", f"{name} is "))
-    ]
+    kept = [j for j, source in enumerate(sample.covariate_sources) if source != name]
     if name not in sample.roles.covariates or len(kept) == len(names):
         raise ValueError(
             f"benchmarks must name covariates that the fit used, from {sample.roles.covariates}; "
@@ -107,5 +110,6 @@ def _without(sample: Sample, name: Any) -> Sample:
         sample,
         true=replace(sample.true, covariates=covariates),
         covariate_names=[names[j] for j in kept],
+        covariate_sources=[sample.covariate_sources[j] for j in kept],
         unseen_covariates=[k for k, j in enumerate(kept) if j in sample.unseen_covariates],
     )

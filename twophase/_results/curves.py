@@ -13,6 +13,7 @@ from twophase._corrections.analysis import Analysis, analyse
 from twophase._corrections.estimates import Estimate, observed_covariance
 from twophase._results.effects import critical_value, measure, tabulate
 from twophase._targets.base import Estimand, column
+from twophase._targets.censoring import exit_kinds
 from twophase._targets.survival import Survival
 from twophase._types import Array
 
@@ -39,9 +40,13 @@ def fit_curves(
 ) -> tuple[Estimate, list[float]]:
     """The risks by each time, and the times in the order of their columns."""
     old: Any = analysis.target
-    target = Survival(old.sample, "ate", old.horizon, [time for time in times if time > 0])
+    seen = old.sample.recorded if method == "naive" else old.sample.true
+    has_events_at_zero = exit_kinds(seen, 0.0)["event"].any()
+    target = Survival(
+        old.sample, "ate", old.horizon, [t for t in times if t > 0 or has_events_at_zero]
+    )
     again = analyse(
-        analysis.frame, target, analysis.design, analysis.settings, [method], [], None, False
+        analysis.columns, target, analysis.design, analysis.settings, [method], [], None, False
     )
     return again.estimates[method], [until for until, _ in target.outcomes]
 

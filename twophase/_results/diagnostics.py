@@ -168,7 +168,7 @@ def balance_table(analysis: Analysis) -> pd.DataFrame:
 
 def _agreement(analysis: Analysis, every_weight: Array) -> pd.DataFrame:
     rows = {}
-    for name, pair in analysis.sample.proxy_pairs.items():
+    for (_, _, name), pair in analysis.sample.proxy_pairs.items():
         true, proxy = pair[:, analysis.design.known]
         is_seen = ~np.isnan(proxy)
         if is_seen.sum() < 2:
@@ -199,7 +199,7 @@ def _influential(analysis: Analysis) -> pd.DataFrame:
         "shift": splits[0][np.abs(splits[0][:, top]).argmax(axis=0), top],
         "variance_share": squares[top] / squares.sum(),
     }
-    return pd.DataFrame(columns, index=analysis.frame.index[top])
+    return pd.DataFrame(columns, index=analysis.columns.index[top])
 
 
 def _precision_gain(analysis: Analysis) -> float:

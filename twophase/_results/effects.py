@@ -76,8 +76,8 @@ def measure(
     found: Estimate, estimand: Estimand, method: str, level: float, rows: Array | None = None
 ) -> Effect:
     """One estimand of one method, in the cohort or in a subgroup."""
-    means = found.means if rows is None else found.subgroup_means(rows)
-    value, gradient = estimand.linearise(means)
+    found = found if rows is None else found.in_group(rows)
+    value, gradient = estimand.linearise(found.means)
     se = float(np.sqrt(found.covariance(gradient[None], rows).item()))
     freedom = found.design.degrees_of_freedom(rows)
     quantile, n_rows = (
@@ -91,11 +91,23 @@ def measure(
         numbers[1:] = np.clip(limits, 0, 1)
     with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
         estimate, low, high = (np.exp(numbers) if estimand.is_ratio else numbers).tolist()
-        z = -abs(np.float64(value) / se)
-    p_value = float(2 * (ndtr(z) if freedom == np.inf else stdtr(freedom, z)))
+        z = np.float64(value) / se
+    p_value = two_sided(z, freedom)
     return Effect(
         method, estimand.name, estimate, se, low, high, p_value, level, estimand.arm, estimand.title
     )
+
+
+def unknown(estimand: Estimand, method: str, level: float) -> Effect:
+    check_level(level)
+    nothing = dict.fromkeys(NUMBERS, np.nan)
+    return Effect(
+        method, estimand.name, **nothing, level=level, arm=estimand.arm, title=estimand.title
+    )
+
+
+def two_sided(z: float, freedom: float) -> float:
+    return float(2 * (ndtr(-abs(z)) if freedom == np.inf else stdtr(freedom, -abs(z))))
 
 
 def exponentiated(effect: Effect) -> Effect:

@@ -13,6 +13,7 @@ from twophase._corrections.analysis import Analysis
 from twophase._corrections.estimates import Estimate
 from twophase._data.frames import as_list
 from twophase._data.sample import arm_names
+from twophase._library_warnings import gathering_warnings
 from twophase._results import plots
 from twophase._results.base import Results
 from twophase._results.confounding import confounding
@@ -33,6 +34,14 @@ _SENSITIVITIES: dict[str, Callable[..., Sensitivity]] = {
     "confounding": confounding,
     "lost_charts": lost_charts,
     "reviewer_error": reviewer_error,
+}
+_PLOT_ARGUMENTS = {
+    "forest": ["estimand", "methods", "arm"],
+    "curves": ["methods", "band"],
+    "overlap": [],
+    "weights": [],
+    "balance": [],
+    "influence": ["estimand", "method", "arm"],
 }
 _NUISANCES = (
     "sampling_prob",
@@ -182,7 +191,7 @@ class Fit(Results):
                     strict=False,
                 )
                 columns |= {f"{name}_{column}": row for column, row in pairs}
-        return pd.DataFrame(columns, index=self._analysis.frame.index, copy=True)
+        return pd.DataFrame(columns, index=self._analysis.columns.index, copy=True)
 
     def subgroups(
         self,
@@ -198,7 +207,7 @@ class Fit(Results):
         Parameters
         ----------
         column : column name
-            A baseline column with a few levels, seen on every row. It should be a covariate,
+            A baseline column with a few levels, seen in phase one. It should be a covariate,
             or bands of one.
         estimand, method, arm, level : optional
             As in `effect`. Without ``arm``, every arm's effect is compared.
@@ -248,7 +257,9 @@ class Fit(Results):
         """
         times, method = read_times(times, self._analysis), self._method(method, with_scores=True)[0]
         if (method, times) not in self._curves:
-            self._curves[method, times] = fit_curves(self._analysis, times, method)
+            with gathering_warnings() as relayed:
+                self._curves[method, times] = fit_curves(self._analysis, times, method)
+            warn(relayed)
         return curve_table(*self._curves[method, times], times, self.arms, self._level(level), band)
 
     def sensitivity(
@@ -289,7 +300,10 @@ class Fit(Results):
         question = Question(
             self._analysis, wanted, position, method, self._level(level), self._axis_label(wanted)
         )
-        return _SENSITIVITIES[kind](question, **scenarios)
+        with gathering_warnings() as relayed:
+            result = _SENSITIVITIES[kind](question, **scenarios)
+        warn(relayed)
+        return result
 
     def diagnostics(self) -> Diagnostics:
         """Check the proxies, weights, overlap, balance, influence and learners.
@@ -319,11 +333,11 @@ class Fit(Results):
         estimand : str, default "ate"
             For "forest", which also takes a list, and for "influence".
         method : str, optional
-            For "influence".
+            For "influence"; or the only one for "forest" and "curves".
         methods : list of str, optional
             For "forest" and "curves". By default, the corrected estimate and the naive one.
         arm : label, optional
-            As in `effect`.
+            For "forest" and "influence", as in `effect`.
         band : bool, default False
             For "curves": shade the simultaneous band, and not the pointwise intervals.
         ax : matplotlib Axes, optional
@@ -332,11 +346,24 @@ class Fit(Results):
         -------
         matplotlib Axes
         """
-        check_choice(
-            "kind", kind, ("forest", "curves", "overlap", "weights", "balance", "influence")
+        check_choice("kind", kind, _PLOT_ARGUMENTS)
+        is_given = {
+            "estimand": as_list(estimand) != ["ate"],
+            "method": method is not None,
+            "methods": methods is not None,
+            "arm": arm is not None,
+            "band": band,
+        }
+        used = {*_PLOT_ARGUMENTS[kind]}
+        if "methods" in used and methods is None:
+            used.add("method")
+        warn(
+            f"{name}= has no effect on this {kind!r} plot. Leave it out."
+            for name in is_given
+            if is_given[name] and name not in used
         )
         if kind == "forest":
-            return self._forest(as_list(estimand), as_list(methods), arm, ax)
+            return self._forest(as_list(estimand), as_list(methods) or as_list(method), arm, ax)
         if kind == "curves":
             shown = self._shown(methods or method)
             tables = {name: self.curves(name, band=band and name == shown[0]) for name in shown}

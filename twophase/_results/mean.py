@@ -6,13 +6,12 @@ from typing import Any
 import pandas as pd
 
 from twophase._corrections.analysis import Analysis
-from twophase._data.columns import find_label
+from twophase._data.variable import find_among
 from twophase._results.base import Results
 from twophase._results.display import Block
-from twophase._results.effects import NUMBERS, Effect, measure, tabulate
-from twophase._results.subgroups import read_subgroups
+from twophase._results.effects import NUMBERS, Effect, tabulate
+from twophase._results.groups import Group, read_groups
 from twophase._results.text import describe_analysis, effect_table, with_interval
-from twophase._types import Array
 
 
 class MeanFit(Results):
@@ -29,11 +28,11 @@ class MeanFit(Results):
     def __init__(self, analysis: Analysis, level: float, by: Any) -> None:
         super().__init__(analysis, level)
         self._by = by
-        self._members: dict[Any, Array] = {}
+        self._groups: list[Group] = []
         if by is not None:
-            self._members, problems = read_subgroups(analysis, by)
+            self._groups, problems = read_groups(analysis, by)
             self.warnings += problems
-        self.groups = list(self._members)
+        self.groups = [group.label for group in self._groups]
 
     def effect(
         self,
@@ -61,13 +60,12 @@ class MeanFit(Results):
         (method, found), wanted = self._method(method), self._estimand(estimand)
         if group is None:
             return self._effect(wanted, method, level)
-        rows = {find_label(k, []): v for k, v in self._members.items()}.get(find_label(group, []))
-        if rows is None:
+        if (position := find_among(self.groups, group)) is None:
             raise ValueError(
                 f"group must be one of the levels of by=, {self.groups}, not {group!r}."
             )
         wanted = replace(wanted, title=f"{wanted.title} where {self._by} is {group}")
-        return measure(found, wanted, method, self._level(level), rows)
+        return self._groups[position].effect(found, wanted, method, self._level(level))
 
     def summary(self, *, level: float | None = None) -> pd.DataFrame:
         """Tabulate each method's mean, overall and in each group.

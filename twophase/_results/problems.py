@@ -89,7 +89,7 @@ def _thin_evidence(analysis: Analysis) -> list[str]:
         f"alone makes {share.max():.0%} of the variance of an estimate. Check its values; the "
         "interval leans on it."
     )
-    problem = RowProblem(f"Row {analysis.frame.index[share.argmax()]} {rest}").shared_as(
+    problem = RowProblem(f"Row {analysis.columns.index[share.argmax()]} {rest}").shared_as(
         f"One row {rest}"
     )
     return [problem] * bool(share.max() > _DOMINANT_SHARE)

@@ -8,14 +8,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 
 from twophase._corrections.analysis import Analysis
 from twophase._data.frames import as_list
 from twophase._results import plots
 from twophase._results.diagnostics import validated_rows
 from twophase._results.display import Block, Report
-from twophase._results.effects import NUMBERS, Effect, critical_value, measure, tabulate
+from twophase._results.effects import NUMBERS, Effect, critical_value, measure, tabulate, two_sided
 from twophase._targets.base import Estimand
 from twophase._types import Array
 
@@ -32,7 +31,8 @@ class Sensitivity(Report):
         The tipping point in words.
     tipping_point : float
         The departure that would bring the effect to nothing: the robustness value, the shift in
-        the compared arm's lost charts, or the specificity in the arm with the higher risk.
+        the compared arm's lost charts, or the specificity in the arm with the higher risk. It is
+        NaN if no risk in the lost charts would do.
     e_value : float
         For "confounding" with a binary outcome: the E-value of the risk ratio. Otherwise NaN.
     """
@@ -113,14 +113,14 @@ def lost_charts(question: Question, shifts: Any = None) -> Sensitivity:
     share = (arms * weight / propensity)[question.pair]
     share /= share.sum(axis=1, keepdims=True)
     lost, doubt = share @ (1 - obtained), share**2 @ (obtained**2 * (1 - obtained))
-    tip = -np.subtract(*question.means) / lost[0]
+    tip, sentence = _tipping_point(question, share[0] * (1 - obtained))
     if shifts is None:
         true = analysis.sample.true
         step = 0.05 if true.is_binary else float(f"{np.nanstd(true.outcome) / 4:.1g}")
         steps = step * np.array([-2, -1, 1, 2])
         shifts = [(0, 0), *((shift, 0) for shift in steps), *((0, shift) for shift in steps)]
     pairs, effects = _read_pairs("shifts", shifts), []
-    quantile = critical_value(question.level, analysis.design.degrees_of_freedom())
+    freedom = analysis.design.degrees_of_freedom()
     for pair in pairs:
         change = partial(_rescale, question.pair, pair * lost, np.ones(2))
         effect = question.effect(change)
@@ -129,17 +129,33 @@ def lost_charts(question: Question, shifts: Any = None) -> Sensitivity:
         effect = _widened(
             effect,
             (gradient[question.pair] * pair) ** 2 @ doubt,
-            quantile,
+            freedom,
             question.estimand.is_ratio,
         )
         effects.append(replace(effect, title=f"{first} {pair[0]:+g}, {last} {pair[1]:+g}"))
-    sentence = (
-        f"The estimated effect would vanish if the {first} arm's lost charts had outcomes "
+    settings = pd.DataFrame(pairs, columns=[f"shift_{first}", f"shift_{last}"])
+    return question.result(settings, effects, sentence, tip)
+
+
+def _tipping_point(question: Question, lost: Array) -> tuple[float, str]:
+    """``lost`` is, for each validated row, the compared arm's share in lost charts like it."""
+    name, true = question.names[0], question.analysis.sample.true
+    if not lost.any():
+        return np.nan, f"The {name} arm lost no charts, so they cannot undo the effect."
+    tip = -np.subtract(*question.means) / lost.sum()
+    if true.is_binary:
+        outcome = true.outcome[question.analysis.design.known]
+        risk = lost @ outcome / lost.sum() if true.time is None else question.means[0]
+        if not 0 <= risk + tip <= 1:
+            return np.nan, (
+                f"The {name} arm's lost charts cannot undo the estimated effect: it would remain "
+                f"even if {'all' if tip > 0 else 'none'} of them had the event."
+            )
+    return tip, (
+        f"The estimated effect would vanish if the {name} arm's lost charts had outcomes "
         f"{abs(tip):.2g} {'higher' if tip > 0 else 'lower'} on average than like charts that were "
         "obtained."
     )
-    settings = pd.DataFrame(pairs, columns=[f"shift_{first}", f"shift_{last}"])
-    return question.result(settings, effects, sentence, tip)
 
 
 def reviewer_error(
@@ -192,17 +208,17 @@ def _rescale(pair: list[int], shift: Array, scale: Array, means: Array) -> Array
     return changed
 
 
-def _widened(effect: Effect, variance: float, quantile: float, is_ratio: bool) -> Effect:
+def _widened(effect: Effect, variance: float, freedom: float, is_ratio: bool) -> Effect:
     if not variance > 0:
         return effect
     se, centre = (
         np.sqrt(effect.se**2 + variance),
         np.log(effect.estimate) if is_ratio else effect.estimate,
     )
-    limits = centre + quantile * se * np.array([-1, 1])
+    limits = centre + critical_value(effect.level, freedom) * se * np.array([-1, 1])
     low, high = (np.exp(limits) if is_ratio else limits).tolist()
     return replace(
-        effect, se=float(se), ci_low=low, ci_high=high, p_value=float(2 * ndtr(-abs(centre) / se))
+        effect, se=float(se), ci_low=low, ci_high=high, p_value=two_sided(centre / se, freedom)
     )
 
 

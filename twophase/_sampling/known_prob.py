@@ -5,8 +5,8 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from twophase._data.columns import read_numbers
-from twophase._data.frames import describe_rows, get_column, is_column
+from twophase._data.columns import Columns
+from twophase._data.frames import describe_rows, is_column
 from twophase._data.sample import Sample
 from twophase._types import Array
 
@@ -17,25 +17,25 @@ LOST_HINT = "If charts were drawn but not obtained, mark every drawn row with se
 
 
 def read_sampling_prob(
-    frame: pd.DataFrame, sample: Sample, strata: Array | None, cluster: Array | None
+    columns: Columns, sample: Sample, strata: Array | None, cluster: Array | None
 ) -> tuple[Array | None, list[str]]:
     """κ, or None if it is to be estimated; and any doubts about it."""
     roles, drawn = sample.roles, sample.selected
     if strata is not None:
         if roles.sampling_prob is not None:
             raise ValueError("strata= computes the probabilities. Leave out sampling_prob.")
-        return _stratum_shares(frame, sample, strata), []
+        return _stratum_shares(columns, sample, strata), []
     if roles.sampling_prob is None:
-        return (np.ones(len(frame)) if drawn.all() else None), []
+        return (np.ones(len(columns)) if drawn.all() else None), []
     problems = []
-    if is_column(frame, roles.sampling_prob):
-        column = get_column(frame, roles.sampling_prob)
-        source, prob = f"Column {column.name!r} (sampling_prob)", read_numbers(column).copy()
+    if is_column(columns.frame, roles.sampling_prob):
+        variable = columns[roles.sampling_prob]
+        source, prob = f"Column {variable.name!r} (sampling_prob)", variable.numbers().copy()
         if np.isnan(prob).any() or (not drawn.all() and not prob[~drawn].any()):
-            prob = _recover(source, prob, sample, frame.index)
+            prob = _recover(source, prob, sample, columns.index)
     else:
-        source, prob = "sampling_prob", np.full(len(frame), float(roles.sampling_prob))
-    _check_probabilities(source, prob, frame.index, drawn)
+        source, prob = "sampling_prob", np.full(len(columns), float(roles.sampling_prob))
+    _check_probabilities(source, prob, columns.index, drawn)
 
     surplus = drawn - prob
     variance = prob @ (1 - prob)
@@ -47,7 +47,7 @@ def read_sampling_prob(
             f"{mismatch}: every row. The data are analysed as complete. If rows that nobody "
             "reviewed hold a placeholder, such as 0, mark the others with validated=."
         )
-        return np.ones(len(frame)), [problem] * bool(prob.min() < 1)
+        return np.ones(len(columns)), [problem] * bool(prob.min() < 1)
     if abs(surplus.sum()) > _SURPRISING_Z * np.sqrt(variance) + 1:
         hint = f" {LOST_HINT}" * bool(surplus.sum() < 0 and roles.selected is None)
         problems.append(
@@ -113,13 +113,13 @@ def _check_probabilities(source: str, prob: Array, index: pd.Index, drawn: Array
         )
 
 
-def _stratum_shares(frame: pd.DataFrame, sample: Sample, strata: Array) -> Array:
+def _stratum_shares(columns: Columns, sample: Sample, strata: Array) -> Array:
     obtained, size = np.bincount(strata, sample.validated), np.bincount(strata)
     thin = (obtained < np.minimum(size, 2))[strata]
     if thin.any():
         first = thin.argmax()
         raise ValueError(
-            f"The stratum {frame[sample.roles.strata].iloc[first].to_dict()} has "
+            f"The stratum {columns.frame[sample.roles.strata].iloc[first].to_dict()} has "
             f"{obtained[strata[first]]:.0f} validated rows of {size[strata[first]]}, and its "
             "variance needs two. Merge it with a similar stratum, or validate more of it."
         )

@@ -87,6 +87,10 @@ class Target:
             return "it needs a proxy, and one that varies, for every variable measured in phase two"
         return ""
 
+    def why_unknown(self, rows: Array) -> str:
+        """Why these rows cannot tell of the target, though each arm has validated ones."""
+        return ""
+
     def problems(self) -> list[str]:
         return []
 

@@ -76,6 +76,8 @@ class FollowUp:
 
     def outcome(self, until: float, is_time: bool) -> Array:
         """The event by ``until``, or the event-free time up to it."""
+        if until == 0:  # an event comes before a censoring at the same time
+            return np.where(self.exits["event"] & (self.time == 0) & (not is_time), 1.0, 0.0)
         cuts = np.append(self.cuts[self.cuts < until], until)
         censored = self.time[self.exits["censoring"] & (self.time < until)]
         where = interval_of(censored, cuts)

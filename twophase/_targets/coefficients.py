@@ -1,8 +1,9 @@
 """The coefficients of a regression, with φ from the model's scores on imputed rows."""
 
-from collections.abc import Iterator
-from dataclasses import fields, replace
-from functools import cached_property, partial
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache, cached_property, partial
 from itertools import product
 from typing import Any
 
@@ -10,13 +11,20 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import hadamard
 
-from twophase._data.formulas import Formula, Table
+from twophase._data.columns import Columns
 from twophase._data.frames import describe_rows
+from twophase._data.labels import as_written
 from twophase._data.sample import Sample
+from twophase._formulas.factors import ROW
+from twophase._formulas.formula import Formula
+from twophase._formulas.terms import Table, Terms
 from twophase._nuisance.engine import Engine
-from twophase._nuisance.nuisances import fitted
+from twophase._nuisance.nuisances import Nuisances, fitted
+from twophase._nuisance.settings import Settings
+from twophase._sampling.design import Design
 from twophase._targets.base import Estimand, Models, Target, column
 from twophase._targets.likelihoods import Likelihood, fit_model
+from twophase._threads import one_blas_thread
 from twophase._types import Array
 
 _FEW_VALUES = 6
@@ -28,22 +36,27 @@ _PILOT_RIDGE = 0.1  # of one row's information
 class Coefficients(Target):
     methods = ("raking", "ipw", "naive")
 
-    def __init__(self, sample: Sample, frame: pd.DataFrame, formula: Formula, family: str) -> None:
+    def __init__(
+        self,
+        columns: Columns,
+        formula: Formula,
+        family: str,
+        settings: Settings,
+        sample: Sample,
+        design: Design,
+    ) -> None:
         roles, known = sample.roles, np.flatnonzero(sample.validated)
-        self.formula, self.family, self.index = formula, family, frame.index
-        true = {roles.outcome: sample.true.outcome}
+        self.formula, self.family, self.index = formula, family, columns.index
+        inputs = formula.inputs(columns)
+        true = {roles.outcome: sample.true.outcome, ROW: np.arange(len(sample))}
         for name in roles.covariates:
             seen = sample.validated if name in sample.phase_two else True
-            true[name] = np.where(seen, formula.read(frame[name], name), np.nan)
-            if name in roles.stray_gaps:
-                typical = 0.0 if name in formula.levels else np.nanmedian(true[name])
-                true[name] = np.nan_to_num(true[name], nan=typical)
-        # Validated values stand in for the unseen ones while knots and centres are fixed.
-        stand_in = np.where(sample.validated, np.arange(len(sample)), np.resize(known, len(sample)))
-        self.spec = formula.learn(
-            {k: v[stand_in] if k in sample.phase_two else v for k, v in true.items()}
-        )
-        self.names = formula.names(self.spec)
+            true[name] = np.where(seen, inputs[name].read(), np.nan)
+        self.terms = Terms(formula, inputs, true, _weigher(sample, design, settings))
+        for name in roles.stray_gaps:
+            typical = (np.nanmin if inputs[name].has_positions else np.nanmedian)(true[name])
+            true[name] = np.nan_to_num(true[name], nan=typical)
+        self.names = self.terms.names
         if not self.names:
             raise ValueError(f"The formula {formula.text!r} has no term to estimate. Add one.")
         self.columns, self.contrasts = tuple(self.names), np.eye(len(self.names))
@@ -51,14 +64,15 @@ class Coefficients(Target):
         values = {"true": true}
         if sample.recorded is not None:
             proxies = roles.covariate_proxies.items()
-            values["recorded"] = true | {k: formula.read(frame[proxy], k) for k, proxy in proxies}
+            values["recorded"] = true | {k: inputs[k].read_proxy(columns[v]) for k, v in proxies}
             values["recorded"][roles.outcome] = sample.recorded.outcome
-        super().__init__(replace(sample, values=values))
+        super().__init__(replace(sample, values=values, notes=(*sample.notes, *self.terms.notes)))
         self._check_values(true, known)
         self.discrete = {
-            name: levels
+            name: _by_frequency(true[name][known]) if inputs[name].has_positions else levels
             for name in sample.phase_two
-            if len(levels := np.unique(true[name][known])) <= _FEW_VALUES or name in formula.levels
+            if len(levels := np.unique(true[name][known])) <= _FEW_VALUES
+            or inputs[name].has_positions
         }
         self.continuous = [name for name in sample.phase_two if name not in self.discrete]
         if (n_cells := np.prod([float(len(v)) for v in self.discrete.values()])) > _MAX_CELLS:
@@ -86,84 +100,105 @@ class Coefficients(Target):
             return "the model cannot be fitted to the proxies as they are coded"
         return super().why_unavailable(method)
 
-    def naive_rows(self, sample: Sample, spec: Any) -> tuple[Table, Array]:
+    def level_names(self, name: Any, levels: Array) -> tuple[str, ...]:
+        source = self.terms.inputs[name]
+        if source.has_positions:
+            return tuple(str(source.variable.labels[int(k)]) for k in levels)
+        return tuple(str(as_written(level)) for level in levels.tolist())
+
+    def problems(self) -> list[str]:
+        return self.terms.problems
+
+    def naive_rows(self, sample: Sample) -> tuple[Table, Array]:
         """The records as a table, and the rows on which it is whole."""
         values = sample.values["recorded"]
         is_whole = np.isfinite(sum(values.values()))
-        rows = self.formula.table(spec, {k: v[is_whole] for k, v in values.items()})
-        is_valid = ~np.logical_or.reduce(list(self._faults(rows).values()))
+        rows = self.naive_terms.table({k: v[is_whole] for k, v in values.items()})
+        is_valid = ~np.logical_or.reduce([wrong for _, wrong, _ in self._faults(rows)])
         is_whole[is_whole] = is_valid
-        return (rows if is_valid.all() else take(rows, is_valid)), is_whole
+        return (rows if is_valid.all() else rows.take(is_valid)), is_whole
 
     @cached_property
-    def naive_spec(self) -> Any:
+    def naive_terms(self) -> Terms:
         """A spline's bounds may not hold the proxy, which then gets knots of its own."""
-        values = self.sample.values["recorded"]
+        values, sample = self.sample.values["recorded"], self.sample
         is_whole = np.isfinite(sum(values.values()))
-        ends = [
-            pick(np.where(is_whole, v, v[is_whole.argmax()]))
-            for v in values.values()
-            for pick in (np.argmin, np.argmax)
-        ]
-        try:
-            self.formula.table(self.spec, {k: v[ends] for k, v in values.items()})
-        except Exception:
-            return self.formula.learn({k: v[is_whole] for k, v in values.items()})
-        return self.spec
+        # What is seen on every row has been computed once, from the true values.
+        if all(name in sample.phase_two for name in sample.roles.proxies):
+            with suppress(ValueError):
+                self.terms.table({k: v[is_whole] for k, v in values.items()})
+                return self.terms
+        own = Terms(self.formula, self.terms.inputs, values, lambda _: np.ones(len(sample)))
+        if own.names != self.names:
+            raise ValueError("The proxies give other terms than the true values.")
+        return own
 
     @cached_property
     def naive_fit(self) -> Likelihood | None:
         """On some of the rows, to learn whether there is one."""
         some = self.sample.take(np.arange(0, len(self.sample), 1 + len(self.sample) // 50_000))
+        if np.isnan(sum(some.values["recorded"].values())).all():
+            return None
         try:
-            rows = self.naive_rows(some, self.naive_spec)[0]
+            rows = self.naive_rows(some)[0]
             return fit_model(self.family, rows, np.ones(len(rows.y)), self.names, 0.0)
         except ValueError:
             return None
 
-    def _faults(self, rows: Table) -> dict[str, Array]:
-        special, outcome = self.formula.special, self.sample.roles.outcome
-        faults = {
-            f"The term {k!r} is not finite": ~np.isfinite(v)
-            for k, v in zip(self.names, rows.x, strict=True)
-        }
-        faults["The response or offset is not finite"] = ~np.isfinite(rows.y + rows.offset)
+    def _faults(self, rows: Table) -> Iterator[tuple[str, Array, set[Any]]]:
+        """What may be wrong, the rows on which it is, and the columns that decide it."""
+        formula, outcome = self.formula, self.sample.roles.outcome
+        time, entry, offset = map(formula.special.get, ("time", "entry", "offset"))
+        for name, values, sources in zip(self.names, rows.x, self.terms.sources, strict=True):
+            yield f"The term {name!r} is not finite", ~np.isfinite(values), sources
+        response = {name for factor in self.terms.response for name in factor.columns}
+        yield "The response is not finite", ~np.isfinite(rows.y), response
+        sources = {offset, *self.terms.columns_of(formula.offsets + formula.strata)}
+        yield "The offset or a stratum is not finite", ~np.isfinite(rows.offset), sources
         wanted, is_wrong = {
             "gaussian": ("a number", np.zeros(len(rows.y), dtype=bool)),
             "binomial": ("from 0 to 1 (or named with event=)", (rows.y < 0) | (rows.y > 1)),
             "poisson": ("0 or more", rows.y < 0),
             "cox": ("0 or 1 (or named with event=)", (rows.y != 0) & (rows.y != 1)),
         }[self.family]
-        faults[f"Column {outcome!r} must be {wanted}, but is not"] = is_wrong
-        faults[f"Column {special.get('time')!r} (time) is negative"] = rows.time < 0
-        faults[f"Column {special.get('entry')!r} (entry) is not before the time"] = (
-            rows.entry >= rows.time
-        )
-        return faults
+        yield f"Column {outcome!r} must be {wanted}, but is not", is_wrong, response
+        yield f"Column {time!r} (time) is negative", rows.time < 0, {time}
+        is_late = rows.entry >= rows.time
+        yield f"Column {entry!r} (entry) is not before the time", is_late, {time, entry}
 
     def _check_values(self, true: dict[Any, Array], known: Array) -> None:
-        for role, name in self.formula.special.items():
-            if name in self.formula.levels:
+        validated, phase_two = self.sample.validated, self.sample.phase_two
+        # A row that is not validated borrows phase-two values, and answers only for its own.
+        like = np.where(validated, np.arange(len(validated)), known[0])
+        values = {k: v[like] if k in phase_two else v for k, v in true.items()}
+        for fault, is_wrong, sources in self._faults(self.terms.table(values, is_imputed=True)):
+            if (rows := is_wrong & validated if sources & {*phase_two} else is_wrong).any():
                 raise ValueError(
-                    f"Column {name!r} ({role}) must hold numbers, not categories. Convert it."
-                )
-        # A row that is not validated takes a validated row's phase-two values.
-        like = np.where(self.sample.validated, np.arange(len(self.sample)), known[0])
-        rows = self.formula.table(
-            self.spec, {k: v[like] if k in self.sample.phase_two else v for k, v in true.items()}
-        )
-        for fault, is_wrong in self._faults(rows).items():
-            if "(entry)" in fault and {*self.formula.special.values()} & {*self.sample.phase_two}:
-                is_wrong = is_wrong & self.sample.validated
-            if is_wrong.any():
-                raise ValueError(
-                    f"{fault} on {describe_rows(self.index, is_wrong)}. Correct the values, or the "
+                    f"{fault} on {describe_rows(self.index, rows)}. Correct the values, or the "
                     "formula."
                 )
 
 
-def take(rows: Table, which: Array) -> Table:
-    return Table(*(getattr(rows, field.name)[..., which] for field in fields(rows)))
+def _weigher(sample: Sample, design: Design, settings: Settings) -> Callable[[list[Any]], Array]:
+    """For some columns: how many of the cohort's rows each row that has them stands for."""
+
+    @cache
+    def inverse_prob() -> Array:
+        with one_blas_thread():
+            engine = Engine(sample, design, replace(settings, cross_fit="none"))
+            weight = 1 / Nuisances(engine).view(0, is_whole=True).sampling_prob
+        return weight * len(sample) / weight[design.known].sum()
+
+    def weigh(names: list[Any]) -> Array:
+        return inverse_prob() if {*names} & {*sample.phase_two} else np.ones(len(sample))
+
+    return weigh
+
+
+def _by_frequency(positions: Array) -> Array:
+    """The distinct ones, in an order that does not depend on the labels."""
+    which, distinct = pd.factorize(positions)
+    return distinct[np.argsort(-np.bincount(which), kind="stable")]
 
 
 class CoefficientModels(Models):
@@ -183,9 +218,9 @@ class CoefficientModels(Models):
 
     @cached_property
     def naive(self) -> Array:
-        rows, is_whole = self.target.naive_rows(self.sample, self.target.naive_spec)
+        rows, is_whole = self.target.naive_rows(self.sample)
         weight = self.design.mass[is_whole]
-        fitted_rows = rows if weight.all() else take(rows, weight > 0)
+        fitted_rows = rows if weight.all() else rows.take(weight > 0)
         fit = fit_model(self.target.family, fitted_rows, weight[weight > 0], self.target.names, 0.0)
         if not self.is_for_variance:
             fit.report()
@@ -224,7 +259,7 @@ class CoefficientModels(Models):
             levels = self.target.discrete.get(name)
             free = None if levels is None else levels[1:] if len(levels) == 2 else levels
             response = true[name] if free is None else 1.0 * (true[name] == free[:, None])
-            names = ("",) if free is None else tuple(f"{level:g}" for level in free)
+            names = ("",) if free is None else self.target.level_names(name, free)
             library = (
                 "outcome_imputation"
                 if name == self.sample.roles.outcome
@@ -260,7 +295,7 @@ class CoefficientModels(Models):
             return np.empty((1, 0))
         cell = np.zeros(len(known), dtype=int)
         for name, levels in target.discrete.items():
-            cell = cell * len(levels) + np.searchsorted(levels, true[name][known])
+            cell = cell * len(levels) + pd.Index(levels).get_indexer(true[name][known])
         residual = np.array(
             [true[k][known] - self.imputations[k][cell, known] for k in target.continuous]
         )
@@ -306,7 +341,7 @@ class CoefficientModels(Models):
                 for name, shift in zip(target.continuous, draw, strict=True):
                     seen = true[name][known]  # a transform may be defined only within their range
                     values[name] = np.clip(imputed[name][k] + shift, seen.min(), seen.max())
-                scores = fit.influence(target.formula.table(target.spec, values))
+                scores = fit.influence(target.terms.table(values, is_imputed=True))
                 yield (
                     chance / len(self._draws),
                     np.where(np.isfinite(scores), scores, fit.coef[:, None]),
@@ -315,7 +350,7 @@ class CoefficientModels(Models):
     @cached_property
     def _validated(self) -> Table:
         values = {k: v[self.design.known] for k, v in self.sample.values["true"].items()}
-        return self.target.formula.table(self.target.spec, values)
+        return self.target.terms.table(values)
 
     @cached_property
     def _is_fitted(self) -> Array:
@@ -330,7 +365,7 @@ class CoefficientModels(Models):
         if (key := weight.tobytes()) not in self._fits:
             is_planning, target = self.engine.usable is not None, self.target
             rows, ridge = (
-                take(self._validated, self._is_fitted),
+                self._validated.take(self._is_fitted),
                 is_planning * _PILOT_RIDGE / len(weight),
             )
             self._fits[key] = fit_model(target.family, rows, weight, target.names, ridge)

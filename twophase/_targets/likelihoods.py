@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from twophase._data.formulas import Table
+from twophase._formulas.terms import Table
 from twophase._types import Array
 
 FAMILIES = ("gaussian", "binomial", "poisson", "cox")
@@ -92,22 +92,22 @@ class Glm(Likelihood):
         super().__init__(*arguments)
 
     def report(self) -> None:
+        """One of statsmodels' steps, since its own search warns where rounding keeps it moving."""
         from statsmodels.genmod.generalized_linear_model import GLM
 
         rows = self.rows
-        if self.weight @ (rows.y - self._mean(self.coef, rows)) ** 2 < 1e-12 * self._scale:
-            return  # statsmodels would take an exact fit for separation
         size = np.sqrt(rows.x**2 @ self.weight)
         model = GLM(
             rows.y,
             rows.x.T / size,
             self.family,
             rows.offset,
-            var_weights=self.weight * len(rows.y),
+            var_weights=self.weight,
             hasconst=False,
         )
-        fit = model.fit(self.coef * size, method="newton", max_start_irls=0, maxiter=20, disp=False)
-        self.coef = fit.params / size
+        coef = self.coef * size
+        information = -model.hessian(coef, scale=1.0)
+        self.coef = (coef + _solve(information, model.score(coef, scale=1.0))) / size
 
     def _prepare(self) -> None:
         centred = self.rows.y - self.weight @ self.rows.y

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import partial
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from twophase._targets.censoring import cut_points, exit_kinds, interval_of
 from twophase._targets.survival_models import SurvivalModels
 from twophase._types import Array
 
+_EARLY_SHARE, _EARLY_FACTOR = 0.1, 10  # of the events, and of the typical time
 _TIMES = ["rmst_difference", "rmst"]
 
 
@@ -22,19 +22,14 @@ class Survival(Arms):
     """The columns are each arm's risk, and then its time; or its risk by each of ``times``."""
 
     def __init__(self, sample: Sample, estimands: Any, horizon: Any, times: Any = None) -> None:
-        if (
-            not isinstance(horizon, Real)
-            or isinstance(horizon, bool)
-            or not 0 < float(horizon) < np.inf
-        ):
-            raise ValueError(
-                f"horizon must be a number above 0, in the units of time=, not {horizon!r}."
-            )
         self.horizon = float(horizon)
         later = [(self.horizon, True)] if times is None else [(float(t), False) for t in times]
         self.outcomes = list(dict.fromkeys([(self.horizon, False), *later]))
         super().__init__(sample, estimands)
-        self._check_follow_up()
+        if reason := self.why_unknown(np.ones(len(sample), dtype=bool)):
+            raise ValueError(
+                f"{reason}. Choose an earlier horizon, in the same units as the times."
+            )
         self.cuts, self.kinds, self.crude_rates = {}, {}, {}
         for label, seen in (("weighting", sample.true), ("naive", sample.recorded)):
             if seen is not None:
@@ -89,6 +84,19 @@ class Survival(Arms):
             )
         return super().why_unavailable(method)
 
+    def why_unknown(self, rows: Array) -> str:
+        true = self.sample.true
+        assert true.time is not None
+        censored = exit_kinds(true, self.horizon)["censoring"]
+        for in_arm, name in zip((true.arms == 1) & rows, self.arm_names, strict=True):
+            longest = true.time[in_arm & true.is_seen].max()
+            if (censored & in_arm & (true.time == longest)).any():
+                return (
+                    f"horizon={self.horizon:g} is beyond the follow-up of the {name} arm, whose "
+                    f"longest validated time in {self.sample.roles.time!r} is {longest:g}"
+                )
+        return ""
+
     @property
     def has_variance(self) -> bool:
         return bool(exit_kinds(self.sample.true, self.horizon)["event"].any())
@@ -97,7 +105,7 @@ class Survival(Arms):
         true = self.sample.true
         events = true.arms[:, exit_kinds(true, self.horizon)["event"]].sum(axis=1)
         ever = true.arms[:, true.is_seen & (true.outcome == 1)].sum(axis=1)
-        return [
+        return self._check_units() + [
             f"The {name} arm has no validated event by the horizon, so its risk and the intervals "
             "are unreliable. Validate more, or choose a later horizon."
             for name, count, total in zip(self.arm_names, events, ever, strict=True)
@@ -121,18 +129,20 @@ class Survival(Arms):
     def _offered(self) -> list[str]:
         return [name for name in super()._offered() if name not in ("att", "atc")] + _TIMES
 
-    def _check_follow_up(self) -> None:
+    def _check_units(self) -> list[str]:
+        """A horizon in years on times in days comes before nearly every event."""
         true = self.sample.true
         assert true.time is not None
-        censored = exit_kinds(true, self.horizon)["censoring"]
-        for in_arm, name in zip(true.arms == 1, self.arm_names, strict=True):
-            longest = true.time[in_arm & true.is_seen].max()
-            if (censored & in_arm & (true.time == longest)).any():
-                raise ValueError(
-                    f"horizon={self.horizon:g} is beyond the follow-up of the {name} arm, whose "
-                    f"longest validated time in {self.sample.roles.time!r} is {longest:g}. Choose "
-                    "an earlier horizon, in the same units as the times."
-                )
+        times, is_event = true.time[true.is_seen], true.outcome[true.is_seen] == 1
+        n_early = (times[is_event] <= self.horizon).sum()
+        is_far = np.median(times) > _EARLY_FACTOR * self.horizon
+        if not is_far or n_early > _EARLY_SHARE * is_event.sum():
+            return []
+        return [
+            f"horizon={self.horizon:g} may be in other units than {self.sample.roles.time!r}, "
+            f"whose median is {np.median(times):.4g}: only {n_early:,} of {is_event.sum():,} "
+            "validated events come by then. Give both in the same units; a duration is in days."
+        ]
 
 
 def _crude_rates(seen: Variables, leaves: Array, cuts: Array) -> Array:

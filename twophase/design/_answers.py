@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from twophase._data.columns import tidy_label
+from twophase._data.labels import fold
 from twophase.design._fields import Field, find_decimal_mark, unguard
 from twophase.design._ledger import Ledger, id_text
 from twophase.design._sheets import STATUS, Sheet, is_blank
@@ -40,7 +40,7 @@ def check_sheet(sheet: Sheet, ledger: Ledger) -> Entries:
         earlier = ledger.answers.get(key or "", {})
         new = _read_row(row, ledger.fields, mark, earlier, faults)
         is_whole = len(earlier | new) == len(ledger.fields)
-        status = _STATUSES.get(None if is_blank(row.get(STATUS)) else tidy_label(row[STATUS]))
+        status = _STATUSES.get(None if is_blank(row.get(STATUS)) else fold(row[STATUS]))
         if status is None:
             faults.append(
                 f"status reads {row[STATUS]!r}, but must be blank, 'reviewed' or 'unobtainable'"

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from twophase._data.columns import find_label, tidy_label
+from twophase._data.labels import fold, is_number, is_yes_no
+from twophase._data.variable import Variable, find_among
 
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
 _DECIMAL = re.compile(r"[-+]?\d*([.,])\d+(?:e[-+]?\d+)?")
@@ -41,14 +42,18 @@ class Field:
         for allowed in self.values or []:  # an allowed value may be spelled like a missing one
             if isinstance(text, str) and str(allowed).casefold() == text.casefold():
                 return allowed
-        if tidy_label(text) is None:
+        if fold(text) is None:
             return None
         readings = _numbers(text, decimal_mark)
         if self.values is None:
             found = [number for number in readings if self.low <= number <= self.high]
         else:
-            meant = {*readings, find_label(text, [])}
-            found = [value for value in self.values if find_label(value, []) in meant]
+            # A plain number is looked up as it was typed: a float would shorten a long code.
+            plain = float(fold(text)) if is_number(fold(text)) else None
+            others = [number for number in readings if number != plain]
+            places = {find_among(self.values, number) for number in others}
+            places.add(self._place_of(text))
+            found = [value for place, value in enumerate(self.values) if place in places]
         if len(found) > 1:
             raise ValueError(
                 f"reads {cell!r}, which could be {found[0]} or {found[1]}; type it without a "
@@ -57,6 +62,14 @@ class Field:
         if not found:
             raise ValueError(f"reads {cell!r}, but must be {self}")
         return found[0]
+
+    def _place_of(self, text: Any) -> int | None:
+        """Where Y and N are allowed, an F is a slip and not 'false'."""
+        allowed = self.values or []
+        keys = [*map(fold, allowed)]
+        if is_yes_no(keys) and not is_yes_no([*keys, fold(text)]):
+            return None
+        return find_among(allowed, text)
 
 
 def read_fields(fields: Any) -> dict[str, Field]:
@@ -77,12 +90,7 @@ def read_fields(fields: Any) -> dict[str, Field]:
             and items[0] < items[1]
         ):
             read[name] = Field(None, float(items[0]), float(items[1]))
-        elif (
-            isinstance(allowed, list)
-            and items
-            and is_plain
-            and len({find_label(v, []) for v in items}) == len(items)
-        ):
+        elif isinstance(allowed, list) and items and is_plain and _are_distinct(items):
             read[name] = Field(items)
         else:
             raise ValueError(
@@ -90,6 +98,11 @@ def read_fields(fields: Any) -> dict[str, Field]:
                 f"as (0, 3000), not {allowed!r}."
             )
     return read
+
+
+def _are_distinct(values: list[Any]) -> bool:
+    """One value may be spelled like a gap, such as 'NA'."""
+    return len({*Variable.of(values).codes.tolist()}) == len(values)
 
 
 def find_decimal_mark(cells: Iterable[Any]) -> str | None:
@@ -111,13 +124,14 @@ def unguard(cell: Any) -> Any:
 
 def _numbers(cell: Any, decimal_mark: str | None) -> list[float]:
     """Every number that a cell could mean."""
-    label = tidy_label(cell.replace("\u2212", "-") if isinstance(cell, str) else cell)
+    label = fold(cell.replace("\u2212", "-") if isinstance(cell, str) else cell)
+    plain = [float(label)] if is_number(label) and math.isfinite(label) else []
     if not isinstance(cell, str):
-        return [label] if isinstance(label, float) and math.isfinite(label) else []
+        return plain
     text, readings = " ".join(cell.replace("\u2212", "-").lower().split()), []
     grouped, decimal = _GROUPED.fullmatch(text), _DECIMAL.fullmatch(text)
     if decimal and not (grouped and decimal_mark not in (None, decimal[1])):
         readings.append(float(text.replace(",", ".")))
     if grouped and not (decimal and decimal_mark == grouped[1]):
         readings.append(float(text.replace(grouped[1], "").replace(",", ".")))
-    return readings or ([label] if isinstance(label, float) and math.isfinite(label) else [])
+    return readings or plain

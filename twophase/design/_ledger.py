@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from twophase._data.columns import as_written
+from twophase._data.labels import as_written
 from twophase._version import __version__
 from twophase.design._fields import Field
 

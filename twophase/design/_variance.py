@@ -15,6 +15,7 @@ from twophase._types import Array
 _N_FOLDS = 5
 _PRIOR_ROWS = 3  # even sampling counts as this many validated rows of evidence
 _EVENTS_PER_COLUMN = 10
+_LEAST_MASS = 1e-6  # of the smallest survey weight above zero
 
 
 @dataclass(frozen=True)
@@ -86,7 +87,9 @@ def _learn(models: Models, estimands: list[Estimand]) -> tuple[Array, Array]:
     variance = (1 - pull) * variance + pull * np.where(typical > 0, typical, 1.0)
     ratio = (gradients @ complete[:, known] - mean[:, known]) ** 2 / variance[:, known]
     # A chart that may be lost is worth less, and more like it must be drawn.
-    effort = design.mass**2 * models.selection_prob / models.sampling_prob
+    # A row of no weight still gets the least probability, for which its need must be above zero.
+    mass = np.maximum(design.mass, _LEAST_MASS * design.mass[design.mass > 0].min())
+    effort = mass**2 * models.selection_prob / models.sampling_prob
     return mean, variance * _correction(models, ratio.mean(axis=0)) * effort
 
 

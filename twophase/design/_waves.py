@@ -10,11 +10,14 @@ import pandas as pd
 from twophase._checks import check_count
 from twophase._corrections.analysis import Analysis, analyse
 from twophase._corrections.estimates import observed_covariance
-from twophase._data.columns import read_groups, read_labels, read_numbers
-from twophase._data.frames import as_frame, as_list, get_column
+from twophase._data.columns import Columns
+from twophase._data.frames import as_frame, as_list
+from twophase._data.variable import Variable, find_among
+from twophase._library_warnings import gathering_warnings
 from twophase._results.base import Results
 from twophase._targets.base import Estimand, Target
 from twophase._types import Array
+from twophase._warnings import warn
 from twophase.design._allocation import Pool, StratifiedPool
 from twophase.design._forecast import Forecast
 from twophase.design._plan import Plan
@@ -61,19 +64,20 @@ def first_wave(
     >>> int(plan.draw(random_state=0)["selected"].sum())
     100
     """
-    frame = as_frame(data)
+    columns = Columns(as_frame(data))
     proxies = [name for name in (treatment_proxy, outcome_proxy) if name is not None]
     names = list(dict.fromkeys(proxies + as_list(strata)))
     if not names:
         raise ValueError("Name outcome_proxy, treatment_proxy or strata to spread the pilot over.")
-    for name in proxies:
-        frame[name] = _banded(get_column(frame, name)).array
-    everyone = Pool(np.ones(len(frame), dtype=bool), np.zeros(len(frame)), np.ones(len(frame)))
-    pool = _stratify(everyone, frame, names, min_count=2, max_count=None)
+    columns = columns.with_values({name: _banded(columns[name]).array for name in proxies})
+    everyone = Pool(
+        np.ones(len(columns), dtype=bool), np.zeros(len(columns)), np.ones(len(columns))
+    )
+    pool = _stratify(everyone, columns, names, min_count=2, max_count=None)
     _check_budget(pool, budget, is_count=True)
     # The best allocation follows size times σ, so this variance gives the root of the size.
     wave = pool.allocate(1 / pool.open_counts[pool.strata], budget)
-    return Plan(frame.index, pool, wave, budget, None)
+    return Plan(columns.index, pool, wave, budget, None)
 
 
 def next_wave(
@@ -122,15 +126,15 @@ def next_wave(
         raise ValueError(
             "next_wave needs the result of estimate, regress or mean on the rows so far."
         )
-    analysis, design, frame = fit._analysis, fit._analysis.design, fit._analysis.frame
+    analysis, design, columns = fit._analysis, fit._analysis.design, fit._analysis.columns
     prior = design.prob
     if prior is None and analysis.models.has("sampling_prob"):
         prior = analysis.models.selection_prob
     if prior is None or (prior[~design.selected] >= 1).any():
         raise ValueError("next_wave needs the probabilities so far. Refit with sampling_prob=.")
-    pool = Pool(~design.selected, prior, _read_cost(frame, cost))
+    pool = Pool(~design.selected, prior, _read_cost(columns, cost))
     if strata is not None:
-        pool = _stratify(pool, frame, as_list(strata), min_count, max_count)
+        pool = _stratify(pool, columns, as_list(strata), min_count, max_count)
     elif min_count is not None or max_count is not None:
         raise ValueError("min_count and max_count apply to strata. Pass strata= too.")
     _check_budget(pool, budget, is_count=cost is None)
@@ -138,16 +142,18 @@ def next_wave(
     names = as_list(estimand) or analysis.target.planned
     target = analysis.target.planning_for(names)
     estimands = [each for name in names for each in target.estimands(name)]
-    models = learn_variance(analysis, target, estimands, prior)
+    with gathering_warnings() as relayed:
+        models = learn_variance(analysis, target, estimands, prior)
+        current, clustering = _current_variance(analysis, target, estimands)
+    warn(relayed)
     wave = np.empty(len(prior))
     for model in models:
         wave[model.serves] = pool.allocate(model.need, budget)[model.serves]
-    current, clustering = _current_variance(analysis, target, estimands)
     title = (
         estimands[0].title if len(estimands) == 1 else f"The least precise of {', '.join(names)}"
     )
     forecast = Forecast(title, pool, models[0], design, current, clustering)
-    return Plan(frame.index, pool, wave, budget, forecast if (current > 0).all() else None)
+    return Plan(columns.index, pool, wave, budget, forecast if (current > 0).all() else None)
 
 
 def _current_variance(
@@ -159,7 +165,7 @@ def _current_variance(
     if not is_efficient or len(found.means) < len(target.columns):
         method = "eem" if "eem" in target.methods else target.methods[0]
         again = analyse(
-            analysis.frame, target, analysis.design, analysis.settings, [method], [], None, False
+            analysis.columns, target, analysis.design, analysis.settings, [method], [], None, False
         )
         found = again.estimates[method]
     means = found.means[: len(target.columns)]
@@ -172,26 +178,25 @@ def _current_variance(
     return np.diag(found.covariance(gradients)), np.diag(added)
 
 
-def _banded(column: pd.Series) -> Any:
-    codes, levels = read_labels(column)
-    banded = column
-    if len(levels) > _N_BANDS and all(isinstance(level, float) for level in levels):
-        values = read_numbers(column)
+def _banded(variable: Variable) -> pd.Series:
+    """A measurement is cut at its quartiles, and the gaps are a cell of their own."""
+    banded = variable.column
+    is_measured = variable.has_numbers and variable.has_more_levels(_N_BANDS)
+    if is_measured or variable.has_more_levels(_MOST_LABELS):
+        values = variable.numbers()
         cuts = np.unique(np.nanquantile(values, np.arange(1, _N_BANDS) / _N_BANDS))
-        banded = pd.Series(pd.cut(values, [-np.inf, *cuts, np.inf]), column.index)
-    elif len(levels) > _MOST_LABELS:
-        read_numbers(column)  # says which text is not a number
-    return banded.astype(str).where(codes >= 0, "(missing)") if (codes < 0).any() else banded
+        banded = pd.Series(pd.cut(values, [-np.inf, *cuts, np.inf]), banded.index)
+    return banded.astype(str).where(~variable.gaps, "(missing)") if variable.gaps.any() else banded
 
 
-def _read_cost(frame: pd.DataFrame, cost: Any) -> Array:
+def _read_cost(columns: Columns, cost: Any) -> Array:
     if cost is None:
-        return np.ones(len(frame))
-    if isinstance(cost, pd.Series) and not cost.index.equals(frame.index):
+        return np.ones(len(columns))
+    if isinstance(cost, pd.Series) and not cost.index.equals(columns.index):
         raise ValueError("cost is a Series on another index than the data's. Align it first.")
     is_name = pd.api.types.is_hashable(cost)
-    values = read_numbers(get_column(frame, cost) if is_name else pd.Series(cost, name="cost"))
-    if len(values) != len(frame) or not (values > 0).all():
+    values = (columns[cost] if is_name else Variable(pd.Series(cost, name="cost"))).numbers()
+    if len(values) != len(columns) or not (values > 0).all():
         raise ValueError("cost must give every row, validated or not, a number above zero.")
     return values
 
@@ -205,10 +210,10 @@ def _check_budget(pool: Pool, budget: Any, *, is_count: bool) -> None:
 
 
 def _stratify(
-    pool: Pool, frame: pd.DataFrame, names: list[Any], min_count: Any, max_count: Any
+    pool: Pool, columns: Columns, names: list[Any], min_count: Any, max_count: Any
 ) -> StratifiedPool:
-    codes = read_groups(frame, names, "strata")
-    labels = frame.iloc[np.unique(codes, return_index=True)[1]].set_index(names).index
+    codes = columns.groups(names, "strata")
+    labels = columns.frame.iloc[np.unique(codes, return_index=True)[1]].set_index(names).index
     available = np.bincount(codes, pool.remaining).astype(int)
     least = _read_limit("min_count", min_count, labels, np.zeros_like(available))
     most = np.minimum(_read_limit("max_count", max_count, labels, available), available)
@@ -228,10 +233,14 @@ def _stratify(
 def _read_limit(name: str, limit: Any, labels: pd.Index, default: Array) -> Array:
     if limit is None:
         return default
-    known = labels.tolist()
-    by_label = limit if isinstance(limit, Mapping) else dict.fromkeys(known, limit)
-    for label, count in by_label.items():
-        if label not in known:
+    known, counts = labels.tolist(), default.copy()
+    if not isinstance(limit, Mapping):
+        check_count(name, limit, least=0)
+        return np.full(len(known), limit)
+    for label, count in limit.items():
+        place = known.index(label) if label in known else find_among(known, label)
+        if place is None:
             raise ValueError(f"{name} names {label!r}, which is not among the strata {known}.")
         check_count(name, count, least=0)
-    return np.array([by_label.get(*pair) for pair in zip(known, default, strict=True)])
+        counts[place] = count
+    return counts

@@ -12,7 +12,8 @@ from twophase._checks import as_generator
 from twophase._data.frames import as_frame, as_list, get_column
 from twophase._sampling.design import Design
 from twophase._sampling.probabilities import proportional_prob
-from twophase._types import Array
+from twophase._types import Array, Unused
+from twophase._warnings import quietly, warn
 from twophase.datasets import Dataset
 from twophase.studies._replicate import choose_analysis
 from twophase.studies._results import Study
@@ -80,9 +81,12 @@ def plasmode(
         )
     own = {*inspect.signature(simulate).parameters, "sampling_prob", "refine_sampling"}
     analysis = {name: value for name, value in options.items() if name not in own}
-    full = choose_analysis(analysis)(
-        data=frame, **analysis, methods="ipw", random_state=random_state, progress=False
-    )
+    with quietly():
+        full = choose_analysis(analysis)(
+            data=frame, **analysis, methods="ipw", random_state=random_state, progress=False
+        )
+    # What the complete data have no use for, the replicates may.
+    warn(problem for problem in full.warnings if not isinstance(problem, Unused))
     if full.n_validated < full.n_rows:
         raise ValueError(
             f"plasmode needs fully validated data, but {full.n_rows - full.n_validated:,} rows "

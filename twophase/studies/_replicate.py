@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from twophase._data.labels import as_written
 from twophase._estimate import estimate
 from twophase._mean import mean
 from twophase._regress import regress
@@ -97,4 +98,4 @@ def _note_failure(record: dict[str, Any], stage: str, error: Exception) -> None:
 
 
 def _key(estimand: str, arm: Any) -> str:
-    return estimand if arm is None else f"{estimand}{ARM_MARK}{arm}"
+    return estimand if arm is None else f"{estimand}{ARM_MARK}{as_written(arm)}"

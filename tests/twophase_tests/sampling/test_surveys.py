@@ -94,8 +94,8 @@ def test_a_subgroup_has_its_own_clusters(paper, analyse):
     site = np.arange(800) // 20
     data = paper.data.assign(site=site, two=site < 2, six=site < 6)
     fit = analyse(paper, data, covariates=["x1", "two", "six"], cluster="site", methods="eem")
-    with pytest.raises(ValueError, match="Only 2 clusters .* subgroup two=True"):
-        fit.subgroups("two")
+    with pytest.warns(TwoPhaseWarning, match="two=True is left empty: only 2 clusters"):
+        assert fit.subgroups("two").table["estimate"].isna().tolist() == [False, True]
     with pytest.warns(TwoPhaseWarning, match="Only 6 clusters .* subgroup six=True"):
         row = fit.subgroups("six").table.loc[True]
     by_site = fit.influence().groupby(site).mean()[:6] + fit.effect().estimate

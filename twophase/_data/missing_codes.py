@@ -1,0 +1,57 @@
+"""Turn the caller's codes for missing values into gaps, before anything else is read."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from twophase._data.columns import Columns
+from twophase._data.frames import as_list
+from twophase._data.labels import fold
+from twophase._data.roles import Roles
+from twophase._data.variable import distinct_values
+from twophase._types import Array
+
+_STRAY_SHARE = 0.1
+
+
+def blank_missing_codes(columns: Columns, roles: Roles) -> tuple[Columns, dict[Any, int]]:
+    """The columns with ``missing_codes`` as gaps, and how many there were in each."""
+    by_column = roles.missing_codes
+    if by_column is None:
+        return columns, {}
+    if not isinstance(by_column, Mapping):
+        by_column = dict.fromkeys(_phase_two_columns(columns, roles), by_column)
+    blanked, counts = {}, {}
+    for name, codes in by_column.items():
+        column = columns[name].column
+        if (rows := _holds(column, codes)).any():
+            # As floats, long whole numbers would lose their last digits.
+            column = column.convert_dtypes() if column.dtype.kind in "biu" else column
+            blanked[name], counts[name] = column.where(~rows).array, int(rows.sum())
+    return columns.with_values(blanked), counts
+
+
+def _holds(column: pd.Series, codes: Any) -> Array:
+    """By spelling, since a code may keep the other labels from being read as what they are."""
+    wanted = {fold(code) for code in as_list(codes)} - {None}
+    if column.dtype == np.float64:
+        return column.isin([code for code in wanted if isinstance(code, int | float)]).to_numpy()
+    which, values = distinct_values(column)
+    return np.array([fold(value) in wanted for value in values] + [False])[which]
+
+
+def _phase_two_columns(columns: Columns, roles: Roles) -> list[Any]:
+    """Those with a proxy or with gaps. A 9 in a column seen on every row is just a 9."""
+    gaps = {name: columns[name].gaps for name in roles.analysed}
+    unseen = np.logical_or.reduce(list(gaps.values()))
+
+    def is_phase_two(name: Any) -> bool:
+        least_share = _STRAY_SHARE if name in roles.covariates else 0
+        if name in roles.proxies or gaps[name].mean() > least_share:
+            return True
+        is_coded = _holds(columns[name].column, roles.missing_codes)
+        return bool(unseen.mean() > _STRAY_SHARE and is_coded[unseen].all())
+
+    return list(filter(is_phase_two, gaps)) or roles.responses

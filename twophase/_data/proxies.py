@@ -1,0 +1,94 @@
+"""Set each proxy beside the variable that it records."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from twophase._data.columns import Columns
+from twophase._data.labels import UNSURE, is_number
+from twophase._data.predictors import by_frequency, indicator, level_name
+from twophase._data.roles import Roles
+from twophase._data.variable import Variable
+from twophase._types import Array, Blocks, ProxyPairs
+
+_MOST_OTHER_ANSWERS = 5
+_SURPRISING_Z = 2.5
+
+
+def unsure_levels(proxy: Variable, true: Variable) -> list[int]:
+    """The positions of a proxy's answers, such as 'unsure', that say nothing of the true level."""
+    if not proxy.is_category or proxy.has_numbers or true.has_more_levels(len(proxy.levels)):
+        return []
+    places = proxy.positions_in(true)
+    is_yes_no = all(level.answer is not None for level in true.levels)
+    others = [
+        k
+        for k, level in enumerate(proxy.levels)
+        if places[k] is None and not (is_yes_no and level.answer is not None)
+    ]
+    keys = [proxy.levels[k].key for k in others]
+    if is_yes_no and {0, 1} <= {level.answer for level in proxy.levels}:
+        return others if len(keys) <= _MOST_OTHER_ANSWERS and not any(map(is_number, keys)) else []
+    return others if {*keys} <= UNSURE else []
+
+
+def set_unsure_aside(columns: Columns, roles: Roles) -> tuple[Columns, Blocks, list[str]]:
+    """The columns with unsure answers as gaps; an indicator of each such answer; and notes."""
+    blanked, blocks, notes = {}, {}, []
+    for name, proxy_name in roles.proxies.items():
+        proxy = columns[proxy_name]
+        if others := unsure_levels(proxy, columns[name]):
+            rows = np.isin(proxy.codes, others)
+            blanked[proxy_name] = proxy.column.where(~rows).array
+            blocks[proxy_name] = {
+                level_name(proxy, k): 1.0 * (proxy.codes == k)
+                for k in by_frequency(proxy)
+                if k in others
+            }
+            notes.append(
+                f"Column {proxy_name!r} reads {[proxy.labels[k] for k in others]} on "
+                f"{rows.sum():,} rows. The models see each as an answer of its own, and the naive "
+                "analysis and the accuracy take them as missing."
+            )
+    return columns.with_values(blanked), blocks, notes
+
+
+def pair_proxies(columns: Columns, blocks: Blocks, roles: Roles) -> ProxyPairs:
+    """Values that can be compared: a number with its proxy, or a level with the same level."""
+    pairs: ProxyPairs = {}
+    for name, proxy_name in roles.proxies.items():
+        true, proxy = columns[name], columns[proxy_name]
+        own, recorded = blocks[name], blocks[proxy_name]
+        if name in roles.responses or (str(name) in own and str(proxy_name) in recorded):
+            for label, partner in zip(own, recorded, strict=True):
+                pairs[name, label, partner] = np.array([own[label], recorded[partner]])
+            continue
+        if true.has_more_levels(len(own) + 1):
+            continue
+        unseen, places = np.isnan(next(iter(own.values()))), true.positions_in(proxy)
+        for k in by_frequency(true)[1:]:
+            if (place := places[k]) is not None:
+                values = np.where(unseen, np.nan, indicator(true, k))
+                key = name, level_name(true, k), level_name(proxy, place)
+                pairs[key] = np.array([values, indicator(proxy, place)])
+    return pairs
+
+
+def is_reversed(true: Array, proxy: Array) -> bool:
+    both = ~np.isnan(true) & ~np.isnan(proxy)
+    ranks = [pd.Series(values[both]).rank().to_numpy() for values in (true, proxy)]
+    if both.sum() < 3 or min(np.ptp(values) for values in ranks) == 0:
+        return False
+    correlation = np.corrcoef(ranks)[0, 1]
+    return bool(correlation < min(-0.15, -_SURPRISING_Z / np.sqrt(both.sum())))
+
+
+def check_codings(pairs: dict[Any, Array]) -> list[str]:
+    return [
+        f"Column {proxy!r} runs opposite to the variable that it records. If the true column is "
+        "the one coded backwards, the effect has the wrong sign: recode it, or name the right "
+        "label in event= or treated=. If it is the proxy, only the naive analysis is wrong."
+        for (_, _, proxy), pair in pairs.items()
+        if is_reversed(*pair)
+    ]

@@ -1,0 +1,103 @@
+"""A status with more than two labels, such as 0, 1 and 2, becomes a flag for each kind of event."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from twophase._data.columns import Columns
+from twophase._data.labels import UNSURE, is_number
+from twophase._data.roles import Roles
+from twophase._data.variable import Variable
+from twophase._types import Array
+
+_MOST_LABELS = 20
+_CENSORED = {"censored", "censor", "censoring", "alive", "none", "no event", "event-free"}
+
+
+def split_status(columns: Columns, roles: Roles) -> tuple[Columns, Roles, list[str]]:
+    """The outcome becomes ``event`` against the rest. For a risk, the other events compete."""
+    status, event = columns[roles.outcome], roles.event
+    is_timed = roles.is_hazard or (roles.time is not None and roles.competing is None)
+    if event is None or not is_timed or status.has_more_levels(_MOST_LABELS):
+        return columns, roles, []
+    if len(status.levels) < 3 or (place := status.find(event)) is None:
+        return columns, roles, []
+    _refuse_unknown(status, place)
+    others = [k for k in range(len(status.levels)) if k != place]
+    flags, proxy = {status.name: _flag(status, status, [place])}, None
+    if roles.outcome_proxy is not None and _is_status(columns[roles.outcome_proxy], status, place):
+        proxy = columns[roles.outcome_proxy]
+        flags[proxy.name] = _flag(proxy, status, [place])
+    roles = replace(roles, event=None)
+    if roles.is_hazard:
+        note = (
+            f"In {status.name!r}, {_labels(status, others)} all end follow-up without the event, "
+            "so the hazard is cause-specific."
+        )
+        return columns.with_values(flags), roles, [note]
+    censored = _find_censored(status, others)
+    competing = [k for k in others if k not in censored]
+    for role, variable in (("competing", status), ("competing_proxy", proxy)):
+        if variable is not None and competing:
+            name = columns.unused_name(f"{variable.name} (competing)")
+            flags[name] = _flag(variable, status, competing)
+            roles = replace(roles, **{role: name})  # type: ignore[arg-type]
+    note = f"In {status.name!r}, {_labels(status, censored)} was read as censored"
+    note += f", and {_labels(status, competing)} as a competing event." if competing else "."
+    return columns.with_values(flags), roles, [note]
+
+
+def _is_status(proxy: Variable, status: Variable, event: int) -> bool:
+    """Whether a proxy has the labels of the status, and not a flag or a score of its own."""
+    if proxy.has_more_levels(_MOST_LABELS):
+        return False
+    places = proxy.positions_in(status)
+    if proxy.has_numbers and all(level.key in (0, 1) for level in proxy.levels):
+        return False
+    if None in places and not proxy.has_numbers:
+        strays = [k for k, place in enumerate(places) if place is None]
+        raise ValueError(
+            f"Column {proxy.name!r} has the labels {_labels(proxy, strays)}, which no validated "
+            f"row of {status.name!r} has. Spell them alike, or pass them in missing_codes="
+            "{column: codes}."
+        )
+    return None not in places or (event in places and len(places) <= len(status.levels) + 2)
+
+
+def _flag(variable: Variable, status: Variable, marked: list[int]) -> Array:
+    places = variable.positions_in(status)
+    return variable.by_level(np.nan if place is None else place in marked for place in places)
+
+
+def _find_censored(status: Variable, others: list[int]) -> list[int]:
+    levels = status.levels
+    censored = [k for k in others if levels[k].answer == 0 or levels[k].key in _CENSORED]
+    if not censored:
+        raise ValueError(
+            f"Column {status.name!r} has the labels {status.labels}, and it is not clear which "
+            "means censored and which a competing event. Recode censoring as 0 or 'censored', or "
+            "make a 0/1 column for each event, and pass the other one as competing=."
+        )
+    return censored
+
+
+def _refuse_unknown(status: Variable, event: int) -> None:
+    """A chart that could not be judged is neither censored nor a competing event."""
+    keys = [level.key for level in status.levels]
+    unknown = [
+        k
+        for k, key in enumerate(keys)
+        if k != event
+        and (key in UNSURE or (is_number(key) and (key < 0 or key >= 7 and key - 1 not in keys)))
+    ]
+    if unknown and len(keys) - len(unknown) >= 2:
+        raise ValueError(
+            f"Column {status.name!r} reads {_labels(status, unknown)} on "
+            f"{status.describe(np.isin(status.codes, unknown))}. If that stands for 'cannot tell', "
+            "pass it in missing_codes=. If it is a competing event, number the events 1, 2 and on."
+        )
+
+
+def _labels(variable: Variable, positions: list[int]) -> list[Any]:
+    return [variable.labels[k] for k in positions]

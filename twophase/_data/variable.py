@@ -1,0 +1,261 @@
+"""The one reader of values: a column becomes a variable, with its labels, codes, kind and gaps."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from twophase._data.frames import describe_rows
+from twophase._data.labels import (
+    DATES,
+    DURATIONS,
+    STATA_MISSING,
+    answer,
+    answers,
+    as_written,
+    fold,
+    is_number,
+    is_yes_no,
+    spelling,
+)
+from twophase._types import Array
+
+Kind = Literal["number", "yes/no", "ordered", "unordered", "date", "duration"]
+DAY = pd.Timedelta(days=1)
+
+
+@dataclass(frozen=True)
+class Level:
+    """``label`` is the first spelling in the column, and ``key`` the folded one.
+
+    ``answer`` is 1 or 0 if the level says yes or no.
+    """
+
+    label: Any
+    key: Any
+    answer: int | None
+
+
+class Variable:
+    """A column as every role reads it. Its levels are sorted, unless it declares their order.
+
+    With ``is_identifier``, only spaces are tidied: 'ab' is not 'AB', nor 'Y' 'yes'.
+    """
+
+    def __init__(self, column: pd.Series, is_identifier: bool = False) -> None:
+        self.column, self.name, self._is_identifier = column, column.name, is_identifier
+        self.is_declared = isinstance(column.dtype, pd.CategoricalDtype)
+        self._is_stored_as_numbers = column.dtype.kind in "biuf"
+
+    @classmethod
+    def of(cls, labels: Iterable[Any], name: Any = None) -> "Variable":
+        return cls(pd.Series(list(labels), dtype=object, name=name))
+
+    @cached_property
+    def kind(self) -> Kind:
+        if self._is_stored_as_numbers:
+            values = self._stored_numbers()
+            return "yes/no" if (np.isin(values, (0, 1)) | np.isnan(values)).all() else "number"
+        if self.column.dtype.kind in "mM":
+            return "duration" if self.column.dtype.kind == "m" else "date"
+        keys = [level.key for level in self.levels]
+        if keys and all(isinstance(key, DURATIONS) for key in keys):
+            return "duration"
+        if keys and all(isinstance(key, DATES) for key in keys):
+            return "date"
+        if self.is_declared:
+            return "ordered" if self.column.cat.ordered else "unordered"
+        if not self.has_numbers:
+            return "unordered"
+        return "yes/no" if {*keys} <= {0, 1} else "number"
+
+    @property
+    def is_category(self) -> bool:
+        return not self._is_stored_as_numbers and self.kind in ("ordered", "unordered")
+
+    @property
+    def has_numbers(self) -> bool:
+        """Whether every label is a number or a duration, or the column is yes and no."""
+        if self._is_stored_as_numbers or self.column.dtype.kind == "m":
+            return True
+        keys = [level.key for level in self.levels]
+        return all(map(is_number, keys)) or all(isinstance(key, DURATIONS) for key in keys)
+
+    @property
+    def levels(self) -> list[Level]:
+        return self._coding[1]
+
+    @property
+    def labels(self) -> list[Any]:
+        return [level.label for level in self.levels]
+
+    @property
+    def codes(self) -> Array:
+        """Each row's position in ``levels``, or -1 for a gap."""
+        return self._coding[0]
+
+    @cached_property
+    def gaps(self) -> Array:
+        if self._is_stored_as_numbers:
+            return np.isnan(self._stored_numbers())
+        return self.column.isna().to_numpy() if self.column.dtype.kind in "mM" else self.codes < 0
+
+    def has_more_levels(self, count: int) -> bool:
+        """Quick for a measurement, whose levels need not be listed."""
+        if self._is_stored_as_numbers:
+            return len(pd.unique(self.column[~self.gaps])) > count
+        return len(self.levels) > count
+
+    def numbers(self) -> Array:
+        """Floats, with NaN for a gap. Yes and no are 1 and 0, and a duration is in days."""
+        if self._is_stored_as_numbers:
+            values = self._stored_numbers()
+        elif self.kind == "duration":
+            durations = self.column.astype(object) if self.is_declared else self.column
+            days = pd.to_timedelta(durations.where(~self.gaps)) / DAY
+            values = days.to_numpy(dtype=float, na_value=np.nan)
+        elif self.has_numbers:
+            values = self.by_level([level.key for level in self.levels])
+        else:
+            raise self.date_error() if self.kind == "date" else self.text_error()
+        if np.isinf(values).any():
+            raise ValueError(
+                f"Column {self.name!r} is infinite on {self.describe(np.isinf(values))}. Correct "
+                "those values."
+            )
+        return values
+
+    def by_level(self, values: Iterable[Any]) -> Array:
+        """A number for each row, from one for each level. None and gaps give NaN."""
+        return np.array([*values, None], dtype=float)[self.codes]
+
+    def find(self, label: Any) -> int | None:
+        """The position of the level that the caller means by ``label``."""
+        key = fold(label)
+        if (position := self._position_of(label)) is not None:
+            return position
+        is_bare_letter = isinstance(key, str) and len(key) == 1
+        if is_bare_letter and any(level.answer is None for level in self.levels):
+            return None
+        return self._position_of_answer(answer(key))
+
+    def positions_in(self, other: "Variable") -> list[int | None]:
+        """For each level, the position of the same level in ``other``."""
+        spelled = [other._position_of(level.label) for level in self.levels]
+        return [
+            other._position_of_answer(level.answer) if position is None else position
+            for level, position in zip(self.levels, spelled, strict=True)
+        ]
+
+    def describe(self, rows: Array) -> str:
+        return describe_rows(self.column.index, rows)
+
+    def first_value(self, rows: Array) -> Any:
+        return self.column.iloc[[rows.argmax()]].tolist()[0]
+
+    def require_no_gaps(self, role: str) -> None:
+        if self.gaps.any():
+            raise ValueError(
+                f"Column {self.name!r} ({role}) must be seen on every row, but is missing on "
+                f"{self.describe(self.gaps)}, where it reads {self.first_value(self.gaps)!r}. "
+                "Fill the gaps from the source, or leave the column out."
+            )
+
+    def text_error(self) -> ValueError:
+        texts = [k for k, level in enumerate(self.levels) if not is_number(level.key)]
+        odd = [k for k in texts if answer(self.levels[k].key) is None]
+        rows = np.isin(self.codes, odd or texts)
+        value = self.first_value(rows)
+        remedy = (
+            "Read the file with decimal=',' or thousands=','"
+            if re.search(r"\d,\d", str(value))
+            else "Correct the value, leave it empty, or pass it in missing_codes="
+        )
+        return ValueError(
+            f"Column {self.name!r} should hold numbers (or yes and no), but has text such as "
+            f"{value!r} on {self.describe(rows)}. {remedy}. If this is a covariate with "
+            "categories, declare it with .astype('category')."
+        )
+
+    def date_error(self) -> ValueError:
+        return ValueError(
+            f"Column {self.name!r} holds dates or times, such as "
+            f"{str(self.first_value(~self.gaps))!r}. Derive a number from it, such as age, or "
+            "subtract the date of baseline."
+        )
+
+    def _stored_numbers(self) -> Array:
+        values = self.column.to_numpy(dtype=float, na_value=np.nan)
+        if not (values >= STATA_MISSING[0][0]).any():
+            return values
+        is_code = [(values >= low) & (values < high) for low, high in STATA_MISSING]
+        return np.where(np.logical_or(*is_code), np.nan, values)
+
+    def _position_of(self, label: Any) -> int | None:
+        key, positions = fold(label), self._coding[2]
+        return positions.get((key, spelling(label)), positions.get((key, None)))
+
+    def _position_of_answer(self, wanted: int | None) -> int | None:
+        matches = [k for k, level in enumerate(self.levels) if level.answer == wanted]
+        return matches[0] if wanted is not None and len(matches) == 1 else None
+
+    @cached_property
+    def _coding(self) -> tuple[Array, list[Level], dict[tuple[Any, str | None], int]]:
+        """The codes, the levels, and the position of each folded value and its spelling."""
+        raw_codes, raw = distinct_values(self.column)
+        folded = [(fold(value), spelling(value)) for value in raw]
+        seen = [k for k, (key, _) in enumerate(folded) if key is not None]
+        keys = [folded[k][0] for k in seen]
+        merges_answers = is_yes_no(keys) and not self._is_identifier
+        levels: dict[Any, Level] = {}
+        identities: dict[int, Any] = {}
+        for k, key, says in zip(seen, keys, answers(keys), strict=True):
+            label = as_written(raw[k])
+            label = label.strip() if isinstance(label, str) else label
+            if merges_answers:
+                identities[k] = key = says
+            else:
+                identities[k] = label if self._is_identifier and isinstance(key, str) else folded[k]
+            levels.setdefault(identities[k], Level(label, key, says))
+        order = list(levels) if self.is_declared else sorted(levels, key=lambda i: _rank(levels[i]))
+        place = {identity: position for position, identity in enumerate(order)}
+        table = np.full(len(raw) + 1, -1)
+        table[seen] = [place[identities[k]] for k in seen]
+        positions: dict[tuple[Any, str | None], int] = {}
+        for k in seen:
+            positions[folded[k]] = int(table[k])
+            positions.setdefault((folded[k][0], None), int(table[k]))
+        return table[raw_codes], [levels[identity] for identity in order], positions
+
+
+def find_among(labels: list[Any], wanted: Any) -> int | None:
+    """The place in a list of the label that the caller means."""
+    variable = Variable.of(labels)
+    level = variable.find(wanted)
+    return None if level is None else variable.codes.tolist().index(level)
+
+
+def distinct_values(column: pd.Series) -> tuple[Array, list[Any]]:
+    """A code for each row, -1 where pandas sees a gap, and the values that the codes stand for."""
+    is_declared = isinstance(column.dtype, pd.CategoricalDtype)
+    try:
+        codes, values = pd.factorize(column, sort=is_declared)
+    except TypeError:  # Stata's missing values cannot be hashed
+        codes, values = pd.factorize(column.map(str, na_action="ignore"))
+    if values.dtype.kind == "f" and (size := values.dtype.itemsize) < 8:
+        # Widened as it is, a float32 0.1 would be 0.10000000149.
+        return codes, [float(str(value)) for value in np.asarray(values, dtype=f"f{size}")]
+    return codes, values.tolist()
+
+
+def _rank(level: Level) -> tuple[int, Any, str]:
+    """Numbers in order, and then text."""
+    if is_number(level.key):
+        return 0, level.key, str(level.label)
+    if isinstance(level.key, DURATIONS):
+        return 0, pd.Timedelta(level.key) / DAY, ""
+    return 1, str(level.key), ""

@@ -1,0 +1,190 @@
+"""Rewrite an expression so that the labels in it mean what they mean everywhere else."""
+
+import ast
+import operator
+from typing import Any
+
+from twophase._data.labels import answer, fold, is_number
+from twophase._data.variable import Variable
+from twophase._formulas.expressions import (
+    LABEL,
+    POSITION,
+    VALUE,
+    Expression,
+    alias_of,
+    called,
+    grouped_arguments,
+    read_alias,
+)
+from twophase._formulas.inputs import Input
+
+_ORDERS: dict[Any, Any] = {
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+}
+_MIRRORED: dict[Any, Any] = {ast.Lt: ast.Gt, ast.LtE: ast.GtE, ast.Gt: ast.Lt, ast.GtE: ast.LtE}
+_REFERENCES = ("Treatment", "contr.treatment", "contr.SAS")
+_NO_LITERAL = object()
+
+
+class LabelRewriter(ast.NodeTransformer):
+    """``problems`` and ``notes`` gather what the caller should be told of the result."""
+
+    def __init__(self, expression: Expression, inputs: dict[Any, Input]) -> None:
+        self.expression = expression
+        self.inputs = [inputs[name] for name in expression.columns]
+        self.problems: list[str] = []
+        self.notes: list[str] = []
+
+    def rewrite(self) -> ast.expr:
+        tree = self.expression.copy_of_tree()
+        if self.expression.is_column and self.inputs[0].variable.is_category:
+            return alias_of(LABEL, 0)
+        return self.visit(tree)
+
+    def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        if len(node.ops) > 1:
+            return self.generic_visit(node)
+        left, kind, right = node.left, type(node.ops[0]), node.comparators[0]
+        if self._column(left) is None:
+            left, kind, right = right, _MIRRORED.get(kind, kind), left
+        k, other, label = self._column(left), self._column(right), _literal(right)
+        if k is not None and other is not None and kind in (ast.Eq, ast.NotEq):
+            return self._same_level(k, other, kind is ast.NotEq) or node
+        if k is None or label is _NO_LITERAL:
+            return self.generic_visit(node)
+        if kind in (ast.In, ast.NotIn):
+            return self._is_in(k, label, kind is ast.NotIn)
+        if kind in (ast.Eq, ast.NotEq):
+            return self._is_in(k, [label], kind is ast.NotEq)
+        if self._is_category(k):
+            return _has_position(k, self._in_order(self.inputs[k].variable, kind, label))
+        return ast.Compare(left, [kind()], [ast.Constant(self._number(k, label))])
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        if isinstance(node.func, ast.Attribute) and node.func.attr == "isin":
+            parts = node.args if called(node) == "np.isin" else [node.func.value, *node.args]
+            k, labels = self._column(parts[0]), _literal(parts[-1])
+            if k is not None and labels is not _NO_LITERAL and not node.keywords:
+                return self._is_in(k, labels, False)
+        for place, argument in enumerate(grouped_arguments(node)):
+            k = self._column(argument)
+            if k is not None and self.inputs[k].has_positions:
+                node.args[place] = alias_of(LABEL, k)
+                _spell_levels(node, self.inputs[k].variable)
+        return self.generic_visit(node)
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        if isinstance(node.op, ast.BitXor) and isinstance(node.right, ast.Constant):
+            raise ValueError(f"In {self.expression.text}, write a power with ** and not with ^.")
+        if isinstance(node.op, ast.BitAnd | ast.BitOr | ast.BitXor):
+            node.left, node.right = self._as_flag(node.left), self._as_flag(node.right)
+        return self.generic_visit(node)
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        if isinstance(node.op, ast.Invert):
+            node.operand = self._as_flag(node.operand)
+        return self.generic_visit(node)
+
+    def _column(self, node: ast.AST) -> int | None:
+        alias = read_alias(node)
+        return alias[1] if alias and alias[0] == VALUE else None
+
+    def _is_category(self, k: int) -> bool:
+        return self.inputs[k].has_positions and self.inputs[k].variable.is_category
+
+    def _as_flag(self, node: ast.expr) -> ast.expr:
+        k = self._column(node)
+        if k is None or self.inputs[k].variable.has_more_levels(2):
+            return node
+        is_flag = all(level.answer is not None for level in self.inputs[k].variable.levels)
+        return ast.Compare(node, [ast.Eq()], [ast.Constant(1)]) if is_flag else node
+
+    def _is_in(self, k: int, labels: Any, is_negated: bool) -> ast.expr:
+        labels = list(labels) if isinstance(labels, list | tuple | set) else [labels]
+        if not self.inputs[k].has_positions:
+            numbers = [self._number(k, label) for label in labels]
+            test = _code(f"{VALUE}{k}.isin({numbers})")
+        else:
+            variable = self.inputs[k].variable
+            places = [variable.find(label) for label in labels]
+            if absent := [label for label, p in zip(labels, places, strict=True) if p is None]:
+                self.problems.append(
+                    f"The term {self.expression.text} names {absent}, but no row of "
+                    f"{variable.name!r} has that label. Its labels are {variable.labels[:20]}."
+                )
+            test = _has_position(k, [place for place in places if place is not None])
+        return ast.UnaryOp(ast.Invert(), test) if is_negated else test
+
+    def _same_level(self, k: int, other: int, is_negated: bool) -> ast.expr | None:
+        if not (self._is_category(k) and self._is_category(other)):
+            return None
+        places = self.inputs[k].variable.positions_in(self.inputs[other].variable)
+        table = [-2 if place is None else place for place in places]
+        sign = "!=" if is_negated else "=="
+        return _code(f"_series(np.take({table}, {POSITION}{k}) {sign} {POSITION}{other})")
+
+    def _number(self, k: int, label: Any) -> Any:
+        variable, key = self.inputs[k].variable, fold(label)
+        if is_number(key):
+            return key
+        if variable.has_numbers and answer(key) is not None and not variable.has_more_levels(2):
+            return answer(key)
+        raise ValueError(
+            f"The term {self.expression.text} compares {variable.name!r} with {label!r}, but that "
+            "column is read as numbers, or as yes and no. Compare it with one of its own values."
+        )
+
+    def _in_order(self, variable: Variable, kind: Any, label: Any) -> list[int]:
+        """The levels on the wanted side of ``label``."""
+        holds, levels = _ORDERS[kind], variable.levels
+        if variable.kind == "ordered":
+            declared = Variable(
+                variable.column.cat.categories.to_series().astype(variable.column.dtype)
+            )
+            if (rank := declared.find(label)) is not None:
+                ranks = variable.positions_in(declared)
+                return [k for k in range(len(levels)) if holds(ranks[k], rank)]
+        key = fold(label)
+        is_comparable = all(is_number(level.key) == is_number(key) for level in levels)
+        if key is None or not is_comparable or (variable.kind == "ordered" and not is_number(key)):
+            raise ValueError(
+                f"The term {self.expression.text} cannot place {label!r} among the labels of "
+                f"{variable.name!r}, {variable.labels[:20]}. Name one of them, and declare their "
+                "order with pandas.Categorical(values, categories, ordered=True)."
+            )
+        chosen = [k for k, level in enumerate(levels) if holds(level.key, key)]
+        if not is_number(key):
+            self.notes.append(
+                f"Column {variable.name!r} declares no order, so {self.expression.text} follows "
+                f"the alphabet, and picks {[variable.labels[k] for k in chosen][:20]}."
+            )
+        return chosen
+
+
+def _spell_levels(call: ast.Call, variable: Variable) -> None:
+    """Write a reference level, and a list of levels, as the column does."""
+    named = [keyword.value for keyword in call.keywords if keyword.arg == "levels"]
+    for node in ast.walk(call):
+        if isinstance(node, ast.Call) and called(node) in _REFERENCES:
+            named += [*node.args, *(keyword.value for keyword in node.keywords)]
+    for node in (inner for outer in named for inner in ast.walk(outer)):
+        if isinstance(node, ast.Constant) and (place := variable.find(node.value)) is not None:
+            node.value = variable.labels[place]
+
+
+def _has_position(k: int, positions: list[int]) -> ast.expr:
+    return _code(f"_series(np.isin({POSITION}{k}, {positions}))")
+
+
+def _code(source: str) -> ast.expr:
+    return ast.parse(source, mode="eval").body
+
+
+def _literal(node: ast.expr) -> Any:
+    try:
+        return ast.literal_eval(node)
+    except ValueError:
+        return _NO_LITERAL

@@ -1,0 +1,104 @@
+"""A formula's text, taken apart: its response, terms, offsets and strata."""
+
+from typing import Any
+
+import pandas as pd
+
+from twophase._data.columns import Columns
+from twophase._data.frames import get_column
+from twophase._formulas.expressions import Expression, parse_column, parse_expression
+from twophase._formulas.inputs import Input
+from twophase._formulas.size import MOST_TERMS, check_bases, check_expansion, too_many
+
+
+class Formula:
+    """A term is a tuple of formulaic's factors. ``expressions`` has each factor by its text."""
+
+    def __init__(self, text: Any, frame: pd.DataFrame, is_cox: bool, **special: Any) -> None:
+        """``special`` names the columns of ``time``, ``entry`` and ``offset``."""
+        left, right = _parse(text)
+        self.text, self.is_cox = text, is_cox
+        self.special = {role: name for role, name in special.items() if name is not None}
+        for name in self.special.values():
+            get_column(frame, name)
+        self.response = [_read_factor(f, frame) for f in left if _is_variable(f)]
+        if not any(expression.columns for expression in self.response):
+            raise ValueError(f"The response of {text!r} names no column. Put one before the ~.")
+        self.expressions = {
+            factor.expr: _read_factor(factor, frame)
+            for term in right
+            for factor in term
+            if _is_variable(factor)
+        }
+        self.strata = [k for k, e in self.expressions.items() if e.function == "strata"]
+        if self.strata and not is_cox:
+            raise ValueError("strata() in a formula is for family='cox'. Use C() for a category.")
+        alone = [term[0].expr for term in right if len(term) == 1 and _is_variable(term[0])]
+        self.offsets = [k for k in alone if self.expressions[k].function == "offset"]
+        self.terms = [t for t in right if len(t) > 1 or t[0].expr not in self.offsets + self.strata]
+
+    @property
+    def variables(self) -> list[Any]:
+        """The columns that the model reads, the outcome first."""
+        used = [name for name, _ in self._uses()]
+        return list(dict.fromkeys([*used, *self.special.values()]))
+
+    @property
+    def categories(self) -> list[Any]:
+        """The variables that stand in C() or strata(), and are not used as numbers anywhere."""
+        uses, others = self._uses(), [self.variables[0], *self.special.values()]
+        return [k for k in self.variables if (k, False) not in uses and k not in others]
+
+    def inputs(self, columns: Columns) -> dict[Any, Input]:
+        for expression in self.expressions.values():
+            for name, is_grouped in expression.uses():
+                is_term = is_grouped and expression.function != "strata"
+                if is_term and columns[name].has_more_levels(MOST_TERMS):
+                    raise too_many(f"The term {expression.text}", columns[name].column.nunique())
+        for role, name in self.special.items():
+            if columns[name].is_category and not columns[name].has_numbers:
+                raise ValueError(
+                    f"Column {name!r} ({role}) must hold numbers, not categories. Convert it."
+                )
+        uses, outcome = self._uses(), self.variables[0]
+        return {
+            k: Input(columns[k], k != outcome and (columns[k].is_category or (k, True) in uses))
+            for k in self.variables
+        }
+
+    def _uses(self) -> list[tuple[Any, bool]]:
+        """Each mention of a column, in the order of writing, and whether it is as a category."""
+        every = [*self.response, *self.expressions.values()]
+        return [use for e in every for use in sorted(e.uses(), key=lambda u: e.columns.index(u[0]))]
+
+
+def _parse(text: Any) -> tuple[tuple[Any, ...], list[tuple[Any, ...]]]:
+    import formulaic  # slow to load, and only regress needs it
+    from formulaic.parser import DefaultFormulaParser
+
+    problem = f"formula must be text with one response, as 'y ~ x + C(site)', not {text!r}."
+    if not isinstance(text, str):
+        raise ValueError(problem)
+    try:
+        tree = DefaultFormulaParser().get_ast(text)
+    except Exception as error:
+        raise ValueError(problem) from error
+    check_expansion(text, tree)
+    try:
+        parsed: Any = formulaic.Formula(text)
+        (left,) = (tuple(term.factors) for term in parsed.lhs)
+        return left, [tuple(term.factors) for term in parsed.rhs]
+    except Exception as error:
+        raise ValueError(problem) from error
+
+
+def _is_variable(factor: Any) -> bool:
+    return factor.eval_method.value != "literal"
+
+
+def _read_factor(factor: Any, frame: pd.DataFrame) -> Expression:
+    if factor.eval_method.value == "lookup":
+        return parse_column(get_column(frame, factor.expr).name, factor.expr)
+    expression = parse_expression(factor.expr, frame)
+    check_bases(expression)
+    return expression

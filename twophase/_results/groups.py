@@ -1,0 +1,118 @@
+"""The groups that the levels of a column make, and which of them can be estimated."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from twophase._corrections.analysis import Analysis
+from twophase._corrections.estimates import Estimate
+from twophase._data.cohort import MOST_GROUPS
+from twophase._data.sample import Sample
+from twophase._data.variable import Variable
+from twophase._results.effects import Effect, measure, unknown
+from twophase._sampling.reading import MIN_CLUSTERS, count_clusters, few_clusters
+from twophase._targets.base import Estimand
+from twophase._types import Array
+
+_LEAST_VALIDATED, _FEW_VALIDATED = 2, 30
+
+
+@dataclass(frozen=True)
+class Group:
+    label: Any
+    rows: Array
+    is_known: bool
+
+    def effect(self, estimate: Estimate, estimand: Estimand, method: str, level: float) -> Effect:
+        if not self.is_known:
+            return unknown(estimand, method, level)
+        return measure(estimate, estimand, method, level, self.rows)
+
+
+def check_levels(variable: Variable) -> None:
+    if variable.has_more_levels(MOST_GROUPS) or len(variable.levels) < 2:
+        raise ValueError(
+            f"Column {variable.name!r} has {variable.column.nunique():,} levels, and subgroups "
+            f"need 2 to {MOST_GROUPS}. Add a column of bands, made with pandas.cut, before fitting."
+        )
+
+
+def read_groups(analysis: Analysis, name: Any) -> tuple[list[Group], list[str]]:
+    """A group for each level, and any doubts about them."""
+    sample, design, variable = analysis.sample, analysis.design, analysis.columns[name]
+    _check_column(variable, sample)
+    groups, problems, thin = [], [], []
+    for position, label in enumerate(variable.labels):
+        rows, where = variable.codes == position, f"subgroup {name}={label!r}"
+        reason = _why_unknown(analysis, rows)
+        groups.append(Group(label, rows, not reason))
+        if reason:
+            problems.append(f"The {where} is left empty: {reason}. Merge it with another level.")
+            continue
+        if design.degrees_of_freedom(rows) < design.degrees_of_freedom():
+            problems += few_clusters(count_clusters(design, rows), sample.roles, f" in the {where}")
+        known = rows & sample.validated & (design.mass > 0)
+        outcome, arms = sample.true.outcome[known], sample.true.arms[:, known] == 1
+        if len(outcome) < _FEW_VALIDATED or any(np.ptp(outcome[arm]) == 0 for arm in arms):
+            thin.append(str(label))
+    if thin:
+        problems.append(
+            f"The subgroups {thin} have under {_FEW_VALIDATED} validated rows, or an arm with no "
+            "event. Their intervals and the test are unreliable. Merge levels."
+        )
+    if variable.gaps.any():
+        problems.append(
+            f"Column {name!r} is missing on {variable.gaps.sum():,} rows. They count in the "
+            "overall answer, but in no subgroup. To see them as one, give them a label."
+        )
+    is_adjusted = sample.roles.treatment is None or name in sample.roles.covariates
+    if not is_adjusted and not _is_banded_covariate(sample, variable):
+        problems.append(
+            f"Column {name!r} is not a covariate. Its subgroup effects are biased if it predicts "
+            "treatment or validation. To be safe, add it to covariates."
+        )
+    return groups, problems
+
+
+def _check_column(variable: Variable, sample: Sample) -> None:
+    roles, name = sample.roles, variable.name
+    if roles.treatment is not None and name in (*roles.after_baseline, roles.validated):
+        raise ValueError(
+            f"Column {name!r} depends on treatment or outcome, so its subgroups have no causal "
+            "effect to estimate. Choose a baseline column; for the treated, use 'att'."
+        )
+    is_unseen = not sample.is_complete and variable.gaps[~sample.selected].all()
+    if name in sample.phase_two or (is_unseen and variable.gaps.any()):
+        raise ValueError(
+            f"Column {name!r} (subgroups) must be seen in phase one, but is known on validated "
+            "rows only. Use its proxy, or name it in stray_gaps= if its gaps are accidents."
+        )
+    check_levels(variable)
+
+
+def _why_unknown(analysis: Analysis, rows: Array) -> str:
+    sample, design = analysis.sample, analysis.design
+    rows = rows & (design.mass > 0)
+    if not rows.any():
+        return "its survey weights are all zero"
+    known = rows & sample.validated
+    if known.sum() < _LEAST_VALIDATED:
+        return f"it has fewer than {_LEAST_VALIDATED} validated rows"
+    if (sample.true.arms[:, known].sum(axis=1) < _LEAST_VALIDATED).any():
+        return f"it has fewer than {_LEAST_VALIDATED} validated rows in an arm"
+    if design.cluster is not None and (count := count_clusters(design, rows)) < MIN_CLUSTERS:
+        return f"only {count} clusters have validated rows in it, and {MIN_CLUSTERS} are needed"
+    return analysis.target.why_unknown(rows)
+
+
+def _is_banded_covariate(sample: Sample, variable: Variable) -> bool:
+    """Whether the levels are disjoint ranges of one covariate."""
+    seen = ~variable.gaps
+    for values in sample.true.covariates:
+        ranges = pd.Series(values[seen]).groupby(variable.codes[seen]).agg(["min", "max"])
+        low, high = ranges.sort_values("min").to_numpy().T
+        if (low[1:] > high[:-1]).all():
+            return True
+    return False
