@@ -14,9 +14,9 @@ from twophase._data.frames import get_column
 # The aliases of the k-th column: its values, the positions of its levels, and its labels.
 VALUE, POSITION, LABEL = "_value", "_position", "_label"
 GROUPING = ("C", "strata")
+QUOTED = re.compile(r"""('(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*")|`([^`]*)`""")  # text, or a column
 
 _ALIAS = re.compile(rf"({VALUE}|{POSITION}|{LABEL})(\d+)")
-_QUOTED = re.compile(r"""('[^']*'|"[^"]*")|`([^`]*)`""")
 _FROM_R = {"factor": "C()", "ns": "cr()", "sqrt": "np.sqrt()", "ifelse": "np.where()"}
 
 
@@ -55,7 +55,7 @@ def parse_column(name: Any, text: str) -> Expression:
 
 
 def parse_expression(text: str, frame: pd.DataFrame) -> Expression:
-    source = _QUOTED.sub(lambda match: match[1] or f"Q({match[2]!r})", text)
+    source = QUOTED.sub(lambda match: match[1] or f"Q({match[2]!r})", text)
     resolver = _Resolver(frame)
     tree = resolver.visit(ast.parse(source.strip(), mode="eval").body)
     return Expression(text, tree, resolver.columns)

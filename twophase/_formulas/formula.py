@@ -1,14 +1,17 @@
 """A formula's text, taken apart: its response, terms, offsets and strata."""
 
+import re
 from typing import Any
 
 import pandas as pd
 
 from twophase._data.columns import Columns
 from twophase._data.frames import get_column
-from twophase._formulas.expressions import Expression, parse_column, parse_expression
+from twophase._formulas.expressions import QUOTED, Expression, parse_column, parse_expression
 from twophase._formulas.inputs import Input
 from twophase._formulas.size import MOST_TERMS, check_bases, check_expansion, too_many
+
+_HIDDEN = re.compile(r"hidden name (\d+) here")
 
 
 class Formula:
@@ -75,21 +78,44 @@ class Formula:
 def _parse(text: Any) -> tuple[tuple[Any, ...], list[tuple[Any, ...]]]:
     import formulaic  # slow to load, and only regress needs it
     from formulaic.parser import DefaultFormulaParser
+    from formulaic.parser.types import Factor
 
     problem = f"formula must be text with one response, as 'y ~ x + C(site)', not {text!r}."
     if not isinstance(text, str):
         raise ValueError(problem)
+    safe, names = _hide_quoted_names(text)
+
+    def restored(term: Any) -> tuple[Any, ...]:
+        return tuple(
+            Factor(_HIDDEN.sub(lambda k: names[int(k[1])], f.expr), eval_method=f.eval_method)
+            for f in term.factors
+        )
+
     try:
-        tree = DefaultFormulaParser().get_ast(text)
+        tree = DefaultFormulaParser().get_ast(safe)
     except Exception as error:
         raise ValueError(problem) from error
     check_expansion(text, tree)
     try:
-        parsed: Any = formulaic.Formula(text)
-        (left,) = (tuple(term.factors) for term in parsed.lhs)
-        return left, [tuple(term.factors) for term in parsed.rhs]
+        parsed: Any = formulaic.Formula(safe)
+        (left,) = map(restored, parsed.lhs)
+        return left, list(map(restored, parsed.rhs))
     except Exception as error:
         raise ValueError(problem) from error
+
+
+def _hide_quoted_names(text: str) -> tuple[str, list[str]]:
+    """formulaic misreads a name in backticks that is a keyword, or is part of another word."""
+    names: list[str] = []
+
+    def hide(match: re.Match[str]) -> str:
+        if (name := match[2]) is None:
+            return match[0]
+        if name not in names:
+            names.append(name)
+        return f"`hidden name {names.index(name)} here`"
+
+    return QUOTED.sub(hide, text), names
 
 
 def _is_variable(factor: Any) -> bool:

@@ -11,6 +11,8 @@ from scipy.special import ndtr
 
 from twophase._corrections.analysis import Analysis, analyse
 from twophase._corrections.estimates import Estimate, observed_covariance
+from twophase._data.frames import as_list
+from twophase._data.variable import Variable
 from twophase._results.effects import critical_value, measure, tabulate
 from twophase._targets.base import Estimand, column
 from twophase._targets.censoring import exit_kinds
@@ -27,7 +29,10 @@ def read_times(times: Any, analysis: Analysis) -> tuple[float, ...]:
         raise ValueError("Curves need a time to event. Pass time= and horizon= to estimate.")
     if times is None:
         return tuple(np.linspace(0, target.horizon, _N_TIMES + 1).tolist())
-    values = np.unique(np.asarray(times, dtype=float))
+    given, time = Variable(pd.Series(as_list(times), name="times")), target.sample.roles.time
+    if given.kind == "duration" and analysis.columns[time].kind != "duration":
+        raise ValueError(f"Give times as numbers, in the units of column {time!r}.")
+    values = np.unique(given.numbers())
     if not 0 < len(values) <= _MAX_TIMES or not (values[0] >= 0 and values[-1] <= target.horizon):
         raise ValueError(
             f"times must be 1 to {_MAX_TIMES} numbers from 0 to the horizon, {target.horizon:g}."

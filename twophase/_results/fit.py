@@ -243,7 +243,7 @@ class Fit(Results):
         ----------
         method : str, optional
             As in `effect`. "naive" gives the curves of the records.
-        times : list of numbers, optional
+        times : list of numbers or timedeltas, optional
             By default, 16 from zero to the horizon.
         band : bool, default False
             Add ``band_low`` and ``band_high``, which cover an arm's risks at all the times at once.

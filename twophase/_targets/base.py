@@ -141,8 +141,7 @@ class Models(Nuisances):
         """
         known = self.known
         residual = (held_out.complete - held_out.projection_eem)[:, known]
-        lead = self.target.contrasts @ residual
-        sizes = (lead**2 / np.maximum((lead**2).mean(axis=1, keepdims=True), 1e-300)).mean(axis=0)
+        sizes = _squared_distances(self.target.contrasts @ residual)
         spread = np.sqrt(
             self.smooth_squares(sizes, self.sample.phase_one[self.sample.record_columns])
         )
@@ -231,3 +230,12 @@ class Models(Nuisances):
         is_default = self.settings.libraries["projection"] is None
         base = self.expected if is_default else np.zeros((len(self.target.columns), 1))
         return self.project(label, self.complete - base, self.sample.validated, weight, base)
+
+
+def _squared_distances(residual: Array) -> Array:
+    """Mahalanobis's, from zero and with a mean of one. No unit or origin of a term changes them."""
+    standard = residual / np.sqrt(np.maximum((residual**2).sum(axis=1, keepdims=True), 1e-300))
+    sizes, directions = np.linalg.eigh(standard @ standard.T)
+    is_real = sizes > 1e-12 * max(sizes.max(), 1e-300)
+    whitened = (directions[:, is_real] / np.sqrt(sizes[is_real])).T @ standard
+    return (whitened**2).sum(axis=0) * residual.shape[1] / max(is_real.sum(), 1)

@@ -299,9 +299,12 @@ class CoefficientModels(Models):
         residual = np.array(
             [true[k][known] - self.imputations[k][cell, known] for k in target.continuous]
         )
-        sizes, directions = np.linalg.eigh(residual @ residual.T / len(known))
+        # The symmetric root of the correlations, so that no variable's units matter.
+        spread = np.sqrt(np.mean(residual**2, axis=1))
+        standard = residual / np.where(spread > 0, spread, 1.0)[:, None]
+        sizes, directions = np.linalg.eigh(standard @ standard.T / len(known))
         signs = hadamard(2 ** len(residual).bit_length())[:, 1 : len(residual) + 1]
-        return signs @ (directions * np.sqrt(np.abs(sizes))).T
+        return signs @ (directions * np.sqrt(np.abs(sizes))) @ directions.T * spread
 
     @cached_property
     def _anchor(self) -> Likelihood:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from twophase._data.labels import fold, is_number, is_yes_no
+from twophase._data.labels import answer, fold, is_number, is_yes_no
 from twophase._data.variable import Variable, find_among
 
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
@@ -69,7 +69,10 @@ class Field:
         keys = [*map(fold, allowed)]
         if is_yes_no(keys) and not is_yes_no([*keys, fold(text)]):
             return None
-        return find_among(allowed, text)
+        place = find_among(allowed, text)
+        if place is None and all(map(is_number, keys)):  # Y is 1 beside a code such as 9, too
+            return find_among(allowed, answer(fold(text)))
+        return place
 
 
 def read_fields(fields: Any) -> dict[str, Field]:

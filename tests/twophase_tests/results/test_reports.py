@@ -97,7 +97,8 @@ def test_a_dominant_row_is_named(paper, analyse):
 @pytest.mark.parametrize("kind", ["forest", "overlap", "weights", "balance", "influence"])
 def test_plots_take_and_return_axes(kind, fit):
     figure, ax = pyplot.subplots()
-    assert fit.plot(kind, estimand="risk_ratio", ax=ax) is ax
+    options = {"estimand": "risk_ratio"} if kind in ("forest", "influence") else {}
+    assert fit.plot(kind, **options, ax=ax) is ax
     assert ax.has_data()
     assert ax.get_xlabel()
     figure.canvas.draw()

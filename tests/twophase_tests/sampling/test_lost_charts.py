@@ -1,10 +1,11 @@
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 from superlearn import GLM
-from twophase import TwoPhaseWarning
+from twophase import TwoPhaseWarning, estimate
 from twophase.datasets import paper_simulation
 from twophase.design import next_wave
 
@@ -71,3 +72,26 @@ def test_a_lost_chart_is_not_drawn_again(study, analyse):
     expected = rest["kappa"] + (1 - rest["kappa"]) * plan.wave_prob[rest.index]
     assert_allclose(drawn["sampling_prob"][rest.index], expected)
     assert plan.curve([0])["expected_se"].item() == pytest.approx(fit.effect().se)
+
+
+@pytest.fixture
+def few_lost(rng):
+    n = 2400
+    d = pd.DataFrame({"clinic": rng.integers(0, 8, n), "a": rng.integers(0, 2, n)})
+    d["x"], d["drawn"] = rng.normal(size=n), rng.random(n) < 0.3
+    y = rng.binomial(1, 0.2 + 0.3 * d.a)
+    d["y"] = np.where(d.drawn & (rng.random(n) < 0.93), y, np.nan)
+    roles = {"outcome": "y", "treatment": "a", "covariates": "x", "selected": "drawn"}
+    with pytest.warns(TwoPhaseWarning, match="Only 8 clusters"):
+        return estimate(d, **roles, cluster="clinic", sampling_prob=0.3, methods="eem")
+
+
+def test_a_tiny_shift_keeps_the_p_value_of_few_clusters(few_lost):
+    table = few_lost.sensitivity("lost_charts", shifts=[(1e-7, 0)]).table
+    assert table["p_value"][0] == pytest.approx(few_lost.effect().p_value, rel=1e-4)
+
+
+def test_a_tipping_point_that_no_risk_reaches_is_empty(few_lost):
+    result = few_lost.sensitivity("lost_charts")
+    assert np.isnan(result.tipping_point)
+    assert "even if none of them had the event" in result.sentence

@@ -1,0 +1,197 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import twophase
+from twophase import TwoPhaseWarning
+from twophase.design import next_wave
+
+pytestmark = pytest.mark.filterwarnings("error")
+N_ROWS = 1500
+
+
+@pytest.fixture
+def followed(rng):
+    """Status 0 is censored, 1 a relapse and 2 a death."""
+    d = pd.DataFrame({"a": rng.integers(0, 2, N_ROWS), "x": rng.normal(size=N_ROWS)})
+    ends = [rng.uniform(300, 2500, N_ROWS), rng.exponential(2000 / (1 + d.a))]
+    ends.append(rng.exponential(2000, N_ROWS))
+    status = np.argmin(ends, axis=0)
+    d["days"] = np.ceil(np.min(ends, axis=0))
+    d["record"] = np.where(rng.random(N_ROWS) < 0.1, rng.integers(0, 3, N_ROWS), status)
+    d["status"] = np.where(rng.random(N_ROWS) < 0.4, status, np.nan)
+    return d
+
+
+def risks(data, **options):
+    roles = {"outcome": "status", "treatment": "a", "covariates": "x", "time": "days"}
+    roles |= {"horizon": 1000, "sampling_prob": 0.4, "methods": "eem"}
+    return twophase.estimate(data, **roles | options)
+
+
+@pytest.mark.parametrize("labels", [(0, 1, 2), ("Censored", "relapse", "death"), (0, 2, 1)])
+def test_a_status_equals_a_flag_for_each_event(followed, labels):
+    flags = {
+        f"{name}_{k}": (followed[name] == k).where(followed[name].notna())
+        for name in ("status", "record")
+        for k in (1, 2)
+    }
+    options = {"methods": ["eem", "naive"], "outcome_proxy": "record"}
+    roles = {"outcome": "status_1", "outcome_proxy": "record_1"}
+    roles |= {"competing": "status_2", "competing_proxy": "record_2"}
+    expected = risks(followed.assign(**flags), **options | roles)
+    typed = {name: followed[name].map(dict(enumerate(labels))) for name in ("status", "record")}
+    fit = risks(followed.assign(**typed), event=labels[1], **options)
+    assert_allclose(fit.summary()["estimate"], expected.summary()["estimate"])
+    assert "competing event" in " ".join(str(fit).split())
+
+
+@pytest.mark.parametrize(
+    ("labels", "message"),
+    [(("out", "relapse", "death"), "which means censored"), ((0, 1, 9), "cannot tell")],
+)
+def test_an_unclear_status_is_refused(followed, labels, message):
+    with pytest.raises(ValueError, match=message):
+        risks(followed.assign(status=followed.status.map(dict(enumerate(labels)))), event=labels[1])
+
+
+def test_a_duration_is_read_in_days(followed):
+    timed = followed.assign(days=pd.to_timedelta(followed.days, unit="D"))
+    fit = risks(timed, event=1, horizon=pd.Timedelta(hours=24_000))
+    assert fit.effect() == risks(followed, event=1).effect()
+    assert fit.curves(times=[pd.Timedelta(days=500)])["time"].tolist() == [500, 500]
+    with pytest.raises(ValueError, match="unknown units"):
+        risks(followed, event=1, horizon=pd.Timedelta(days=1000))
+
+
+def test_a_horizon_in_other_units_is_warned_of(followed):
+    with pytest.warns(TwoPhaseWarning) as caught:
+        risks(followed, event=1, horizon=5)
+    assert "horizon=5 may be in other units than 'days'" in str(caught[0].message)
+    assert risks(followed, event=1, horizon=90).warnings == []
+
+
+def test_events_at_time_zero_count(followed):
+    at_once = followed.index % 10 == 0
+    d = followed.assign(
+        days=followed.days.mask(at_once, 0), status=followed.record.mask(at_once, 1)
+    )
+    curves = risks(d, event=1, sampling_prob=None).curves(times=[0])
+    assert_allclose(curves["risk"], [at_once[d.a == arm].mean() for arm in (1, 0)], atol=0.002)
+
+
+def test_a_subgroup_followed_for_less_than_the_horizon_is_left_empty(followed):
+    site = np.array(["early", "late", "middle"])[followed.index % 3]
+    is_cut = (site == "late") & (followed.days > 400)
+    status = followed.status.mask(is_cut & followed.status.notna(), 0)
+    d = followed.assign(site=site, days=followed.days.mask(is_cut, 400), status=status)
+    with pytest.warns(TwoPhaseWarning, match="little chance of staying uncensored"):
+        fit = risks(d, event=1, covariates="site")
+    with pytest.warns(TwoPhaseWarning, match="site='late' is left empty: .* beyond the follow-up"):
+        groups = fit.subgroups("site")
+    assert groups.table["estimate"].isna().tolist() == [False, True, False]
+    first, _, last = groups.table.itertuples()
+    z = (first.estimate - last.estimate) / np.hypot(first.se, last.se)
+    assert (groups.df, groups.statistic) == (1, pytest.approx(z**2, rel=0.01))
+    assert groups.plot().has_data()
+
+
+@pytest.fixture
+def charts(rng):
+    d = pd.DataFrame({"site": rng.choice(["east", "west"], N_ROWS), "p": 0.2})
+    d["p"] += 0.3 * (d.index % 2)
+    d["truth"] = rng.binomial(1, np.where(d.site == "east", 0.6, 0.1))
+    d["flag"] = d.truth ^ rng.binomial(1, 0.1, N_ROWS)
+    d["y"] = d.truth.where(rng.random(N_ROWS) < d.p)
+    return d
+
+
+def prevalence(data, **options):
+    return twophase.mean(data, "y", **{"proxy": "flag", "sampling_prob": "p"} | options)
+
+
+@pytest.mark.parametrize("words", [("no", "yes", "unsure"), ("N", "Y", "U"), (0, 1, "see note")])
+def test_an_unsure_answer_equals_a_gap_in_the_proxy(charts, words):
+    said = charts.flag.mask(charts.index % 7 == 0, 2)
+    fit = prevalence(charts.assign(flag=said.map(dict(enumerate(words)))))
+    expected = prevalence(charts.assign(flag=said.mask(said == 2)))
+    pd.testing.assert_frame_equal(fit.summary(), expected.summary())
+    pd.testing.assert_frame_equal(fit.accuracy(), expected.accuracy())
+
+
+def test_unsure_answers_serve_a_treatments_proxy_too(paper, analyse):
+    said = paper.data["a_star"].mask(paper.data.index % 7 == 0)
+    words = said.map({0: "no", 1: "yes"}).fillna("unsure")
+    fit, expected = (analyse(paper, paper.data.assign(a_star=v)) for v in (words, said))
+    assert fit.effect().estimate == pytest.approx(expected.effect().estimate)
+
+
+def test_a_third_code_in_a_yes_no_outcome_is_warned_of(charts):
+    coded = charts.assign(y=charts.y.mask(charts.y.notna() & (charts.index % 9 == 0), 2))
+    with pytest.warns(TwoPhaseWarning, match="'y' looks like yes and no, but reads 2"):
+        prevalence(coded)
+    assert not twophase.regress("y ~ site", coded, family="poisson", sampling_prob="p").warnings
+
+
+def test_gaps_in_by_count_overall_and_in_no_group(charts):
+    site = charts.site.mask(charts.index % 11 == 0)
+    with pytest.warns(TwoPhaseWarning, match="'site' is missing on 137 rows"):
+        fit = prevalence(charts.assign(site=site, y=charts.truth), by="site", sampling_prob=None)
+    expected = [charts.truth.mean(), *charts.truth.groupby(site).mean()]
+    assert_allclose(fit.summary().query("method == 'eem'")["estimate"], expected)
+
+
+def test_a_group_that_is_too_small_is_left_empty(charts):
+    rare = charts.assign(site=charts.site.mask(charts.index == charts.y.isna().idxmax(), "north"))
+    with pytest.warns(TwoPhaseWarning, match="'north' is left empty: it has fewer than 2"):
+        fit = prevalence(rare, by="site")
+    assert np.isnan(fit.effect(group="north").estimate)
+    expected = prevalence(charts, by="site").effect(group="east").estimate
+    assert fit.effect(group="east").estimate == pytest.approx(expected, abs=0.005)
+    assert "north" in str(fit)
+
+
+def test_group_means_by_ipw_and_naive_are_ratios_within_the_group(charts):
+    flag = charts.flag.mask((charts.site == "east") & (charts.index % 3 > 0))
+    fit = prevalence(charts.assign(flag=flag), by="site", cross_fit="none")
+    for site, rows in charts.assign(flag=flag).groupby("site"):
+        ipw, naive = (fit.effect(method=name, group=site) for name in ("ipw", "naive"))
+        seen = rows.dropna(subset="y")
+        share = (1 / seen.p) / (1 / seen.p).sum()
+        assert ipw.estimate == pytest.approx(share @ seen.y)
+        assert ipw.se == pytest.approx(np.linalg.norm(share * (seen.y - ipw.estimate)), rel=1e-3)
+        assert naive.estimate == pytest.approx(rows.flag.mean())
+        assert naive.se == pytest.approx(rows.flag.sem(), rel=5e-3)
+
+
+def test_a_row_empty_in_gold_and_proxy_alone_is_a_patient(charts):
+    d = charts.assign(flag=charts.flag.mask(charts.index % 50 == 0))
+    fit = prevalence(d[["y", "flag"]], sampling_prob=0.35)
+    assert fit.n_rows == N_ROWS
+    assert fit.effect() == prevalence(d, sampling_prob=0.35).effect()
+
+
+def test_a_survey_weight_of_zero_plans_like_a_tiny_one(charts):
+    plans = [
+        next_wave(
+            prevalence(charts.assign(w=np.where(charts.index % 5, 1, w)), survey_weight="w"), 99
+        )
+        for w in (0, 1e-6)
+    ]
+    assert_allclose(plans[0].wave_prob, plans[1].wave_prob, atol=0.005)
+
+
+def test_a_group_with_no_survey_weight_is_left_empty(charts):
+    with pytest.warns(TwoPhaseWarning, match="'west' is left empty: its survey weights"):
+        fit = prevalence(charts.assign(w=1 * (charts.site == "east")), by="site", survey_weight="w")
+    assert fit.effect(group="east").estimate == pytest.approx(fit.effect().estimate)
+
+
+@pytest.mark.parametrize("record", [(0, 1), ("never", "current")])
+def test_accuracy_pairs_levels_by_label_and_never_guesses(charts, record):
+    smoking = charts.y.map({0: "never", 1: "current"})
+    d = charts.assign(smoking=smoking, flag=charts.flag.map(dict(enumerate(record))))
+    fit = twophase.regress("p ~ smoking", d, proxies={"smoking": "flag"}, sampling_prob=0.35)
+    shares = fit.accuracy().query("measure in ['sensitivity', 'specificity']")["estimate"]
+    assert_allclose(shares, [0.9, 0.9] if "never" in record else [], atol=0.05)

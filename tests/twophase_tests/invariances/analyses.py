@@ -1,0 +1,120 @@
+"""Every public analysis. One line in ANALYSES puts a new one under all the invariances."""
+
+import numpy as np
+import pandas as pd
+from cohorts import PROXIES
+
+import twophase
+from twophase.design import first_wave, next_wave
+
+
+def effect(c, data, outcome, treatment="a", **more):
+    return twophase.estimate(
+        data,
+        outcome=getattr(c, outcome),
+        outcome_proxy=getattr(c, PROXIES[outcome]),
+        treatment=getattr(c, treatment),
+        treatment_proxy=getattr(c, PROXIES[treatment]),
+        **{"covariates": [c.x, c.site, c.smoker]} | more | c.options(),
+    )
+
+
+def arms(c, data):
+    return effect(c, data, "y", "arm", reference=c.label("arm", 0), methods=["eem", "ipw"])
+
+
+def hidden_covariate(c, data):
+    hidden = {"covariates": [c.x, c.grade], "covariate_proxies": {c.grade: c.grade_star}}
+    return effect(c, data, "y", methods=["eem", "naive"], **hidden)
+
+
+def risk(c, data):
+    return effect(c, data, "status", time=c.days, horizon=300 * c.day, event=1, methods="eem")
+
+
+def mean(c, data, outcome, **more):
+    proxy = getattr(c, PROXIES[outcome])
+    return twophase.mean(data, getattr(c, outcome), proxy=proxy, **more | c.options())
+
+
+def regress(c, data, template, **more):
+    """The reference levels are named, since renaming the labels would change them."""
+    firsts = {k: f"Treatment({c.label(k, 0)!r})" for k in ("site", "grade")}
+    formula = c.formula(template)
+    for name, reference in firsts.items():
+        formula = formula.replace(f"<{name}>", f"C(`{getattr(c, name)}`, {reference})")
+    used = [k for k in PROXIES if f"{{{k}}}" in template or f"<{k}>" in template]
+    proxies = {getattr(c, k): getattr(c, PROXIES[k]) for k in used}
+    return twophase.regress(formula, data, proxies=proxies, **more | c.options())
+
+
+def logistic(c, data):
+    return regress(c, data, "{sick} ~ {x} + <grade>", family="binomial")
+
+
+def cox(c, data):
+    template = "{status} ~ {a} + {x} + strata({site})"
+    return regress(c, data, template, family="cox", time=c.days, event=1)
+
+
+def pilot(c, data):
+    plan = first_wave(data, budget=60, outcome_proxy=c.sick_star, strata=c.site)
+    return rows("probability", plan.wave_prob, 0.0)
+
+
+def wave(c, data):
+    plan = next_wave(mean(c, data, "sick", auxiliary=[c.x, c.site]), 60)
+    return rows("probability", plan.wave_prob, plan.expected_se)
+
+
+def rows(what, estimate, se):
+    return pd.DataFrame({"estimate": np.asarray(estimate), "se": np.asarray(se), "what": what})
+
+
+def summary(fit):
+    assert all([str(fit), fit.methods_text(), len(fit.baseline())])
+    table = fit.summary()
+    what = table.get("estimand", table.get("term", pd.Series("mean", table.index)))
+    return rows(what.to_numpy(), table["estimate"], table["se"])
+
+
+def subgroups(c, data):
+    table = effect(c, data, "y", methods="eem").subgroups(c.site).table
+    return rows("ate", table["estimate"], table["se"])
+
+
+def curves(c, data):
+    table = risk(c, data).curves(times=[150 * c.day])
+    return rows("risk", table["risk"], table["se"])
+
+
+def accuracy(c, data):
+    table = effect(c, data, "sick", methods="ipw").accuracy()
+    return rows("share", table["estimate"], table["ci_high"] - table["ci_low"])
+
+
+def confounding(c, data):
+    fit = effect(c, data, "y", methods="eem")
+    table = fit.sensitivity("confounding", strengths=[0.1], benchmarks=[c.x, c.site]).table
+    return rows("bound", table["high"] - table["low"], table["ci_high"] - table["ci_low"])
+
+
+# By name: the outcome, and a function from a cohort and its frame to a table of numbers.
+ANALYSES = {
+    "effect": ("y", lambda c, d: summary(effect(c, d, "y"))),
+    "effect on a risk": ("sick", lambda c, d: summary(effect(c, d, "sick", methods="tmle"))),
+    "arms": ("y", lambda c, d: summary(arms(c, d))),
+    "hidden covariate": ("y", lambda c, d: summary(hidden_covariate(c, d))),
+    "time to event": ("status", lambda c, d: summary(risk(c, d))),
+    "curves": ("status", curves),
+    "subgroups": ("y", subgroups),
+    "accuracy": ("sick", accuracy),
+    "confounding": ("y", confounding),
+    "mean": ("y", lambda c, d: summary(mean(c, d, "y", by=c.site, auxiliary=[c.x]))),
+    "prevalence": ("sick", lambda c, d: summary(mean(c, d, "sick", by=c.ward))),
+    "linear": ("y", lambda c, d: summary(regress(c, d, "{y} ~ {x} + {z} + <site> + {smoker}"))),
+    "logistic": ("sick", lambda c, d: summary(logistic(c, d))),
+    "cox": ("status", lambda c, d: summary(cox(c, d))),
+    "first wave": ("sick", pilot),
+    "next wave": ("sick", wave),
+}
