@@ -191,7 +191,8 @@ def test_a_group_with_no_survey_weight_is_left_empty(charts):
 @pytest.mark.parametrize("record", [(0, 1), ("never", "current")])
 def test_accuracy_pairs_levels_by_label_and_never_guesses(charts, record):
     smoking = charts.y.map({0: "never", 1: "current"})
-    d = charts.assign(smoking=smoking, flag=charts.flag.map(dict(enumerate(record))))
-    fit = twophase.regress("p ~ smoking", d, proxies={"smoking": "flag"}, sampling_prob=0.35)
+    flag = charts.flag.map(dict(enumerate(record)))
+    d = charts.assign(smoking=smoking, flag=flag, z=charts.index % 7)
+    fit = twophase.regress("z ~ smoking", d, proxies={"smoking": "flag"}, sampling_prob="p")
     shares = fit.accuracy().query("measure in ['sensitivity', 'specificity']")["estimate"]
-    assert_allclose(shares, [0.9, 0.9] if "never" in record else [], atol=0.05)
+    assert_allclose(shares.tolist(), [0.9, 0.9] if "never" in record else [], atol=0.05)
