@@ -233,10 +233,17 @@ def estimate(
     )
     cohort = read_cohort(as_frame(data), roles)
     if time is not None:
-        horizon = read_horizon(horizon, cohort.columns, cohort.roles)
+        horizon = read_horizon(horizon, cohort.recoded, cohort.roles)
 
-    def make_target(sample: Sample, _: Design) -> Arms:
-        return Arms(sample, estimands) if time is None else Survival(sample, estimands, horizon)
+    def make_target(sample: Sample, design: Design) -> Arms:
+        if time is None:
+            return Arms(sample, estimands)
+        target = Survival(sample, estimands, horizon)
+        if reason := target.why_unknown(design.mass > 0):
+            raise ValueError(
+                f"{reason}. Choose an earlier horizon, in the same units as the times."
+            )
+        return target
 
     fit = Fit(run(cohort, make_target, Options(settings, methods, level, n_jobs, progress)), level)
     warn(fit.warnings)

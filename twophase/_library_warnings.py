@@ -25,7 +25,7 @@ def gathering_warnings() -> Iterator[list[str]]:
     with _lock:
         if not _listeners:
             _hook.enter_context(warnings.catch_warnings())
-            warnings.simplefilter("always")
+            _pass_all_but_ignored()
             warnings.showwarning = partial(_hear, warnings.showwarning)
         _listeners[id(heard)] = heard
     try:
@@ -39,6 +39,13 @@ def gathering_warnings() -> Iterator[list[str]]:
         lead = f"A learner or a library raised a {kind} while the models were fitted"
         advice = "If you chose the learners, check their settings."
         problems.append(RowProblem(f'{lead}: "{text}" {advice}').shared_as(f"{lead}."))
+
+
+def _pass_all_but_ignored() -> None:
+    """As an error, a warning would drop a learner; and "once" would hide it from the next fit."""
+    filters: Any = warnings.filters
+    filters[:] = [("ignore" if act == "ignore" else "always", *rest) for act, *rest in filters]
+    warnings.simplefilter("always", append=True)
 
 
 def _hear(show: Any, message: Any, category: type[Warning], *where: Any) -> None:

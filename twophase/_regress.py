@@ -1,6 +1,7 @@
 """The public call for regression models."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,12 +9,13 @@ from twophase._checks import check_choice
 from twophase._data.cohort import read_cohort
 from twophase._data.frames import as_frame
 from twophase._data.roles import Roles
-from twophase._formulas.cohort import check_terms, with_gap_terms, with_plain_response
+from twophase._formulas.cohort import check_entry, check_terms, with_gap_terms, with_plain_response
 from twophase._formulas.formula import Formula
 from twophase._results.regression import RegressionFit
 from twophase._run import read_options, run
 from twophase._targets.coefficients import Coefficients
 from twophase._targets.likelihoods import FAMILIES
+from twophase._types import Unused
 from twophase._warnings import warn
 
 
@@ -84,6 +86,9 @@ def regress(
         )
     chosen, design_roles = read_options(methods, **options)
     outcome, *covariates = model.variables
+    problems: list[str] = []
+    if model.response_reads_labels and design_roles.pop("event", None) is not None:
+        problems.append(Unused("event= has no effect: the response names its own. Leave it out."))
     roles = Roles(
         outcome=outcome,
         treatment=None,
@@ -92,14 +97,15 @@ def regress(
         covariate_proxies=proxies,
         formula_variables=model.variables,
         categories=model.categories,
-        is_count=family == "poisson" or not model.response[0].is_column,
+        may_be_count=family == "poisson" or not model.response[0].is_column,
         is_hazard=family == "cox",
         **design_roles,
     )
     cohort, model = with_gap_terms(read_cohort(frame, roles), model)
     cohort, model = with_plain_response(cohort, model)
     check_terms(cohort, model)
-    target = partial(Coefficients, cohort.columns, model, family, chosen.settings)
+    cohort = replace(cohort, problems=problems + cohort.problems + check_entry(cohort, model))
+    target = partial(Coefficients, cohort.recoded, model, family, chosen.settings)
     fit = RegressionFit(run(cohort, target, chosen), chosen.level)
     warn(fit.warnings)
     return fit

@@ -91,6 +91,6 @@ def read_options(
     settings = read_settings(
         learners, cross_fit, n_folds, n_repeats, interval, refine_sampling, random_state
     )
-    settings = replace(settings, eem_fit="validated")  # the paper has no such analysis
+    settings = replace(settings, eem_fit="validated")  # "auto" may mean the paper's, for effects
     roles = {k: as_list(v) if k in _LISTS else v for k, v in roles.items()}
     return Options(settings, methods, level, n_jobs, progress), roles

@@ -6,10 +6,12 @@ from twophase._corrections.analysis import Analysis
 from twophase._nuisance.settings import NUISANCES
 from twophase._types import Unused
 
+_ON_RECORDS = {"projection", "outcome_imputation", "treatment_imputation", "sampling"}
+
 
 def find_unused(analysis: Analysis) -> list[str]:
     used = _libraries_used(analysis)
-    reasons = _unused_settings(analysis, used) | _unused_columns(analysis)
+    reasons = _unused_settings(analysis, used) | _unused_columns(analysis, used)
     problems: list[str] = [
         Unused(f"{name}= has no effect on this call: {reason}. Leave it out.")
         for name, reason in reasons.items()
@@ -46,6 +48,7 @@ def _unused_settings(analysis: Analysis, used: set[str]) -> dict[str, str]:
             "EEM's projection is not fitted",
         ),
         "propensity_bound": (used & {"propensity", "hazard"}, "no propensity is fitted"),
+        "cross_fit": (len(titles) or settings.cross_fit == "none", "no model is fitted"),
         "n_folds": (len(titles), "no model is cross-validated"),
         "n_repeats": (len(titles) and settings.cross_fit != "none", "nothing is cross-fitted"),
         "interval": (
@@ -60,10 +63,12 @@ def _unused_settings(analysis: Analysis, used: set[str]) -> dict[str, str]:
     return {k: why for k, (is_used, why) in needs.items() if k in settings.chosen and not is_used}
 
 
-def _unused_columns(analysis: Analysis) -> dict[str, str]:
+def _unused_columns(analysis: Analysis, used: set[str]) -> dict[str, str]:
     sample, roles, reasons = analysis.sample, analysis.sample.roles, {}
     if roles.auxiliary and sample.is_complete:
         reasons["auxiliary"] = "every row is validated"
+    elif roles.auxiliary and not used & _ON_RECORDS and not analysis.settings.refine_sampling:
+        reasons["auxiliary"] = "no model here reads the phase-one columns"
     if roles.strata and sample.is_complete:
         reasons["strata"] = "it describes the sampling, and every row is validated"
     if roles.stray_gaps and not any(analysis.columns[k].gaps.any() for k in roles.stray_gaps):

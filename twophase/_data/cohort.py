@@ -1,5 +1,6 @@
 """The caller's frame and roles, once every code in them has been given its meaning."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,6 +8,7 @@ import pandas as pd
 
 from twophase._data.columns import Columns
 from twophase._data.frames import as_list
+from twophase._data.labels import fold
 from twophase._data.missing_codes import blank_missing_codes
 from twophase._data.proxies import set_unsure_aside
 from twophase._data.roles import Roles, check_roles
@@ -18,9 +20,13 @@ MOST_GROUPS = 50
 
 @dataclass(frozen=True)
 class Cohort:
-    """``unsure`` has an indicator of each answer, such as 'unsure', that a proxy has to itself."""
+    """The analysed variables are read from ``recoded``; strata and groups, from ``columns``.
+
+    ``unsure`` has an indicator of each answer, such as 'unsure', that a proxy has to itself.
+    """
 
     columns: Columns
+    recoded: Columns
     roles: Roles
     unsure: Blocks
     notes: list[str]
@@ -34,16 +40,39 @@ def read_cohort(frame: pd.DataFrame, roles: Roles) -> Cohort:
     problems: list[str] = []
     if counts:
         notes.append(f"Codes for missing values were read as gaps: {counts}.")
-    elif as_list(roles.missing_codes):
+    elif _has_own_codes(roles.missing_codes):
         problem = Unused(
             f"missing_codes={roles.missing_codes!r} has no effect: no value is one of them. A list "
             "applies to the phase-two columns alone; name any other as {column: codes}."
         )
         problems.append(problem)
-    columns, unsure, unsure_notes = set_unsure_aside(columns, roles)
-    columns, roles, status_notes = split_status(columns, roles)
-    roles = replace(roles, categories=_few_levelled(columns, roles))
-    return Cohort(columns, roles, unsure, notes + unsure_notes + status_notes, problems)
+    problems += _merged_by_case(columns, roles)
+    recoded, unsure, unsure_notes = set_unsure_aside(columns, roles)
+    recoded, roles, status_notes, status_problems = split_status(recoded, roles)
+    roles = replace(roles, categories=_few_levelled(recoded, roles))
+    notes, problems = notes + unsure_notes + status_notes, problems + status_problems
+    return Cohort(columns, recoded, roles, unsure, notes, problems)
+
+
+def _merged_by_case(columns: Columns, roles: Roles) -> list[str]:
+    """Such as the genotypes AA, Aa and aa."""
+    problems = []
+    for variable in (columns[name] for name in [*roles.covariates, *roles.auxiliary]):
+        if variable.is_category and len(variable.levels) == 1:
+            spellings = variable.column[~variable.gaps].astype(str).str.strip().unique().tolist()
+            if len(spellings) > 1:
+                problems.append(
+                    f"Column {variable.name!r} has one level, since labels are compared without "
+                    f"case: {spellings[:6]}. It adds nothing to any model. If these differ, rename "
+                    "them."
+                )
+    return problems
+
+
+def _has_own_codes(missing_codes: Any) -> bool:
+    """A code such as 'NA' is a gap already."""
+    lists = missing_codes.values() if isinstance(missing_codes, Mapping) else [missing_codes]
+    return any(fold(code) is not None for codes in lists for code in as_list(codes))
 
 
 def _few_levelled(columns: Columns, roles: Roles) -> list[Any]:

@@ -50,5 +50,5 @@ class Columns:
             if role in _IDENTIFIERS:
                 variable = Variable(variable.column, is_identifier=True)
             variable.require_no_gaps(role)
-            combined = pd.factorize(combined * len(variable.levels) + variable.codes)[0]
+            combined = pd.factorize(combined * (variable.codes.max() + 1) + variable.codes)[0]
         return combined

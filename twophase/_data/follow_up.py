@@ -14,6 +14,8 @@ from twophase._data.sample import Variables
 from twophase._data.variable import DAY
 from twophase._types import Array
 
+_OTHER_UNITS = 4  # a month has more weeks than this
+
 
 def read_follow_up(columns: Columns, roles: Roles) -> dict[Any, Array]:
     names = [roles.time, roles.time_proxy, roles.competing, roles.competing_proxy]
@@ -66,3 +68,19 @@ def check_follow_up(true: Variables, roles: Roles, index: pd.Index) -> None:
             "first event or to censoring, and mark that first event alone. For a status such as 0, "
             "1 and 2, name the event with event=."
         )
+
+
+def check_time_units(columns: Columns, roles: Roles) -> list[str]:
+    """A proxy in other units spoils the naive analysis, and nothing else."""
+    if roles.time is None or roles.time_proxy is None:
+        return []
+    times = np.array([columns[name].numbers() for name in (roles.time, roles.time_proxy)])
+    if not (times := times[:, (times > 0).all(axis=0)]).size:
+        return []
+    ratio = np.median(times[1] / times[0])
+    if 1 / _OTHER_UNITS < ratio < _OTHER_UNITS:
+        return []
+    return [
+        f"Column {roles.time_proxy!r} is typically {ratio:.3g} times {roles.time!r}, so it may be "
+        "in other units, and the naive analysis wrong. Give both the same; a duration is in days."
+    ]

@@ -28,33 +28,43 @@ _LETTER_PAIRS = ({"y", "n"}, {"t", "f"})
 
 def fold(value: Any) -> Any:
     """A label's identity: an exact number, or text without case or stray spaces. None is a gap."""
-    if isinstance(value, (*DATES, *DURATIONS)):
+    if isinstance(value, str):
+        return _fold_text(_tidy_text(value))
+    if value is None or isinstance(value, (*DATES, *DURATIONS)):
         return None if pd.isna(value) else value
     if isinstance(value, Integral | np.bool_):
         return int(value)
     if isinstance(value, Real):
-        number = float(str(value) if isinstance(value, np.floating) else value)
-        if np.isnan(number) or any(low <= number < high for low, high in STATA_MISSING):
-            return None
-        return int(number) if number.is_integer() else number
-    text = _tidy_text(value).casefold()
-    if value is None or text in _MISSING or _EXTENDED_MISSING.fullmatch(text):
+        return _fold_float(float(str(value) if isinstance(value, np.floating) else value))
+    return _fold_text(_tidy_text(value))
+
+
+def _fold_float(number: float) -> int | float | None:
+    is_large = not number < STATA_MISSING[0][0]
+    if is_large and (np.isnan(number) or any(a <= number < b for a, b in STATA_MISSING)):
         return None
+    return int(number) if number.is_integer() else number
+
+
+def _fold_text(text: str) -> Any:
     if whole := _WHOLE_NUMBER.fullmatch(text):
         return int(whole[1])
-    return fold(float(text)) if _NUMBER.fullmatch(text) else text
+    if _NUMBER.fullmatch(text):
+        return _fold_float(float(text))
+    return None if text in _MISSING or _EXTENDED_MISSING.fullmatch(text) else text
 
 
-def spelling(value: Any) -> str:
+def spelling(value: Any, key: Any) -> str:
     """What tells apart codes that are equal as numbers, such as '007' and '7', or '1.10' and '1.1'.
 
-    It is empty for a number as Python would print it, with or without '.0'.
+    It is empty for a number as Python would print it, with or without '.0'. ``key`` is the
+    folded value.
     """
-    if not isinstance(value, str | bytes) or not is_number(number := fold(value)):
+    if not isinstance(value, str | bytes) or not is_number(key) or as_written(value) == str(key):
         return ""
-    text = _tidy_text(value).casefold()
+    text = _tidy_text(value)
     text = whole[1] if (whole := _WHOLE_NUMBER.fullmatch(text)) else text
-    return "" if text == str(number) else text
+    return "" if text == str(key) else text
 
 
 def is_number(key: Any) -> bool:
@@ -92,4 +102,4 @@ def answers(keys: Collection[Any]) -> list[int | None]:
 
 def _tidy_text(value: Any) -> str:
     text = format(value, "f") if isinstance(value, Decimal) else str(as_written(value))
-    return " ".join(unicodedata.normalize("NFKC", text).split())
+    return " ".join(unicodedata.normalize("NFKC", text).split()).casefold()

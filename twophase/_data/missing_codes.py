@@ -10,10 +10,9 @@ from twophase._data.columns import Columns
 from twophase._data.frames import as_list
 from twophase._data.labels import fold
 from twophase._data.roles import Roles
+from twophase._data.validated import STRAY_SHARE
 from twophase._data.variable import distinct_values
 from twophase._types import Array
-
-_STRAY_SHARE = 0.1
 
 
 def blank_missing_codes(columns: Columns, roles: Roles) -> tuple[Columns, dict[Any, int]]:
@@ -48,10 +47,10 @@ def _phase_two_columns(columns: Columns, roles: Roles) -> list[Any]:
     unseen = np.logical_or.reduce(list(gaps.values()))
 
     def is_phase_two(name: Any) -> bool:
-        least_share = _STRAY_SHARE if name in roles.covariates else 0
+        least_share = STRAY_SHARE if name in roles.covariates else 0
         if name in roles.proxies or gaps[name].mean() > least_share:
             return True
         is_coded = _holds(columns[name].column, roles.missing_codes)
-        return bool(unseen.mean() > _STRAY_SHARE and is_coded[unseen].all())
+        return bool(unseen.mean() > STRAY_SHARE and is_coded[unseen].all())
 
     return list(filter(is_phase_two, gaps)) or roles.responses

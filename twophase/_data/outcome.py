@@ -8,6 +8,7 @@ from twophase._data.columns import Columns
 from twophase._data.labels import answer, fold
 from twophase._data.proxies import is_reversed
 from twophase._data.roles import Roles
+from twophase._data.sample import is_binary
 from twophase._data.stray_codes import few_values, find_stray_codes, list_values
 from twophase._data.variable import Variable
 from twophase._types import Array, RowProblem
@@ -29,8 +30,14 @@ def read_outcome(columns: Columns, roles: Roles) -> tuple[dict[Any, Array], list
     values = {variable.name: variable.numbers() for variable in variables}
     outcome, proxy = values[roles.outcome], values.get(roles.outcome_proxy)
     problems = _check_codes(variables[0], outcome, proxy)
-    if not roles.is_count and roles.time is None:
+    if not roles.may_be_count and roles.time is None:
         problems = problems or _check_third_code(variables[0], outcome, proxy)
+    if proxy is not None and is_binary(outcome) and few_values(proxy) == [0, 1, 2]:
+        problems.append(
+            f"Column {roles.outcome_proxy!r} records a yes or no, but also reads 2. The naive "
+            "analysis took that as a number. If it stands for 'unsure', pass "
+            f"missing_codes={{{roles.outcome_proxy!r}: [2]}}."
+        )
     return values, problems + _check_one_and_two(roles.outcome, outcome, proxy)
 
 
@@ -53,7 +60,7 @@ def _check_codes(variable: Variable, outcome: Array, proxy: Array | None) -> lis
 
 
 def _check_third_code(variable: Variable, outcome: Array, proxy: Array | None) -> list[str]:
-    """A code such as the 2 in 0, 1 and 2 may as well be a count, unless the proxy has it too."""
+    """The 2 in 0, 1 and 2 may mean 'unclear', or be a count. A proxy with more values decides."""
     distinct = few_values(outcome)
     if len(distinct) != 3 or any(value % 1 for value in distinct):
         return []
@@ -61,11 +68,11 @@ def _check_third_code(variable: Variable, outcome: Array, proxy: Array | None) -
     codes = ~np.isin(outcome, pair) & ~np.isnan(outcome)
     if not {*pair} <= {*distinct}:
         return []
-    if proxy is None:
-        is_suspect = codes.sum() < np.isin(outcome, pair).sum() / 2
-    else:
+    is_suspect = codes.sum() < np.isin(outcome, pair).sum() / 2
+    if proxy is not None:
         is_score = np.nanmin(proxy, initial=0) >= 0 and np.nanmax(proxy, initial=1) <= 1
-        is_suspect = is_score or len(few_values(proxy)) == 2
+        n_recorded = len(few_values(proxy))
+        is_suspect = is_score or n_recorded == 2 or (is_suspect and n_recorded == 3)
     if not is_suspect:
         return []
     return [_analysed_as_number(variable, _code_message(variable, outcome, codes))]
@@ -121,7 +128,7 @@ def has_own_coding(proxy: Variable, event: Any) -> bool:
         return False
     if proxy.has_more_levels(2):
         return True
-    return answer(fold(event)) is None and all(level.key in (0, 1) for level in proxy.levels)
+    return answer(fold(event)) is None and proxy.is_yes_no
 
 
 def _differs(proxy: Variable, true: Variable, event: Any) -> bool:

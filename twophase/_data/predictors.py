@@ -35,7 +35,7 @@ def has_indicators(variable: Variable) -> bool:
 def indicators(variable: Variable) -> dict[str, Array]:
     """One for each level but the commonest."""
     check_memory(len(variable.codes), len(variable.levels))
-    order = by_frequency(variable)
+    order = by_frequency(variable.codes)
     return {level_name(variable, k): indicator(variable, k) for k in order[1:] or order}
 
 
@@ -43,15 +43,15 @@ def indicator(variable: Variable, position: int) -> Array:
     return np.where(variable.gaps, np.nan, variable.codes == position)
 
 
-def by_frequency(variable: Variable) -> list[int]:
+def by_frequency(codes: Array) -> list[Any]:
     """Ties go to the level that appears first, so that the order does not depend on the labels."""
-    which, positions = pd.factorize(variable.codes[~variable.gaps])
+    which, positions = pd.factorize(codes[codes >= 0])
     return positions[np.argsort(-np.bincount(which), kind="stable")].tolist()
 
 
 def level_name(variable: Variable, position: int) -> str:
     level = variable.levels[position]
-    return f"{variable.name}={spelling(level.label) or level.key}"
+    return f"{variable.name}={spelling(level.label, level.key) or level.key}"
 
 
 def _check_categories(variable: Variable) -> None:

@@ -7,21 +7,24 @@ import pandas as pd
 
 from twophase._data.columns import Columns
 from twophase._data.labels import UNSURE, is_number
-from twophase._data.predictors import by_frequency, indicator, level_name
+from twophase._data.predictors import by_frequency, has_indicators, indicator, level_name
 from twophase._data.roles import Roles
 from twophase._data.variable import Variable
 from twophase._types import Array, Blocks, ProxyPairs
 
-_MOST_OTHER_ANSWERS = 5
+_MOST_OTHER_ANSWERS, _MOST_LEVELS = 5, 500
 _SURPRISING_Z = 2.5
 
 
-def unsure_levels(proxy: Variable, true: Variable) -> list[int]:
-    """The positions of a proxy's answers, such as 'unsure', that say nothing of the true level."""
-    if not proxy.is_category or proxy.has_numbers or true.has_more_levels(len(proxy.levels)):
+def unsure_levels(proxy: Variable, true: Variable, is_event: bool) -> list[int]:
+    """The positions of a proxy's answers, such as 'unsure', that say nothing of the true level.
+
+    ``is_event`` says that ``event=`` makes the true variable a yes or no.
+    """
+    if not proxy.is_category or proxy.has_numbers or true.has_more_levels(_MOST_LEVELS):
         return []
     places = proxy.positions_in(true)
-    is_yes_no = all(level.answer is not None for level in true.levels)
+    is_yes_no = true.is_yes_no or is_event
     others = [
         k
         for k, level in enumerate(proxy.levels)
@@ -30,7 +33,7 @@ def unsure_levels(proxy: Variable, true: Variable) -> list[int]:
     keys = [proxy.levels[k].key for k in others]
     if is_yes_no and {0, 1} <= {level.answer for level in proxy.levels}:
         return others if len(keys) <= _MOST_OTHER_ANSWERS and not any(map(is_number, keys)) else []
-    return others if {*keys} <= UNSURE else []
+    return others if {*keys} <= UNSURE and not true.has_more_levels(len(proxy.levels)) else []
 
 
 def set_unsure_aside(columns: Columns, roles: Roles) -> tuple[Columns, Blocks, list[str]]:
@@ -38,12 +41,13 @@ def set_unsure_aside(columns: Columns, roles: Roles) -> tuple[Columns, Blocks, l
     blanked, blocks, notes = {}, {}, []
     for name, proxy_name in roles.proxies.items():
         proxy = columns[proxy_name]
-        if others := unsure_levels(proxy, columns[name]):
+        is_event = name == roles.outcome and roles.event is not None
+        if others := unsure_levels(proxy, columns[name], is_event):
             rows = np.isin(proxy.codes, others)
             blanked[proxy_name] = proxy.column.where(~rows).array
             blocks[proxy_name] = {
                 level_name(proxy, k): 1.0 * (proxy.codes == k)
-                for k in by_frequency(proxy)
+                for k in by_frequency(proxy.codes)
                 if k in others
             }
             notes.append(
@@ -60,14 +64,20 @@ def pair_proxies(columns: Columns, blocks: Blocks, roles: Roles) -> ProxyPairs:
     for name, proxy_name in roles.proxies.items():
         true, proxy = columns[name], columns[proxy_name]
         own, recorded = blocks[name], blocks[proxy_name]
-        if name in roles.responses or (str(name) in own and str(proxy_name) in recorded):
+        if name in roles.responses:
             for label, partner in zip(own, recorded, strict=True):
                 pairs[name, label, partner] = np.array([own[label], recorded[partner]])
             continue
+        unseen = np.isnan(next(iter(own.values())))
+        if not has_indicators(true) and not has_indicators(proxy):
+            values = np.where(unseen, np.nan, true.numbers())
+            pairs[name, str(name), str(proxy_name)] = np.array([values, proxy.numbers()])
+            if str(name) in own:
+                continue
         if true.has_more_levels(len(own) + 1):
             continue
-        unseen, places = np.isnan(next(iter(own.values()))), true.positions_in(proxy)
-        for k in by_frequency(true)[1:]:
+        places, order = true.positions_in(proxy), by_frequency(true.codes)
+        for k in order[1:] if len(order) == 2 else range(len(order)):
             if (place := places[k]) is not None:
                 values = np.where(unseen, np.nan, indicator(true, k))
                 key = name, level_name(true, k), level_name(proxy, place)

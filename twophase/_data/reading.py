@@ -10,7 +10,7 @@ from twophase._checks import check_memory
 from twophase._data.arms import read_arms
 from twophase._data.cohort import Cohort
 from twophase._data.columns import Columns
-from twophase._data.follow_up import check_follow_up, find_faults, read_follow_up
+from twophase._data.follow_up import check_follow_up, check_time_units, find_faults, read_follow_up
 from twophase._data.frames import describe_rows
 from twophase._data.gaps import describe_gaps, fill_gaps
 from twophase._data.outcome import read_outcome
@@ -30,7 +30,7 @@ _ROWS_TO_COMPARE = 5000
 
 def read_sample(cohort: Cohort, n_jobs: int | None) -> tuple[Sample, list[str]]:
     """The sample, and any doubts about it."""
-    columns, roles, unsure = cohort.columns, cohort.roles, cohort.unsure
+    columns, roles, unsure = cohort.recoded, cohort.roles, cohort.unsure
     blocks, problems = _read_blocks(columns, roles)
     labels, arms = read_arms(columns, roles)
     blocks |= {name: _arm_block(name, labels, values) for name, values in arms.items()}
@@ -67,6 +67,7 @@ def read_sample(cohort: Cohort, n_jobs: int | None) -> tuple[Sample, list[str]]:
         notes.append(f"Constant or copied covariates add nothing and were left out: {redundant}.")
     true = _variables(blocks, arms, covariates, roles, {})
     check_follow_up(true, roles, columns.index)
+    problems += check_time_units(columns, roles)
     pairs = pair_proxies(columns, blocks, roles)
     problems += found + code_problems + wild_problems + check_codings(pairs)
     problems += _outcome_problems(true, validated, labels, roles)

@@ -13,8 +13,8 @@ from twophase._data.frames import get_column, is_column
 class Roles:
     """Which column plays which part, as the caller named them.
 
-    ``categories`` are covariates whose numbers are only labels. ``is_count`` says that the outcome
-    is no flag, whatever it looks like, and ``is_hazard`` that it ends a Cox model's follow-up.
+    ``categories`` are covariates whose numbers are only labels. ``may_be_count`` says that an
+    outcome of 0, 1 and 2 is no surprise, and ``is_hazard`` that it ends a Cox model's follow-up.
     """
 
     outcome: Any
@@ -44,7 +44,7 @@ class Roles:
     formula_variables: list[Any] = field(default_factory=list)
     categories: list[Any] = field(default_factory=list)
     by: Any = None
-    is_count: bool = False
+    may_be_count: bool = False
     is_hazard: bool = False
 
     @property

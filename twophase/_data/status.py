@@ -1,5 +1,6 @@
 """A status with more than two labels, such as 0, 1 and 2, becomes a flag for each kind of event."""
 
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -12,17 +13,21 @@ from twophase._data.variable import Variable
 from twophase._types import Array
 
 _MOST_LABELS = 20
-_CENSORED = {"censored", "censor", "censoring", "alive", "none", "no event", "event-free"}
+_CENSORED = re.compile(r"censor|alive|lost\b|ltfu$|withdr|none$|no event|event.free")
+_COMPETING = re.compile(r"\b(died|dead|death|deceased|competing)\b")
 
 
-def split_status(columns: Columns, roles: Roles) -> tuple[Columns, Roles, list[str]]:
-    """The outcome becomes ``event`` against the rest. For a risk, the other events compete."""
+def split_status(columns: Columns, roles: Roles) -> tuple[Columns, Roles, list[str], list[str]]:
+    """The outcome becomes ``event`` against the rest; with notes, and any doubts.
+
+    For a risk, the other events compete.
+    """
     status, event = columns[roles.outcome], roles.event
     is_timed = roles.is_hazard or (roles.time is not None and roles.competing is None)
     if event is None or not is_timed or status.has_more_levels(_MOST_LABELS):
-        return columns, roles, []
+        return columns, roles, [], []
     if len(status.levels) < 3 or (place := status.find(event)) is None:
-        return columns, roles, []
+        return columns, roles, [], []
     _refuse_unknown(status, place)
     others = [k for k in range(len(status.levels)) if k != place]
     flags, proxy = {status.name: _flag(status, status, [place])}, None
@@ -35,7 +40,7 @@ def split_status(columns: Columns, roles: Roles) -> tuple[Columns, Roles, list[s
             f"In {status.name!r}, {_labels(status, others)} all end follow-up without the event, "
             "so the hazard is cause-specific."
         )
-        return columns.with_values(flags), roles, [note]
+        return columns.with_values(flags), roles, [note], []
     censored = _find_censored(status, others)
     competing = [k for k in others if k not in censored]
     for role, variable in (("competing", status), ("competing_proxy", proxy)):
@@ -45,16 +50,16 @@ def split_status(columns: Columns, roles: Roles) -> tuple[Columns, Roles, list[s
             roles = replace(roles, **{role: name})  # type: ignore[arg-type]
     note = f"In {status.name!r}, {_labels(status, censored)} was read as censored"
     note += f", and {_labels(status, competing)} as a competing event." if competing else "."
-    return columns.with_values(flags), roles, [note]
+    return columns.with_values(flags), roles, [note], _check_competing(status, competing)
 
 
 def _is_status(proxy: Variable, status: Variable, event: int) -> bool:
     """Whether a proxy has the labels of the status, and not a flag or a score of its own."""
     if proxy.has_more_levels(_MOST_LABELS):
         return False
-    places = proxy.positions_in(status)
-    if proxy.has_numbers and all(level.key in (0, 1) for level in proxy.levels):
+    if proxy.is_yes_no:
         return False
+    places = proxy.positions_in(status)
     if None in places and not proxy.has_numbers:
         strays = [k for k, place in enumerate(places) if place is None]
         raise ValueError(
@@ -72,7 +77,7 @@ def _flag(variable: Variable, status: Variable, marked: list[int]) -> Array:
 
 def _find_censored(status: Variable, others: list[int]) -> list[int]:
     levels = status.levels
-    censored = [k for k in others if levels[k].answer == 0 or levels[k].key in _CENSORED]
+    censored = [k for k in others if levels[k].answer == 0 or _CENSORED.match(str(levels[k].key))]
     if not censored:
         raise ValueError(
             f"Column {status.name!r} has the labels {status.labels}, and it is not clear which "
@@ -80,6 +85,19 @@ def _find_censored(status: Variable, others: list[int]) -> list[int]:
             "make a 0/1 column for each event, and pass the other one as competing=."
         )
     return censored
+
+
+def _check_competing(status: Variable, competing: list[int]) -> list[str]:
+    """A word other than death may as well be a reason for censoring."""
+    keys = {k: status.levels[k].key for k in competing}
+    words = [k for k, key in keys.items() if isinstance(key, str) and not _COMPETING.search(key)]
+    if not words:
+        return []
+    return [
+        f"In {status.name!r}, {_labels(status, words)} was read as a competing event. If it only "
+        "ends the follow-up, recode it as 'censored'. If it does compete, number the events 1, 2 "
+        "and on, with 0 for censored."
+    ]
 
 
 def _refuse_unknown(status: Variable, event: int) -> None:

@@ -10,7 +10,7 @@ from twophase._data.roles import Roles
 from twophase._types import Array, Blocks, RowProblem
 
 STATUS_COLUMN = "review_status"  # in the data of a Review
-_STRAY_SHARE = 0.1
+STRAY_SHARE = 0.1  # of the rows; a covariate with fewer gaps was not measured in phase two
 _ROWS_FOR_PLACEHOLDER = 10
 
 
@@ -115,7 +115,7 @@ def _unused_values(
     problems: list[str] = []
     for name, missing in gaps.items():
         n_unused = int((~missing & ~validated).sum())
-        if name in roles.covariates and 0 < missing.mean() < _STRAY_SHARE:
+        if name in roles.covariates and 0 < missing.mean() < STRAY_SHARE:
             rest = (
                 ". Those rows count as not validated, and the covariate as measured in phase two "
                 f"only. If these are stray gaps, fill them, or pass stray_gaps=[{name!r}]."

@@ -2,9 +2,8 @@
 
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,8 +27,7 @@ Kind = Literal["number", "yes/no", "ordered", "unordered", "date", "duration"]
 DAY = pd.Timedelta(days=1)
 
 
-@dataclass(frozen=True)
-class Level:
+class Level(NamedTuple):
     """``label`` is the first spelling in the column, and ``key`` the folded one.
 
     ``answer`` is 1 or 0 if the level says yes or no.
@@ -38,6 +36,12 @@ class Level:
     label: Any
     key: Any
     answer: int | None
+
+
+class _Coding(NamedTuple):
+    codes: Array
+    levels: list[Level]
+    by_spelling: dict[tuple[Any, str], int]  # the position of each folded value and its spelling
 
 
 class Variable:
@@ -57,8 +61,7 @@ class Variable:
 
     @cached_property
     def kind(self) -> Kind:
-        if self._is_stored_as_numbers:
-            values = self._stored_numbers()
+        if (values := self._plain_numbers()) is not None:
             return "yes/no" if (np.isin(values, (0, 1)) | np.isnan(values)).all() else "number"
         if self.column.dtype.kind in "mM":
             return "duration" if self.column.dtype.kind == "m" else "date"
@@ -78,50 +81,66 @@ class Variable:
         return not self._is_stored_as_numbers and self.kind in ("ordered", "unordered")
 
     @property
+    def is_yes_no(self) -> bool:
+        """As ``kind``, but a declared category may be too."""
+        if not self.is_declared:
+            return self.kind == "yes/no"
+        return all(level.key in (0, 1) for level in self.levels)
+
+    @property
     def has_numbers(self) -> bool:
         """Whether every label is a number or a duration, or the column is yes and no."""
         if self._is_stored_as_numbers or self.column.dtype.kind == "m":
+            return True
+        if self._held_numbers is not None:
             return True
         keys = [level.key for level in self.levels]
         return all(map(is_number, keys)) or all(isinstance(key, DURATIONS) for key in keys)
 
     @property
     def levels(self) -> list[Level]:
-        return self._coding[1]
+        return self._coding.levels
 
     @property
     def labels(self) -> list[Any]:
         return [level.label for level in self.levels]
 
-    @property
+    @cached_property
     def codes(self) -> Array:
         """Each row's position in ``levels``, or -1 for a gap."""
-        return self._coding[0]
+        if not self._is_stored_as_numbers:
+            return self._coding.codes
+        codes = np.full(len(self.column), -1)
+        codes[~self.gaps] = pd.factorize(self.column[~self.gaps], sort=True)[0]
+        return codes
 
     @cached_property
     def gaps(self) -> Array:
-        if self._is_stored_as_numbers:
-            return np.isnan(self._stored_numbers())
+        if (values := self._plain_numbers()) is not None:
+            return np.isnan(values)
         return self.column.isna().to_numpy() if self.column.dtype.kind in "mM" else self.codes < 0
 
     def has_more_levels(self, count: int) -> bool:
         """Quick for a measurement, whose levels need not be listed."""
         if self._is_stored_as_numbers:
             return len(pd.unique(self.column[~self.gaps])) > count
+        if self._held_numbers is not None and len(pd.unique(self._held_numbers)) > count + 1:
+            return True
         return len(self.levels) > count
+
+    @property
+    def needs_labels(self) -> bool:
+        """Whether some of its labels are lost as floats: long codes, or '1.10' beside '1.1'."""
+        if self.column.dtype.kind in "bfmM" or not self.has_numbers:
+            return False
+        values = self.numbers()[~self.gaps]
+        is_long = np.abs(values).max(initial=0) >= 2**53
+        return is_long or len(np.unique(values)) <= self.codes.max()
 
     def numbers(self) -> Array:
         """Floats, with NaN for a gap. Yes and no are 1 and 0, and a duration is in days."""
-        if self._is_stored_as_numbers:
-            values = self._stored_numbers()
-        elif self.kind == "duration":
-            durations = self.column.astype(object) if self.is_declared else self.column
-            days = pd.to_timedelta(durations.where(~self.gaps)) / DAY
-            values = days.to_numpy(dtype=float, na_value=np.nan)
-        elif self.has_numbers:
-            values = self.by_level([level.key for level in self.levels])
-        else:
-            raise self.date_error() if self.kind == "date" else self.text_error()
+        if (values := self._plain_numbers()) is None:
+            values = self._converted_numbers()
         if np.isinf(values).any():
             raise ValueError(
                 f"Column {self.name!r} is infinite on {self.describe(np.isinf(values))}. Correct "
@@ -188,7 +207,18 @@ class Variable:
             "subtract the date of baseline."
         )
 
-    def _stored_numbers(self) -> Array:
+    def _converted_numbers(self) -> Array:
+        if self.kind == "duration":
+            durations = self.column.astype(object) if self.is_declared else self.column
+            days = pd.to_timedelta(durations.where(~self.gaps)) / DAY
+            return days.to_numpy(dtype=float, na_value=np.nan)
+        if not self.has_numbers:
+            raise self.date_error() if self.kind == "date" else self.text_error()
+        return self.by_level([level.key for level in self.levels])
+
+    def _plain_numbers(self) -> Array | None:
+        if not self._is_stored_as_numbers:
+            return self._held_numbers
         values = self.column.to_numpy(dtype=float, na_value=np.nan)
         if not (values >= STATA_MISSING[0][0]).any():
             return values
@@ -196,40 +226,48 @@ class Variable:
         return np.where(np.logical_or(*is_code), np.nan, values)
 
     def _position_of(self, label: Any) -> int | None:
-        key, positions = fold(label), self._coding[2]
-        return positions.get((key, spelling(label)), positions.get((key, None)))
+        key, positions = fold(label), self._coding.by_spelling
+        if (position := positions.get((key, spelling(label, key)))) is not None:
+            return position
+        return next((k for (other, _), k in positions.items() if other == key), None)
 
     def _position_of_answer(self, wanted: int | None) -> int | None:
         matches = [k for k, level in enumerate(self.levels) if level.answer == wanted]
         return matches[0] if wanted is not None and len(matches) == 1 else None
 
     @cached_property
-    def _coding(self) -> tuple[Array, list[Level], dict[tuple[Any, str | None], int]]:
-        """The codes, the levels, and the position of each folded value and its spelling."""
+    def _coding(self) -> _Coding:
         raw_codes, raw = distinct_values(self.column)
-        folded = [(fold(value), spelling(value)) for value in raw]
-        seen = [k for k, (key, _) in enumerate(folded) if key is not None]
-        keys = [folded[k][0] for k in seen]
-        merges_answers = is_yes_no(keys) and not self._is_identifier
+        keys = {k: key for k, key in enumerate(map(fold, raw)) if key is not None}
+        merges_answers = is_yes_no(keys.values()) and not self._is_identifier
         levels: dict[Any, Level] = {}
         identities: dict[int, Any] = {}
-        for k, key, says in zip(seen, keys, answers(keys), strict=True):
+        spellings = {k: (key, spelling(raw[k], key)) for k, key in keys.items()}
+        for (k, key), says in zip(keys.items(), answers(keys.values()), strict=True):
             label = as_written(raw[k])
-            label = label.strip() if isinstance(label, str) else label
             if merges_answers:
                 identities[k] = key = says
+            elif self._is_identifier and isinstance(key, str):
+                identities[k] = str(label).strip()
             else:
-                identities[k] = label if self._is_identifier and isinstance(key, str) else folded[k]
+                identities[k] = spellings[k]
             levels.setdefault(identities[k], Level(label, key, says))
         order = list(levels) if self.is_declared else sorted(levels, key=lambda i: _rank(levels[i]))
         place = {identity: position for position, identity in enumerate(order)}
         table = np.full(len(raw) + 1, -1)
-        table[seen] = [place[identities[k]] for k in seen]
-        positions: dict[tuple[Any, str | None], int] = {}
-        for k in seen:
-            positions[folded[k]] = int(table[k])
-            positions.setdefault((folded[k][0], None), int(table[k]))
-        return table[raw_codes], [levels[identity] for identity in order], positions
+        table[list(keys)] = [place[identity] for identity in identities.values()]
+        by_spelling = {spellings[k]: place[identity] for k, identity in identities.items()}
+        return _Coding(table[raw_codes], [levels[identity] for identity in order], by_spelling)
+
+    @cached_property
+    def _held_numbers(self) -> Array | None:
+        """A column of plain numbers held as text, read without a level for each of them."""
+        if self.is_declared or self.column.dtype.kind in "mM":
+            return None
+        codes, raw = distinct_values(self.column)
+        keys = [*map(fold, raw), None]
+        is_plain = all(key is None or is_number(key) for key in keys)
+        return np.array(keys, dtype=float)[codes] if is_plain else None
 
 
 def find_among(labels: list[Any], wanted: Any) -> int | None:

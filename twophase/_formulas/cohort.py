@@ -1,5 +1,6 @@
 """Fit a formula and a cohort to each other, before the sample is read."""
 
+from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
 from typing import Any
@@ -11,7 +12,7 @@ from twophase._formulas.expressions import parse_column
 from twophase._formulas.factors import ROW, Factor
 from twophase._formulas.formula import Formula
 from twophase._formulas.inputs import Input
-from twophase._formulas.terms import Terms
+from twophase._formulas.terms import Terms, explained
 from twophase._library_warnings import gathering_warnings
 from twophase._types import Array
 
@@ -26,57 +27,79 @@ def with_gap_terms(cohort: Cohort, formula: Formula) -> tuple[Cohort, Formula]:
     }
     if not marks:
         return cohort, formula
-    columns = columns.with_values(marks)
+    columns, recoded = columns.with_values(marks), cohort.recoded.with_values(marks)
     text = " + ".join([formula.text, *(f"`{name}`" for name in marks)])
     formula = Formula(text, columns.frame, formula.is_cox, **formula.special)
     roles = replace(roles, covariates=formula.variables[1:], formula_variables=formula.variables)
-    return replace(cohort, columns=columns, roles=roles), formula
+    return replace(cohort, columns=columns, recoded=recoded, roles=roles), formula
 
 
 def with_plain_response(cohort: Cohort, formula: Formula) -> tuple[Cohort, Formula]:
     """A response made of labels, as ``I(status == 'died')``, takes the place of its column."""
-    columns, roles, response = cohort.columns, cohort.roles, formula.response[0]
+    columns, roles, response = cohort.recoded, cohort.roles, formula.response[0]
     outcome = columns[roles.outcome]
-    is_derived = len(formula.response) == len(response.columns) == 1 and not response.is_column
-    if not is_derived or not outcome.is_category or outcome.has_numbers:
+    if not formula.response_reads_labels:
+        if not response.is_column and not outcome.has_numbers and roles.event is None:
+            raise ValueError(
+                f"The response {response.text} joins the labels of {outcome.name!r} to other "
+                "values. Make it a column first, empty where a row is not validated."
+            )
         return cohort, formula
-    source = Input(outcome, has_positions=True)
-    positions = {outcome.name: source.read()}
-    if roles.outcome_proxy is not None and not columns[roles.outcome_proxy].has_numbers:
-        positions[roles.outcome_proxy] = source.read_proxy(columns[roles.outcome_proxy])
-    values = {outcome.name: positions[outcome.name], ROW: np.arange(len(columns))}
-    factor = Factor(response, {outcome.name: source}, values, _evenly(len(columns)))
-    if factor.levels is not None:
-        raise ValueError(f"The response of {formula.text!r} must be one number for each row.")
-    derived = {}
-    for name, own in positions.items():
-        result = np.asarray(factor.evaluate(values | {outcome.name: own}), dtype=float)
-        derived[name] = np.where(np.isnan(own), np.nan, result)
+    has_positions = formula.needs_levels(outcome)
+    factor, values = _derive(formula, Input(outcome, has_positions))
+    derived = {outcome.name: values}
+    if roles.outcome_proxy is not None:
+        proxy = columns[roles.outcome_proxy]
+        # A proxy that the response cannot tell apart is a score, or a flag for the response itself.
+        if proxy.has_numbers == outcome.has_numbers:
+            recorded = _derive(formula, Input(proxy, has_positions))[1]
+            derived |= {proxy.name: recorded} if np.nanmin(recorded) < np.nanmax(recorded) else {}
     formula = copy(formula)
     formula.response = [parse_column(outcome.name, response.text)]
     return replace(
         cohort,
-        columns=columns.with_values(derived),
+        recoded=columns.with_values(derived),
         notes=[*cohort.notes, *factor.notes],
         problems=[*cohort.problems, *factor.problems],
     ), formula
 
 
+def _derive(formula: Formula, source: Input) -> tuple[Factor, Array]:
+    """The response, with this column in the outcome's place."""
+    response, values = formula.response[0], source.read()
+    name, n_rows = response.columns[0], len(values)
+    rows = {name: values, ROW: np.arange(n_rows)}
+    with explained(formula):
+        factor = Factor(response, {name: source}, rows, _evenly(n_rows))
+        if factor.levels is not None:
+            raise ValueError("The response must be one number for each row.")
+        result = np.asarray(factor.evaluate(rows), dtype=float)
+    return factor, np.where(np.isnan(values), np.nan, result)
+
+
 def check_terms(cohort: Cohort, formula: Formula) -> None:
-    """Try the formula now, so that one that is broken or too large is refused before any work."""
-    columns, inputs = cohort.columns, formula.inputs(cohort.columns)
+    """Try the terms now, so that a broken or huge formula is refused before any work."""
+    columns, inputs = cohort.recoded, formula.inputs(cohort.recoded)
     outcome, *covariates = formula.variables
-    values = {name: inputs[name].read() for name in covariates}
-    values |= {outcome: np.where(columns[outcome].gaps, np.nan, 1.0), ROW: np.arange(len(columns))}
+    # The outcome is read later, with the sample. Here it is a stand-in that has its gaps.
+    trial = copy(formula)
+    trial.response = [parse_column(outcome, str(outcome))]
+    values = {outcome: np.where(columns[outcome].gaps, np.nan, 1.0), ROW: np.arange(len(columns))}
+    values |= {name: inputs[name].read() for name in covariates}
     if not np.isnan(sum(values.values())).all():
-        plain = copy(formula)  # the outcome is read later, with the sample
-        plain.response = [parse_column(outcome, str(outcome))]
         with gathering_warnings():  # they will come again, and be passed on then
-            Terms(plain, inputs, values, _evenly(len(columns)))
+            Terms(trial, inputs, values, _evenly(len(columns)))
 
 
-def _evenly(n_rows: int) -> Any:
-    def weigh(_: list[Any]) -> Array:
-        return np.ones(n_rows)
+def check_entry(cohort: Cohort, formula: Formula) -> list[str]:
+    names = [formula.special[role] for role in ("time", "entry") if role in formula.special]
+    if len({cohort.columns[name].kind == "duration" for name in names}) < 2:
+        return []
+    return [
+        f"One of {names} is a duration, which is read in days, and the other a number. If that "
+        "is not in days too, the model is wrong. Give both the same type."
+    ]
 
-    return weigh
+
+def _evenly(n_rows: int) -> Callable[[list[Any]], Array]:
+    return lambda _: np.ones(n_rows)

@@ -4,17 +4,24 @@ import ast
 import operator
 from typing import Any
 
+import numpy as np
+
 from twophase._data.labels import answer, fold, is_number
 from twophase._data.variable import Variable
 from twophase._formulas.expressions import (
+    COMPARING,
     LABEL,
     POSITION,
+    RECODING,
+    TEXT,
     VALUE,
     Expression,
     alias_of,
     called,
     grouped_arguments,
+    method_call,
     read_alias,
+    read_as_text,
 )
 from twophase._formulas.inputs import Input
 
@@ -27,6 +34,7 @@ _ORDERS: dict[Any, Any] = {
 _MIRRORED: dict[Any, Any] = {ast.Lt: ast.Gt, ast.LtE: ast.GtE, ast.Gt: ast.Lt, ast.GtE: ast.LtE}
 _REFERENCES = ("Treatment", "contr.treatment", "contr.SAS")
 _NO_LITERAL = object()
+_FEW_LEVELS = 20
 
 
 class LabelRewriter(ast.NodeTransformer):
@@ -59,13 +67,19 @@ class LabelRewriter(ast.NodeTransformer):
             return self._is_in(k, label, kind is ast.NotIn)
         if kind in (ast.Eq, ast.NotEq):
             return self._is_in(k, [label], kind is ast.NotEq)
-        if self._is_category(k):
-            return _has_position(k, self._in_order(self.inputs[k].variable, kind, label))
+        if self.inputs[k].has_positions:
+            bound = label if self._is_category(k) else self._number(k, label)
+            return _has_position(k, self._in_order(self.inputs[k].variable, kind, bound))
         return ast.Compare(left, [kind()], [ast.Constant(self._number(k, label))])
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
-        if isinstance(node.func, ast.Attribute) and node.func.attr == "isin":
-            parts = node.args if called(node) == "np.isin" else [node.func.value, *node.args]
+        owner, method = method_call(node)
+        if owner is not None and method in COMPARING and len(node.args) == 1:
+            return self.visit(ast.Compare(owner, [COMPARING[method]()], node.args))
+        if owner is not None and method in RECODING and node.args:
+            self._spell_keys(node, self._column(owner))
+        if owner is not None and method == "isin":
+            parts = node.args if called(node) == "np.isin" else [owner, *node.args]
             k, labels = self._column(parts[0]), _literal(parts[-1])
             if k is not None and labels is not _NO_LITERAL and not node.keywords:
                 return self._is_in(k, labels, False)
@@ -73,7 +87,12 @@ class LabelRewriter(ast.NodeTransformer):
             k = self._column(argument)
             if k is not None and self.inputs[k].has_positions:
                 node.args[place] = alias_of(LABEL, k)
-                _spell_levels(node, self.inputs[k].variable)
+                _spell_levels(node, self.inputs[k])
+        self._use_text(node)
+        return self.generic_visit(node)
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        self._use_text(node)
         return self.generic_visit(node)
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
@@ -92,30 +111,51 @@ class LabelRewriter(ast.NodeTransformer):
         alias = read_alias(node)
         return alias[1] if alias and alias[0] == VALUE else None
 
+    def _use_text(self, node: ast.AST) -> None:
+        for name in read_as_text(node):
+            if (k := self._column(name)) is not None and self.inputs[k].has_positions:
+                name.id = f"{TEXT}{k}"  # type: ignore[attr-defined]
+
+    def _spell_keys(self, call: Any, k: int | None) -> None:
+        """Write what map() or replace() looks for as the column will be given to it."""
+        first = call.args[0]
+        keys: list[Any] = (
+            first.keys if isinstance(first, ast.Dict) else getattr(first, "elts", [first])
+        )
+        if k is None or not all(isinstance(key, ast.Constant) for key in keys):
+            return
+        source = self.inputs[k]
+        by_label = source.variable.is_category or source.variable.needs_labels
+        for key in keys:
+            if not (by_label and source.has_positions):
+                key.value = self._number(k, key.value)
+            elif (place := source.variable.find(key.value)) is not None:
+                key.value = source.labels[place]
+        if by_label and source.has_positions:
+            call.func.value = alias_of(TEXT, k)
+
     def _is_category(self, k: int) -> bool:
         return self.inputs[k].has_positions and self.inputs[k].variable.is_category
 
     def _as_flag(self, node: ast.expr) -> ast.expr:
         k = self._column(node)
-        if k is None or self.inputs[k].variable.has_more_levels(2):
-            return node
-        is_flag = all(level.answer is not None for level in self.inputs[k].variable.levels)
+        is_flag = k is not None and self.inputs[k].variable.is_yes_no
         return ast.Compare(node, [ast.Eq()], [ast.Constant(1)]) if is_flag else node
 
     def _is_in(self, k: int, labels: Any, is_negated: bool) -> ast.expr:
         labels = list(labels) if isinstance(labels, list | tuple | set) else [labels]
-        if not self.inputs[k].has_positions:
-            numbers = [self._number(k, label) for label in labels]
-            test = _code(f"{VALUE}{k}.isin({numbers})")
-        else:
-            variable = self.inputs[k].variable
+        source, variable = self.inputs[k], self.inputs[k].variable
+        if source.has_positions or not variable.has_more_levels(_FEW_LEVELS):
             places = [variable.find(label) for label in labels]
             if absent := [label for label, p in zip(labels, places, strict=True) if p is None]:
                 self.problems.append(
                     f"The term {self.expression.text} names {absent}, but no row of "
                     f"{variable.name!r} has that label. Its labels are {variable.labels[:20]}."
                 )
+        if source.has_positions:
             test = _has_position(k, [place for place in places if place is not None])
+        else:
+            test = _code(f"{VALUE}{k}.isin({[self._number(k, label) for label in labels]})")
         return ast.UnaryOp(ast.Invert(), test) if is_negated else test
 
     def _same_level(self, k: int, other: int, is_negated: bool) -> ast.expr | None:
@@ -128,8 +168,10 @@ class LabelRewriter(ast.NodeTransformer):
 
     def _number(self, k: int, label: Any) -> Any:
         variable, key = self.inputs[k].variable, fold(label)
-        if is_number(key):
-            return key
+        if is_number(key):  # a float32 0.2 is above 0.2
+            return (
+                float(np.float32(key)) if "float32" in str(variable.column.dtype).lower() else key
+            )
         if variable.has_numbers and answer(key) is not None and not variable.has_more_levels(2):
             return answer(key)
         raise ValueError(
@@ -164,15 +206,15 @@ class LabelRewriter(ast.NodeTransformer):
         return chosen
 
 
-def _spell_levels(call: ast.Call, variable: Variable) -> None:
+def _spell_levels(call: ast.Call, source: Input) -> None:
     """Write a reference level, and a list of levels, as the column does."""
     named = [keyword.value for keyword in call.keywords if keyword.arg == "levels"]
     for node in ast.walk(call):
         if isinstance(node, ast.Call) and called(node) in _REFERENCES:
             named += [*node.args, *(keyword.value for keyword in node.keywords)]
     for node in (inner for outer in named for inner in ast.walk(outer)):
-        if isinstance(node, ast.Constant) and (place := variable.find(node.value)) is not None:
-            node.value = variable.labels[place]
+        if isinstance(node, ast.Constant) and (k := source.variable.find(node.value)) is not None:
+            node.value = source.labels[k]
 
 
 def _has_position(k: int, positions: list[int]) -> ast.expr:

@@ -5,19 +5,34 @@ import builtins
 import re
 from copy import deepcopy
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 
 from twophase._data.frames import get_column
 
-# The aliases of the k-th column: its values, the positions of its levels, and its labels.
-VALUE, POSITION, LABEL = "_value", "_position", "_label"
+# The aliases of the k-th column: its values, its levels' positions, and its labels as a category
+# or as plain objects.
+VALUE, POSITION, LABEL, TEXT = "_value", "_position", "_label", "_text"
+CLOSURES = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
+COMPARING = {
+    "eq": ast.Eq,
+    "ne": ast.NotEq,
+    "lt": ast.Lt,
+    "le": ast.LtE,
+    "gt": ast.Gt,
+    "ge": ast.GtE,
+}
+RECODING = ("map", "replace")
 GROUPING = ("C", "strata")
 QUOTED = re.compile(r"""('(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*")|`([^`]*)`""")  # text, or a column
 
-_ALIAS = re.compile(rf"({VALUE}|{POSITION}|{LABEL})(\d+)")
+_ALIAS = re.compile(rf"({VALUE}|{POSITION}|{LABEL}|{TEXT})(\d+)")
+_MODULES = {"np": np, "pd": pd}
 _FROM_R = {"factor": "C()", "ns": "cr()", "sqrt": "np.sqrt()", "ifelse": "np.where()"}
+
+Use = Literal["category", "text", "comparison", "number"]
 
 
 @dataclass(frozen=True)
@@ -37,14 +52,16 @@ class Expression:
         """The name of the outermost call, if there is one."""
         return called(self.tree)
 
-    def uses(self) -> list[tuple[Any, bool]]:
-        """Each mention of a column, and whether it is a direct argument of C() or strata()."""
-        grouped = [arg for node in ast.walk(self.tree) for arg in grouped_arguments(node)]
-        return [
-            (self.columns[alias[1]], node in grouped)
-            for node in ast.walk(self.tree)
-            if (alias := read_alias(node))
-        ]
+    def uses(self) -> list[tuple[Any, Use]]:
+        """Each mention of a column, and what it is taken for there."""
+        how: dict[ast.AST, Use] = {}
+        for node in ast.walk(self.tree):
+            how |= dict.fromkeys(_compared(node), "comparison")
+            how |= dict.fromkeys(read_as_text(node), "text")
+            how |= dict.fromkeys(grouped_arguments(node), "category")
+        mentions = [(alias[1], node) for node in ast.walk(self.tree) if (alias := read_alias(node))]
+        mentions.sort(key=lambda mention: mention[0])
+        return [(self.columns[k], how.get(node, "number")) for k, node in mentions]
 
     def copy_of_tree(self) -> ast.expr:
         return deepcopy(self.tree)
@@ -66,11 +83,8 @@ def alias_of(view: str, position: int) -> ast.Name:
 
 
 def read_alias(node: ast.AST) -> tuple[str, int] | None:
-    return split_alias(node.id) if isinstance(node, ast.Name) else None
-
-
-def split_alias(name: str) -> tuple[str, int] | None:
-    return (match[1], int(match[2])) if (match := _ALIAS.fullmatch(name)) else None
+    match = _ALIAS.fullmatch(node.id) if isinstance(node, ast.Name) else None
+    return (match[1], int(match[2])) if match else None
 
 
 def called(node: ast.AST) -> str:
@@ -83,6 +97,34 @@ def grouped_arguments(node: ast.AST) -> list[ast.expr]:
     return node.args[:1] if called(node) == "C" else node.args
 
 
+def method_call(node: ast.AST) -> tuple[ast.expr | None, str]:
+    """The object and the method's name, if the node calls one."""
+    if isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute):
+        return node.func.value, node.func.attr
+    return None, ""
+
+
+def read_as_text(node: Any) -> list[ast.expr]:
+    """The x of ``x.str`` or of ``x.astype(str)``."""
+    if isinstance(node, ast.Attribute) and node.attr == "str":
+        return [node.value]
+    owner, method = method_call(node)
+    is_cast = method == "astype" and "str" in "".join(map(ast.unparse, node.args))
+    return [owner] if owner is not None and is_cast else []
+
+
+def _compared(node: Any) -> list[ast.expr]:
+    """What is matched with labels here, and not with a bound."""
+    if isinstance(node, ast.Compare):
+        parts = [node.left, *node.comparators]
+        has_text = any(isinstance(k, ast.Constant) and isinstance(k.value, str) for k in parts)
+        is_match = isinstance(node.ops[0], ast.Eq | ast.NotEq | ast.In | ast.NotIn)
+        is_long = any(isinstance(k, ast.Constant) and len(str(k.value)) > 15 for k in parts)
+        return parts if is_match or has_text or is_long else []
+    owner, method = method_call(node)
+    return [owner, *node.args] if owner and method in ("isin", "eq", "ne", *RECODING) else []
+
+
 class _Resolver(ast.NodeTransformer):
     """A name is a function where it is called, and otherwise a column if there is one."""
 
@@ -91,7 +133,8 @@ class _Resolver(ast.NodeTransformer):
 
         self.frame = frame
         self.columns: list[Any] = []
-        self.objects = {*TRANSFORMS, "int", "float", "str", "bool"}
+        self.bound: set[str] = set()
+        self.objects = {*TRANSFORMS, "pd", "object", "int", "float", "str", "bool"}
         self.functions = {*self.objects, *dir(builtins), *GROUPING, "offset"}
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
@@ -110,16 +153,32 @@ class _Resolver(ast.NodeTransformer):
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         if ast.unparse(node) in self.frame.columns:  # R's names have dots
             return self._alias(ast.unparse(node))
-        if isinstance(node.value, ast.Name) and node.value.id in ("np", "contr"):
+        module = _MODULES.get(node.value.id) if isinstance(node.value, ast.Name) else None
+        if module is not None and hasattr(module, node.attr):
             return node
         return self.generic_visit(node)
 
     def visit_Name(self, node: ast.Name) -> ast.expr:
         is_object = node.id in self.objects and node.id not in self.frame.columns
-        return node if is_object else self._alias(node.id)
+        return node if is_object or node.id in self.bound else self._alias(node.id)
+
+    def generic_visit(self, node: ast.AST) -> ast.AST:
+        """Within a lambda or a comprehension, its own names are not columns."""
+        outer = self.bound
+        if isinstance(node, CLOSURES):
+            self.bound = outer | _bound_names(node)
+        node = super().generic_visit(node)
+        self.bound = outer
+        return node
 
     def _alias(self, name: Any) -> ast.Name:
         get_column(self.frame, name)
         if name not in self.columns:
             self.columns.append(name)
         return alias_of(VALUE, self.columns.index(name))
+
+
+def _bound_names(closure: ast.AST) -> set[str]:
+    nodes = list(ast.walk(closure))
+    stored = [k.id for k in nodes if isinstance(k, ast.Name) and isinstance(k.ctx, ast.Store)]
+    return {*stored, *(node.arg for node in nodes if isinstance(node, ast.arg))}

@@ -6,7 +6,7 @@ in proportion to its weight.
 """
 
 import ast
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from twophase._formulas.comparisons import LabelRewriter
-from twophase._formulas.expressions import Expression, called, read_alias, split_alias
+from twophase._formulas.expressions import CLOSURES, Expression, called, read_alias
 from twophase._formulas.inputs import Input
 from twophase._types import Array
 
@@ -92,7 +92,7 @@ class Factor:
 
     def _learns(self, node: ast.AST, rows: Values) -> bool:
         """Whether any part needs the weights, which may take a model to find."""
-        parts = (part for part in ast.walk(node) if self._reads_partial(part))
+        parts = (part for part in _parts(node) if self._reads_partial(part))
         return any(
             _is_stateful(part) or (_can_be_fixed(part) and _is_summary(self._run(part, rows), rows))
             for part in parts
@@ -100,17 +100,18 @@ class Factor:
 
     def _fix(self, node: Any, cohort: Values, rows: Values) -> Any:
         """The node, with its largest parts that need no row's phase-two value computed."""
-        if not any(map(read_alias, ast.walk(node))):
+        if node is None or not any(map(read_alias, ast.walk(node))):
             return node
         if _can_be_fixed(node):
             is_partial = self._reads_partial(node)
             value = self._run(node, rows if is_partial else cohort)
+            value = np.asarray(value) if isinstance(value, list) else value
             if _is_summary(value, rows if is_partial else cohort):
                 return _stored(self._constants, "_summary", value)
             if not is_partial and type(value) in (pd.Series, np.ndarray, pd.Categorical):
                 column = value.array if isinstance(value, pd.Series) else value
                 return _stored(self._by_row, "_column", column)
-        for name, child in ast.iter_fields(node):
+        for name, child in () if isinstance(node, CLOSURES) else ast.iter_fields(node):
             if isinstance(child, list):
                 setattr(node, name, [self._fix(item, cohort, rows) for item in child])
             elif isinstance(child, ast.AST):
@@ -143,8 +144,8 @@ class Factor:
         scope = TRANSFORMS | _OWN_FUNCTIONS | self._constants | {"_states": self._states}
         if is_imputed:  # an imputed row may lie beyond a spline's bounds
             scope["bs"] = partial(scope["bs"], extrapolation="clip")
-        for name in code.co_names:
-            if alias := split_alias(name):
+        for name, part in {k.id: k for k in ast.walk(node) if isinstance(k, ast.Name)}.items():
+            if alias := read_alias(part):
                 view, k = alias
                 scope[name] = self._inputs[k].view(view, values[self.columns[k]])
             elif name in self._by_row:
@@ -173,15 +174,22 @@ def _stored(store: dict[str, Any], prefix: str, value: Any) -> ast.Name:
     return ast.Name(name, ast.Load())
 
 
+def _parts(node: ast.AST) -> Iterator[ast.AST]:
+    """Those that can be evaluated alone."""
+    yield node
+    for child in () if isinstance(node, CLOSURES) else ast.iter_child_nodes(node):
+        yield from _parts(child)
+
+
 def _can_be_fixed(node: ast.AST) -> bool:
     parts = ast.Call | ast.BinOp | ast.UnaryOp | ast.Compare | ast.Subscript | ast.Attribute
     return isinstance(node, parts)
 
 
 def _is_summary(value: Any, rows: Values) -> bool:
-    if isinstance(value, pd.Series | np.ndarray) and value.ndim:
-        return len(value) != len(rows[ROW])
-    return np.isscalar(value) or isinstance(value, np.ndarray | list | tuple)
+    if isinstance(value, pd.Series | np.ndarray | list | tuple):
+        return np.ndim(value) == 0 or len(value) != len(rows[ROW])
+    return bool(np.isscalar(value))
 
 
 def _is_stateful(node: ast.AST) -> bool:
@@ -234,5 +242,6 @@ _OWN_FUNCTIONS = {
     "C": _category,
     "strata": _strata,
     "offset": lambda values: values,
+    "pd": pd,
     "_series": pd.Series,
 }

@@ -1,5 +1,6 @@
 """A formula's text, taken apart: its response, terms, offsets and strata."""
 
+import ast
 import re
 from typing import Any
 
@@ -7,7 +8,8 @@ import pandas as pd
 
 from twophase._data.columns import Columns
 from twophase._data.frames import get_column
-from twophase._formulas.expressions import QUOTED, Expression, parse_column, parse_expression
+from twophase._data.variable import Variable
+from twophase._formulas.expressions import QUOTED, Expression, Use, parse_column, parse_expression
 from twophase._formulas.inputs import Input
 from twophase._formulas.size import MOST_TERMS, check_bases, check_expansion, too_many
 
@@ -38,6 +40,9 @@ class Formula:
             raise ValueError("strata() in a formula is for family='cox'. Use C() for a category.")
         alone = [term[0].expr for term in right if len(term) == 1 and _is_variable(term[0])]
         self.offsets = [k for k in alone if self.expressions[k].function == "offset"]
+        if is_cox or any(not _is_variable(term[0]) for term in right if len(term) == 1):
+            for key in alone:
+                _centre_cubic_spline(self.expressions[key])
         self.terms = [t for t in right if len(t) > 1 or t[0].expr not in self.offsets + self.strata]
 
     @property
@@ -50,12 +55,20 @@ class Formula:
     def categories(self) -> list[Any]:
         """The variables that stand in C() or strata(), and are not used as numbers anywhere."""
         uses, others = self._uses(), [self.variables[0], *self.special.values()]
-        return [k for k in self.variables if (k, False) not in uses and k not in others]
+        otherwise = {name for name, use in uses if use != "category"}
+        return [k for k in self.variables if k not in otherwise and k not in others]
+
+    @property
+    def response_reads_labels(self) -> bool:
+        """As ``I(status == 'died')`` does. Such a response reads one column."""
+        uses = [use for expression in self.response for use in expression.uses()]
+        is_single = len(self.response) == len({name for name, _ in uses}) == 1
+        return is_single and all(use in ("comparison", "text") for _, use in uses)
 
     def inputs(self, columns: Columns) -> dict[Any, Input]:
         for expression in self.expressions.values():
-            for name, is_grouped in expression.uses():
-                is_term = is_grouped and expression.function != "strata"
+            for name, use in expression.uses():
+                is_term = use == "category" and expression.function != "strata"
                 if is_term and columns[name].has_more_levels(MOST_TERMS):
                     raise too_many(f"The term {expression.text}", columns[name].column.nunique())
         for role, name in self.special.items():
@@ -63,16 +76,21 @@ class Formula:
                 raise ValueError(
                     f"Column {name!r} ({role}) must hold numbers, not categories. Convert it."
                 )
-        uses, outcome = self._uses(), self.variables[0]
-        return {
-            k: Input(columns[k], k != outcome and (columns[k].is_category or (k, True) in uses))
-            for k in self.variables
-        }
+        outcome, *others = self.variables
+        inputs = {name: Input(columns[name], self.needs_levels(columns[name])) for name in others}
+        return {outcome: Input(columns[outcome], has_positions=False)} | inputs
 
-    def _uses(self) -> list[tuple[Any, bool]]:
-        """Each mention of a column, in the order of writing, and whether it is as a category."""
-        every = [*self.response, *self.expressions.values()]
-        return [use for e in every for use in sorted(e.uses(), key=lambda u: e.columns.index(u[0]))]
+    def needs_levels(self, variable: Variable) -> bool:
+        uses = {use for name, use in self._uses() if name == variable.name}
+        if variable.is_category or "category" in uses:
+            return True
+        if "text" in uses:
+            return variable.column.dtype.kind != "f"
+        return "comparison" in uses and variable.needs_labels
+
+    def _uses(self) -> list[tuple[Any, Use]]:
+        """In the order of writing."""
+        return [use for e in [*self.response, *self.expressions.values()] for use in e.uses()]
 
 
 def _parse(text: Any) -> tuple[tuple[Any, ...], list[tuple[Any, ...]]]:
@@ -116,6 +134,15 @@ def _hide_quoted_names(text: str) -> tuple[str, list[str]]:
         return f"`hidden name {names.index(name)} here`"
 
     return QUOTED.sub(hide, text), names
+
+
+def _centre_cubic_spline(expression: Expression) -> None:
+    """Its columns sum to one, so beside an intercept they would be aliased."""
+    call: Any = expression.tree
+    if expression.function in ("cr", "cs", "cc") and all(
+        k.arg != "constraints" for k in call.keywords
+    ):
+        call.keywords.append(ast.keyword("constraints", ast.Constant("center")))
 
 
 def _is_variable(factor: Any) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from twophase._data.variable import Variable
-from twophase._formulas.expressions import LABEL, POSITION
+from twophase._formulas.expressions import LABEL, POSITION, VALUE
 from twophase._types import Array
 
 
@@ -15,6 +15,10 @@ from twophase._types import Array
 class Input:
     variable: Variable
     has_positions: bool
+
+    @property
+    def labels(self) -> list[Any]:
+        return [k.strip() if isinstance(k, str) else k for k in self.variable.labels]
 
     def read(self) -> Array:
         variable = self.variable
@@ -50,13 +54,14 @@ class Input:
         variable = self.variable
         if kind == POSITION:
             return _as_codes(values)
-        if not self.has_positions or (kind != LABEL and not variable.is_category):
+        if not self.has_positions or (kind == VALUE and not variable.is_category):
             return pd.Series(self.numbers(values), copy=False)
-        labels = pd.Index(variable.labels, dtype=object)
+        labels = pd.Index(self.labels, dtype=object)
         series = pd.Series(
             pd.Categorical.from_codes(_as_codes(values), labels, variable.kind == "ordered")
         )
-        return series if kind == LABEL or variable.is_declared else series.astype(object)
+        is_categorical = kind == LABEL or (kind == VALUE and variable.is_declared)
+        return series if is_categorical else series.astype(object)
 
 
 def _as_codes(values: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 from twophase._formulas.expressions import Expression, called
 
 MOST_TERMS = 2000
-_MOST_PRODUCTS = 10**6  # that formulaic may try while it expands a power
+_MOST_PRODUCTS = 10**7  # that formulaic may try while it expands a power
 _BASES = ("bs", "cr", "cs", "cc", "poly")
 _REMEDY = "Merge levels, cross fewer variables, or leave C() off a measurement."
 

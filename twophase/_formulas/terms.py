@@ -43,7 +43,7 @@ class Terms:
     ) -> None:
         """``values`` and ``weigh`` are as for a `Factor`."""
         self.formula, self.inputs = formula, inputs
-        with _explained(formula):
+        with explained(formula):
             self.response = [Factor(e, inputs, values, weigh) for e in formula.response]
             self.factors = {
                 text: Factor(expression, inputs, values, weigh)
@@ -62,7 +62,7 @@ class Terms:
         whole = np.flatnonzero(~np.isnan(sum(values.values())))
         self._check_size(len(values[ROW]))
         self._spec: Any = None
-        with _explained(formula):
+        with explained(formula):
             self._spec = self._matrix({k: v[whole[:2]] for k, v in values.items()})[0].model_spec
         self._texts = {
             position: [f.expr for f in term.factors if f.expr in self.factors]
@@ -79,7 +79,7 @@ class Terms:
     def table(self, values: Values, is_imputed: bool = False) -> Table:
         """A level that was not learnt gives NaN."""
         formula, n_rows = self.formula, len(values[ROW])
-        with _explained(formula):
+        with explained(formula):
             matrix, unknown = self._matrix(values, is_imputed)
             x = np.asarray(matrix, dtype=float).T[list(self._texts)]
             y = np.ones(n_rows)
@@ -164,7 +164,7 @@ def _as_numbers(result: Any) -> Array:
 
 
 @contextmanager
-def _explained(formula: Formula) -> Iterator[None]:
+def explained(formula: Formula) -> Iterator[None]:
     """A formula is the caller's code, which may fail in any way."""
     try:
         yield

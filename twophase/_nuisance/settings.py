@@ -98,6 +98,7 @@ def read_settings(
     libraries = _resolve_libraries(learners)
     is_papers = cross_fit == "none"
     is_chosen = {
+        "cross_fit": cross_fit != "auto",
         "n_folds": n_folds != 5,
         "n_repeats": n_repeats != 1,
         "interval": interval != "auto",

@@ -48,7 +48,7 @@ def _lines(
 ) -> Iterator[tuple[str, Callable[..., str]]]:
     name, gaps = variable.name, variable.gaps
     if is_category or has_indicators(variable):
-        common = by_frequency(variable)[:_MOST_LEVELS]
+        common = by_frequency(variable.codes)[:_MOST_LEVELS]
         for k in common:
             yield f"{name}: {variable.labels[k]}, n (%)", partial(_count, variable.codes == k)
         if len(variable.levels) > _MOST_LEVELS:

@@ -32,7 +32,12 @@ class Group:
 
 
 def check_levels(variable: Variable) -> None:
-    if variable.has_more_levels(MOST_GROUPS) or len(variable.levels) < 2:
+    if not variable.has_more_levels(1):
+        raise ValueError(
+            f"Column {variable.name!r} has the levels {variable.labels}, and subgroups need 2 to "
+            f"{MOST_GROUPS}. Labels that differ only in case are one level."
+        )
+    if variable.has_more_levels(MOST_GROUPS):
         raise ValueError(
             f"Column {variable.name!r} has {variable.column.nunique():,} levels, and subgroups "
             f"need 2 to {MOST_GROUPS}. Add a column of bands, made with pandas.cut, before fitting."
@@ -83,8 +88,9 @@ def _check_column(variable: Variable, sample: Sample) -> None:
             f"Column {name!r} depends on treatment or outcome, so its subgroups have no causal "
             "effect to estimate. Choose a baseline column; for the treated, use 'att'."
         )
-    is_unseen = not sample.is_complete and variable.gaps[~sample.selected].all()
-    if name in sample.phase_two or (is_unseen and variable.gaps.any()):
+    if name in sample.phase_two or (
+        not sample.is_complete and variable.gaps[~sample.validated].all()
+    ):
         raise ValueError(
             f"Column {name!r} (subgroups) must be seen in phase one, but is known on validated "
             "rows only. Use its proxy, or name it in stray_gaps= if its gaps are accidents."

@@ -32,7 +32,7 @@ class Sensitivity(Report):
     tipping_point : float
         The departure that would bring the effect to nothing: the robustness value, the shift in
         the compared arm's lost charts, or the specificity in the arm with the higher risk. It is
-        NaN if no risk in the lost charts would do.
+        NaN if no risk in the compared arm's lost charts would do.
     e_value : float
         For "confounding" with a binary outcome: the E-value of the risk ratio. Otherwise NaN.
     """

@@ -84,7 +84,9 @@ class Target:
 
     def why_unavailable(self, method: str) -> str:
         if method == "naive" and self.sample.recorded is None:
-            return "it needs a proxy, and one that varies, for every variable measured in phase two"
+            lacking = [k for k in self.sample.phase_two if k not in self.sample.roles.proxies]
+            need = "it needs a proxy, and one that varies, for every variable measured in phase two"
+            return f"{need}, and there is none for {lacking}" if lacking else need
         return ""
 
     def why_unknown(self, rows: Array) -> str:

@@ -14,6 +14,7 @@ from scipy.linalg import hadamard
 from twophase._data.columns import Columns
 from twophase._data.frames import describe_rows
 from twophase._data.labels import as_written
+from twophase._data.predictors import by_frequency
 from twophase._data.sample import Sample
 from twophase._formulas.factors import ROW
 from twophase._formulas.formula import Formula
@@ -69,7 +70,9 @@ class Coefficients(Target):
         super().__init__(replace(sample, values=values, notes=(*sample.notes, *self.terms.notes)))
         self._check_values(true, known)
         self.discrete = {
-            name: _by_frequency(true[name][known]) if inputs[name].has_positions else levels
+            name: np.array(by_frequency(true[name][known]))
+            if inputs[name].has_positions
+            else levels
             for name in sample.phase_two
             if len(levels := np.unique(true[name][known])) <= _FEW_VALUES
             or inputs[name].has_positions
@@ -171,7 +174,12 @@ class Coefficients(Target):
         # A row that is not validated borrows phase-two values, and answers only for its own.
         like = np.where(validated, np.arange(len(validated)), known[0])
         values = {k: v[like] if k in phase_two else v for k, v in true.items()}
-        for fault, is_wrong, sources in self._faults(self.terms.table(values, is_imputed=True)):
+        table = self.terms.table(values, is_imputed=True)
+        if self.terms.problems and (np.ptp(table.x, axis=1) == 0).sum() > (
+            "Intercept" in self.names
+        ):
+            raise ValueError(self.terms.problems[0])  # the likely cause of a constant term
+        for fault, is_wrong, sources in self._faults(table):
             if (rows := is_wrong & validated if sources & {*phase_two} else is_wrong).any():
                 raise ValueError(
                     f"{fault} on {describe_rows(self.index, rows)}. Correct the values, or the "
@@ -193,12 +201,6 @@ def _weigher(sample: Sample, design: Design, settings: Settings) -> Callable[[li
         return inverse_prob() if {*names} & {*sample.phase_two} else np.ones(len(sample))
 
     return weigh
-
-
-def _by_frequency(positions: Array) -> Array:
-    """The distinct ones, in an order that does not depend on the labels."""
-    which, distinct = pd.factorize(positions)
-    return distinct[np.argsort(-np.bincount(which), kind="stable")]
 
 
 class CoefficientModels(Models):

@@ -26,10 +26,6 @@ class Survival(Arms):
         later = [(self.horizon, True)] if times is None else [(float(t), False) for t in times]
         self.outcomes = list(dict.fromkeys([(self.horizon, False), *later]))
         super().__init__(sample, estimands)
-        if reason := self.why_unknown(np.ones(len(sample), dtype=bool)):
-            raise ValueError(
-                f"{reason}. Choose an earlier horizon, in the same units as the times."
-            )
         self.cuts, self.kinds, self.crude_rates = {}, {}, {}
         for label, seen in (("weighting", sample.true), ("naive", sample.recorded)):
             if seen is not None:
@@ -89,7 +85,7 @@ class Survival(Arms):
         assert true.time is not None
         censored = exit_kinds(true, self.horizon)["censoring"]
         for in_arm, name in zip((true.arms == 1) & rows, self.arm_names, strict=True):
-            longest = true.time[in_arm & true.is_seen].max()
+            longest = true.time[in_arm & true.is_seen].max(initial=0)
             if (censored & in_arm & (true.time == longest)).any():
                 return (
                     f"horizon={self.horizon:g} is beyond the follow-up of the {name} arm, whose "

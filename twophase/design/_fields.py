@@ -32,7 +32,8 @@ class Field:
 
     @property
     def is_numeric(self) -> bool:
-        return self.values is None or all(isinstance(value, Real) for value in self.values)
+        """Whether floats can hold its values. They would shorten a long code."""
+        return all(isinstance(v, Real) and abs(float(v)) < 2**53 for v in self.values or [])
 
     def read(self, cell: Any, decimal_mark: str | None) -> Any:
         """The answer in a cell, or None if it is blank. A ValueError says what is wrong with it."""
@@ -64,15 +65,17 @@ class Field:
         return found[0]
 
     def _place_of(self, text: Any) -> int | None:
-        """Where Y and N are allowed, an F is a slip and not 'false'."""
-        allowed = self.values or []
-        keys = [*map(fold, allowed)]
-        if is_yes_no(keys) and not is_yes_no([*keys, fold(text)]):
+        """Any spelling of yes or no will do, unless it would merge F with N, or T with Y."""
+        allowed, key = self.values or [], fold(text)
+        words = [fold(value) for value in allowed if answer(fold(value)) is not None]
+        if answer(key) is None or key in words:
+            return find_among(allowed, text)
+        if key in ("f", "n", "t", "y") and not is_yes_no([*words, key]):
             return None
-        place = find_among(allowed, text)
-        if place is None and all(map(is_number, keys)):  # Y is 1 beside a code such as 9, too
-            return find_among(allowed, answer(fold(text)))
-        return place
+        same = [k for k, value in enumerate(allowed) if answer(fold(value)) == answer(key)]
+        # Beside M, an F is not 'false'.
+        is_level = words == ["f"] and len(allowed) > 1
+        return same[0] if len(same) == 1 and not is_level else None
 
 
 def read_fields(fields: Any) -> dict[str, Field]:

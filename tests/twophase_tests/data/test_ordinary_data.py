@@ -196,3 +196,45 @@ def test_accuracy_pairs_levels_by_label_and_never_guesses(charts, record):
     fit = twophase.regress("z ~ smoking", d, proxies={"smoking": "flag"}, sampling_prob="p")
     shares = fit.accuracy().query("measure in ['sensitivity', 'specificity']")["estimate"]
     assert_allclose(shares.tolist(), [0.9, 0.9] if "never" in record else [], atol=0.05)
+
+
+def test_a_recoded_proxy_keeps_its_own_labels_as_a_stratum(followed, charts):
+    options = {"event": 1, "outcome_proxy": "record", "sampling_prob": None}
+    own, copy = (
+        risks(followed.assign(copy=followed.record), strata=name, methods="ipw", **options).effect()
+        for name in ("record", "copy")
+    )
+    assert own.estimate == pytest.approx(copy.estimate)
+    said = charts.flag.map({0: "no", 1: "yes"}).mask(charts.index % 7 == 0, "unsure")
+    fit = prevalence(charts.assign(flag=said), by="flag", strata="flag", sampling_prob=None)
+    expected = charts.y[said == "unsure"].mean()
+    assert fit.effect(method="ipw", group="unsure").estimate == pytest.approx(expected)
+
+
+def test_a_loss_to_follow_up_is_censored_and_an_unknown_word_is_warned_of(followed):
+    def typed(third):
+        return followed.assign(status=followed.status.map({0: "Alive", 1: "Died", 2: third}))
+
+    expected = risks(followed.assign(status=followed.status.replace(2, 0))).effect()
+    assert risks(typed("Lost to follow-up"), event="died").effect() == expected
+    with pytest.warns(TwoPhaseWarning, match=r"\['Moved'\] was read as a competing event"):
+        risks(typed("Moved"), event="died")
+
+
+def test_a_proxy_for_the_time_in_other_units_is_warned_of(followed):
+    with pytest.warns(TwoPhaseWarning, match="'years' is typically 0.00274 times 'days'"):
+        risks(followed.assign(years=followed.days / 365), event=1, time_proxy="years")
+
+
+def test_rows_of_no_survey_weight_do_not_lengthen_the_follow_up(followed):
+    is_cut = followed.index % 2 == 0
+    status = followed.status.mask(is_cut & (followed.days > 400) & followed.status.notna(), 0)
+    days = followed.days.mask(is_cut, followed.days.clip(upper=400))
+    with pytest.raises(ValueError, match="beyond the follow-up"):
+        risks(followed.assign(w=is_cut, days=days, status=status), event=1, survey_weight="w")
+
+
+def test_labels_that_differ_in_case_alone_are_warned_of(charts):
+    genotype = np.array(["AA", "Aa", "aa"])[charts.index % 3]
+    with pytest.warns(TwoPhaseWarning, match="one level, since labels are compared without case"):
+        twophase.regress("truth ~ flag + genotype", charts.assign(genotype=genotype))

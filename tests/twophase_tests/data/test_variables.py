@@ -9,6 +9,7 @@ from numpy.testing import assert_array_equal
 from twophase._data.columns import Columns
 from twophase._data.frames import as_frame
 from twophase._data.variable import Variable
+from twophase.design import Review, first_wave
 from twophase.design._fields import read_fields
 
 
@@ -79,6 +80,9 @@ def test_identifiers_keep_their_case_and_zeros():
         ([0, 1], "Y", 1),
         ([0, 1, 9], "yes", 1),
         ([0, 1, 9], "y", 1),
+        (["yes", "no", "unclear"], "N", "no"),
+        (["Y", "U"], "yes", "Y"),
+        (["F", "M"], "no", None),
         ([2**53, 2**53 + 1], f"{2**53 + 1}.0", 2**53 + 1),
     ],
 )
@@ -89,3 +93,11 @@ def test_a_reviewers_letters_stay_apart(allowed, typed, entered):
             field.read(typed, None)
     else:
         assert field.read(typed, None) == entered
+
+
+def test_a_review_keeps_long_codes_whole():
+    codes, cohort = [9 * 10**17 + 8, 9 * 10**17 + 9], pd.DataFrame({"mrn": range(40), "flag": 1})
+    review = Review(cohort, id="mrn", fields={"code": codes})
+    drawn = review.draw(first_wave(review.data, outcome_proxy="flag", budget=2), 0)
+    review.record(pd.DataFrame({"mrn": drawn, "code": codes}))
+    assert review.data.loc[drawn, "code"].tolist() == codes

@@ -48,6 +48,10 @@ def regress(c, data, template, **more):
     return twophase.regress(formula, data, proxies=proxies, **more | c.options())
 
 
+def linear(c, data):
+    return regress(c, data, "{y} ~ {x} + {z} + <site> + {smoker}")
+
+
 def logistic(c, data):
     return regress(c, data, "{sick} ~ {x} + <grade>", family="binomial")
 
@@ -67,20 +71,28 @@ def wave(c, data):
     return rows("probability", plan.wave_prob, plan.expected_se)
 
 
-def rows(what, estimate, se):
-    return pd.DataFrame({"estimate": np.asarray(estimate), "se": np.asarray(se), "what": what})
+def rows(what, estimate, se, keys=None):
+    """``keys`` identify the rows in the cohort's plain terms. By default, their order does."""
+    table = {"estimate": np.asarray(estimate), "se": np.asarray(se), "what": what}
+    return pd.DataFrame(table, keys).sort_index()
 
 
-def summary(fit):
+def summary(c, fit, factor=None):
+    """``factor`` is the column whose labels the arms, groups or terms carry."""
     assert all([str(fit), fit.methods_text(), len(fit.baseline())])
     table = fit.summary()
     what = table.get("estimand", table.get("term", pd.Series("mean", table.index)))
-    return rows(what.to_numpy(), table["estimate"], table["se"])
+    labels = table.get("arm", table.get("group", what.str.extract(r"\)\[T\.(.*)\]$")[0]))
+    if "group" in table:
+        labels = labels.mask(table.groupby("method").cumcount() == 0)  # the overall mean
+    terms = pd.factorize(what.str.replace(r"\)\[T\..*\]$", "", regex=True))[0]
+    keys = zip(table["method"], terms, [c.level(factor, k) for k in labels], strict=True)
+    return rows(what.to_numpy(), table["estimate"], table["se"], list(map(str, keys)))
 
 
 def subgroups(c, data):
     table = effect(c, data, "y", methods="eem").subgroups(c.site).table
-    return rows("ate", table["estimate"], table["se"])
+    return rows("ate", table["estimate"], table["se"], [c.level("site", k) for k in table.index])
 
 
 def curves(c, data):
@@ -101,20 +113,20 @@ def confounding(c, data):
 
 # By name: the outcome, and a function from a cohort and its frame to a table of numbers.
 ANALYSES = {
-    "effect": ("y", lambda c, d: summary(effect(c, d, "y"))),
-    "effect on a risk": ("sick", lambda c, d: summary(effect(c, d, "sick", methods="tmle"))),
-    "arms": ("y", lambda c, d: summary(arms(c, d))),
-    "hidden covariate": ("y", lambda c, d: summary(hidden_covariate(c, d))),
-    "time to event": ("status", lambda c, d: summary(risk(c, d))),
+    "effect": ("y", lambda c, d: summary(c, effect(c, d, "y"))),
+    "effect on a risk": ("sick", lambda c, d: summary(c, effect(c, d, "sick", methods="tmle"))),
+    "arms": ("y", lambda c, d: summary(c, arms(c, d), "arm")),
+    "hidden covariate": ("y", lambda c, d: summary(c, hidden_covariate(c, d))),
+    "time to event": ("status", lambda c, d: summary(c, risk(c, d))),
     "curves": ("status", curves),
     "subgroups": ("y", subgroups),
     "accuracy": ("sick", accuracy),
     "confounding": ("y", confounding),
-    "mean": ("y", lambda c, d: summary(mean(c, d, "y", by=c.site, auxiliary=[c.x]))),
-    "prevalence": ("sick", lambda c, d: summary(mean(c, d, "sick", by=c.ward))),
-    "linear": ("y", lambda c, d: summary(regress(c, d, "{y} ~ {x} + {z} + <site> + {smoker}"))),
-    "logistic": ("sick", lambda c, d: summary(logistic(c, d))),
-    "cox": ("status", lambda c, d: summary(cox(c, d))),
+    "mean": ("y", lambda c, d: summary(c, mean(c, d, "y", by=c.site, auxiliary=[c.x]), "site")),
+    "prevalence": ("sick", lambda c, d: summary(c, mean(c, d, "sick", by=c.ward), "ward")),
+    "linear": ("y", lambda c, d: summary(c, linear(c, d), "site")),
+    "logistic": ("sick", lambda c, d: summary(c, logistic(c, d), "grade")),
+    "cox": ("status", lambda c, d: summary(c, cox(c, d))),
     "first wave": ("sick", pilot),
     "next wave": ("sick", wave),
 }

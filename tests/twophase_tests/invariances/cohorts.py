@@ -88,6 +88,12 @@ class Cohort:
     def label(self, factor, level):
         return self.labels.get(factor, PLAIN_LABELS)[level]
 
+    def level(self, factor, label):
+        """The position of a label as a result shows it, or -1."""
+        known = [str(k).strip().lower() for k in self.labels.get(factor, PLAIN_LABELS)]
+        text = str(label).strip().lower()
+        return known.index(text) if text in known and not pd.isna(label) else -1
+
     def frame(self):
         d = simulate(self.seed, self.design).copy()
         for factor in FACTORS:

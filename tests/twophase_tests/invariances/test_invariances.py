@@ -1,5 +1,6 @@
 """What must hold of every analysis in ANALYSES, on generated labels, names and types."""
 
+import re
 import traceback
 import warnings
 from pathlib import Path
@@ -45,11 +46,11 @@ def plain_answer(analysis, cohort):
 
 
 def assert_same(table, expected, rtol=1e-6):
-    """Labels decide the order of the rows, and nothing else."""
+    assert table.index.equals(expected.index)
     assert np.isfinite(expected["estimate"]).all()
     for column in ("estimate", "se"):
         scale = np.nanmax(np.abs(expected[column]))
-        assert_allclose(np.sort(table[column]), np.sort(expected[column]), rtol, rtol * scale)
+        assert_allclose(table[column], expected[column], rtol, rtol * scale)
 
 
 @every_analysis
@@ -135,6 +136,9 @@ damages = st.dictionaries(
 )
 
 
+WHY_EMPTY = "left empty|undefined|no validated|does not vary"
+
+
 def is_raised_by_us(error):
     last = traceback.extract_tb(error.__traceback__)[-1]
     ours = [Path(package.__file__).parent for package in (twophase, superlearn)]
@@ -159,7 +163,8 @@ def test_numbers_are_finite_or_explained_and_the_frame_is_kept(analysis, cohort,
         else:
             assert not np.isinf(table[["estimate", "se"]]).any(axis=None)
             # A share of no rows is empty, and the table of accuracy counts them.
-            assert table["estimate"].notna().all() or caught or analysis == "accuracy"
+            is_explained = any(re.search(WHY_EMPTY, str(w.message)) for w in caught)
+            assert table["estimate"].notna().all() or is_explained or analysis == "accuracy"
     assert [w for w in caught if w.category is not twophase.TwoPhaseWarning] == []
     assert [w for w in caught if "a library raised" in str(w.message)] == []
     pd.testing.assert_frame_equal(data, before)

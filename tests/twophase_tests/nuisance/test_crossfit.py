@@ -36,10 +36,10 @@ def test_no_cluster_is_split_by_a_fold(paper, analyse):
 
 def test_variance_mode_joins_full_sample_estimates_to_cross_fitted_errors(paper, analyse):
     none, variance, full = (
-        analyse(paper, cross_fit=mode, n_repeats=2, eem_fit="paper", interval="observed").effect(
-            method="eem"
-        )
-        for mode in ("none", "variance", "full")
+        analyse(
+            paper, cross_fit=mode, n_repeats=count, eem_fit="paper", interval="observed"
+        ).effect(method="eem")
+        for mode, count in (("none", 1), ("variance", 2), ("full", 2))
     )
     assert variance.estimate == pytest.approx(none.estimate, rel=1e-12)
     assert variance.estimate != pytest.approx(full.estimate, rel=1e-3)

@@ -58,7 +58,7 @@ def test_stray_gaps_do_not_shrink_a_scale_and_codes_are_gaps(cohort):
     assert scaled.iloc[1] / plain.iloc[1] == pytest.approx(d.x[d.x > 0].std())
 
 
-@pytest.mark.parametrize("term", ["bs(seen, df=4)", "cr(seen, df=3) - 1", "bs(seen - a, df=4)"])
+@pytest.mark.parametrize("term", ["bs(seen, df=4)", "cr(seen, df=3)", "bs(seen - a, df=4)"])
 def test_splines_of_a_phase_two_variable_run_and_pickle(cohort, term):
     fit = weighted(f"y ~ {term}", cohort, proxies={"seen": "record"}, methods=None)
     assert fit.methods == ["raking", "ipw", "naive"]
@@ -127,3 +127,35 @@ def test_strata_interact(cohort):
 def test_refusals_say_what_to_write(cohort, formula, message):
     with pytest.raises(ValueError, match=message):
         twophase.regress(formula, cohort)
+
+
+@pytest.mark.parametrize(
+    ("labels", "term"),
+    [
+        (["250.1", "250.10"], "k == '250.10'"),
+        ([10**17 + 1, 10**17 + 2], "k == 100000000000000002"),
+        ([10**17 + 1, 10**17 + 2], "k > 100000000000000001"),
+        (["No", "Yes"], "k.ne('no')"),
+        (["No", "Yes"], "k.map({'Yes': 1}).fillna(0)"),
+        (["No", "Yes"], "k.replace({'Yes': 1, 'No': 0})"),
+        (["north", "South"], "k.map({'south': 1, 'north': 0})"),
+        (["02139", "10001"], "k.str.startswith('1')"),
+        ([1, 2], "k.astype(str) == '2'"),
+        (np.float32([0.2, 0.3]), "k > 0.2"),
+        ([3, 8], "k.apply(lambda x: x > 5)"),
+        ([3, 8], "[x > 5 for x in k]"),
+        ([3, 8], "pd.cut(k, [0, 5, 10])"),
+    ],
+)
+def test_an_expression_sees_the_columns_own_labels(cohort, labels, term):
+    fit = twophase.regress(f"y ~ I({term})", cohort.assign(k=np.array(labels)[cohort.a]))
+    assert_allclose(fit.params, twophase.regress("y ~ a", cohort).params)
+
+
+def test_a_response_that_names_its_event_is_not_recoded_again(cohort):
+    expected = twophase.regress("I(1 - a) ~ y", cohort, family="binomial").params
+    with pytest.warns(TwoPhaseWarning, match="event= has no effect"):
+        fit = twophase.regress(
+            "I(a == 1) ~ y", cohort.assign(a=cohort.a + 1), family="binomial", event=1
+        )
+    assert_allclose(fit.params, expected)
