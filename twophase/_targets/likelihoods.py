@@ -106,8 +106,11 @@ class Glm(Likelihood):
             hasconst=False,
         )
         coef = self.coef * size
-        information = -model.hessian(coef, scale=1.0)
-        self.coef = (coef + _solve(information, model.score(coef, scale=1.0))) / size
+        with np.errstate(all="ignore"):
+            information = -model.hessian(coef, scale=1.0, observed=False)
+            score = model.score(coef, scale=1.0)
+        if np.isfinite(information).all() and np.isfinite(score).all():  # a risk may round to 1
+            self.coef = (coef + _solve(information, score)) / size
 
     def _prepare(self) -> None:
         centred = self.rows.y - self.weight @ self.rows.y

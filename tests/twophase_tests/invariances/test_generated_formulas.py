@@ -92,6 +92,7 @@ RESPONSES = {"gaussian": "y", "binomial": "sick", "poisson": "status"}
 @quick
 @given(st.integers(0, 50), shared_terms, st.sampled_from(list(RESPONSES)), flag_storages)
 @example(0, CATEGORY_AND_NUMBER, "gaussian", {})
+@example(11, ["bs(x, df=4)", "site * smoker", SHARED_TERMS[2][1], "grade"], "binomial", {})
 def test_regress_on_complete_data_equals_statsmodels(seed, terms, family, types):
     cohort = Cohort(seed, design=None)
     formula = f"{RESPONSES[family]} ~ " + " + ".join(filter(None, terms))
