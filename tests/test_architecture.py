@@ -68,7 +68,7 @@ def undocumented(function):
 
 # Each part may import from itself and from those before it.
 LAYERS = {
-    superlearn: ["_types", "_data", "_learners", "_stacking", "__init__"],
+    superlearn: ["_types", "_axes", "_data", "_learners", "_stacking", "__init__"],
     twophase: [
         *["_version", "_types", "_checks", "_progress", "_threads", "_warnings"],
         *["_library_warnings", "_data", "_formulas", "_sampling", "_nuisance", "_targets"],

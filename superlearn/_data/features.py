@@ -1,244 +1,157 @@
-"""Turn X, as the caller holds it, into a numeric matrix."""
+"""X, checked: a number or a level's code in each cell."""
 
-import warnings
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import accumulate
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import infer_dtype, is_bool_dtype, is_numeric_dtype
-from scipy.sparse import issparse
-from sklearn.utils import get_tags
-from sklearn.utils.validation import validate_data
 
-from superlearn._types import Array, LearnerWarning
+from superlearn._types import Array
 
-_NUMERIC_KINDS = {"boolean", "decimal", "empty", "floating", "integer", "mixed-integer-float"}
-_DENSE_CELLS, _DENSE_COLUMNS, _MANY_LEVELS = 2 * 10**7, 2000, 100
-_TEXT_KINDS = {"string", "categorical", "mixed", "mixed-integer", "bytes"}
+MANY_LEVELS = 20  # beyond this, a category's indicators are not worth storing
+_MOST_DENSE_CELLS = 10**8
+_RARE, _PROBE_ROWS = 0.15, 1000  # a commoner flag is quicker dense
+
+
+@dataclass(frozen=True)
+class Column:
+    """``levels`` are a category's, the most common first. A column that nobody reads is skipped."""
+
+    name: Any
+    levels: pd.Index | None = None
+    is_skipped: bool = False
+
+    @property
+    def width(self) -> int:
+        """As indicators against the first level."""
+        return 0 if self.is_skipped else 1 if self.levels is None else max(len(self.levels) - 1, 1)
+
+    @property
+    def has_many_levels(self) -> bool:
+        return self.levels is not None and len(self.levels) > MANY_LEVELS
+
+    @property
+    def labels(self) -> list[str]:
+        if self.levels is None or len(self.levels) < 2:
+            return [str(self.name)][: self.width]
+        return [f"{self.name}={level}" for level in self.levels[1:]]
 
 
 @dataclass(frozen=True)
 class Features:
-    """X as numbers (NaN where missing), and as the caller's frame if there was one.
+    """``stored`` has a column for each of the caller's, and may be a sparse matrix.
 
-    Sparse input is kept as it is. ``matrix`` then has it too, or no columns if that is too large.
+    A category holds the position of its level: NaN for a gap, and -1 for a level not met in the
+    fit. Without ``columns``, all are numbers with no names. ``frame`` is the caller's, if any.
     """
 
-    matrix: Array
+    stored: Any
+    columns: tuple[Column, ...] = ()
     frame: pd.DataFrame | None = None
-    encoder: "Encoder | None" = None
-    sparse: Any = None
     is_fold: bool = False
 
     def __len__(self) -> int:
-        return len(self.matrix)
-
-    def take(self, rows: Array) -> "Features":
-        frame = None if self.frame is None else self.frame.iloc[rows]
-        sparse = None if self.sparse is None else self.sparse[rows]
-        return Features(self.matrix[rows], frame, self.encoder, sparse, is_fold=True)
+        return self.stored.shape[0]
 
     @property
-    def shape(self) -> tuple[int, int]:
-        return (self.matrix if self.sparse is None else self.sparse).shape
+    def n_columns(self) -> int:
+        return self.stored.shape[1]
 
-    def columns_where(self, cells: Array) -> list[Any]:
-        """The caller's names for the columns in which any of ``cells`` is true."""
-        found = np.flatnonzero(cells.any(axis=0)).tolist()
-        if self.encoder is None:
-            return found
-        return list(dict.fromkeys(self.encoder.sources[j] for j in found))
+    @property
+    def is_sparse(self) -> bool:
+        return not isinstance(self.stored, np.ndarray)
 
-    def incomplete_columns(self) -> list[Any]:
-        return self._incomplete_columns
+    @property
+    def can_be_dense(self) -> bool:
+        return not self.is_sparse or len(self) * self.n_columns <= _MOST_DENSE_CELLS
+
+    @property
+    def has_categories(self) -> bool:
+        return any(column.levels is not None for column in self.columns)
+
+    def column(self, position: int) -> Column:
+        return self.columns[position] if self.columns else Column(position)
+
+    def take(self, rows: Array | slice) -> "Features":
+        frame = None if self.frame is None else self.frame.iloc[rows]
+        is_by_column = not self.is_sparse and self.stored.flags.f_contiguous
+        if is_by_column and not isinstance(rows, slice):
+            stored = self.stored.T.take(rows, axis=1).T
+        else:
+            stored = self.stored[rows]
+        return replace(self, stored=stored, frame=frame, is_fold=True)
 
     @cached_property
-    def _incomplete_columns(self) -> list[Any]:
-        missing = np.isnan(self.matrix)
-        return self.columns_where(missing) if missing.any() else []
+    def values(self) -> Array:
+        """``stored``, dense."""
+        if not self.can_be_dense:
+            raise ValueError(
+                f"it needs dense columns, and a sparse X of over {_MOST_DENSE_CELLS:,} cells is "
+                "too large for that"
+            )
+        return self.stored.toarray(order="F") if self.is_sparse else self.stored
 
-    def require_complete(self, who: str) -> None:
-        if self.matrix.shape != self.shape:
-            raise ValueError(f"{who} needs dense columns, and this sparse X is too large for that")
-        if columns := self.incomplete_columns():
+    def indicators(self, positions: Sequence[int] | None = None) -> Array:
+        """These columns, with each category as indicators against its first level."""
+        values = self.values
+        chosen = list(range(self.n_columns) if positions is None else positions)
+        own = [self.columns[j] for j in chosen] if self.columns else []
+        if not any(column.levels is not None or column.is_skipped for column in own):
+            is_leading = chosen == list(range(len(chosen)))
+            return values[:, : len(chosen)] if is_leading else values[:, chosen]
+        matrix, start = np.empty((sum(column.width for column in own), len(self))), 0
+        for j, column in zip(chosen, own, strict=True):
+            block, start = matrix[start : start + column.width], start + column.width
+            if column.levels is None:
+                block[:] = values[:, j]
+            else:
+                block[:] = values[:, j] == np.arange(1, column.width + 1)[:, None]
+                block[:, np.isnan(values[:, j])] = np.nan
+        return matrix.T
+
+    def as_categories(self) -> pd.DataFrame:
+        """A frame for a learner that takes categories. A new level is the most common one."""
+        parts = {}
+        for j, column in enumerate(self.columns):
+            parts[j] = values = self.values[:, j]
+            if column.levels is not None:
+                codes = np.where(np.isnan(values), -1, np.maximum(values, 0)).astype(int)
+                parts[j] = pd.Categorical.from_codes(codes, range(len(column.levels)))
+        return pd.DataFrame(parts).set_axis([str(column.name) for column in self.columns], axis=1)
+
+    @cached_property
+    def rare_flags(self) -> dict[int, Array]:
+        """By position, the rows at 1 in each numeric column that is 0 or, rarely, 1."""
+        values = self.values
+        probe = values[:: 1 + len(self) // _PROBE_ROWS]
+        is_likely = ((probe == 0) | (probe == 1)).all(axis=0) & (probe.mean(axis=0) < _RARE)
+        flags = {}
+        for j in np.flatnonzero(is_likely).tolist():
+            rows = np.flatnonzero(values[:, j] != 0)
+            if self.column(j).levels is None and (values[rows, j] == 1).all():
+                flags[j] = rows
+        return flags
+
+    def names_where(self, is_true: Array) -> list[Any]:
+        return [self.column(j).name for j in np.flatnonzero(is_true).tolist()]
+
+    def incomplete_columns(self) -> list[Any]:
+        return self.names_where(self.has_gaps)
+
+    @cached_property
+    def has_gaps(self) -> Array:
+        """For each column."""
+        if self.is_sparse:
+            cells = self.stored.indices[np.isnan(self.stored.data)]
+            return np.bincount(cells, minlength=self.n_columns) > 0
+        return np.isnan(self.stored.min(axis=0, initial=0.0))
+
+    def require_complete(self, who: str, positions: Sequence[int] | None = None) -> None:
+        is_read = True if positions is None else np.isin(np.arange(self.n_columns), positions)
+        if self.has_gaps.any() and (columns := self.names_where(self.has_gaps & is_read)):
             raise ValueError(
                 f"{who} cannot use the missing values (NaN) in column(s) {columns}. Impute them "
                 "in a Pipeline, or use a learner that accepts them, such as HistGradientBoosting."
             )
-
-    def select(self, columns: Any) -> Array:
-        """The numbers that stand for the caller's columns at these positions."""
-        widths = [1] * self.matrix.shape[1] if self.encoder is None else self.encoder.widths
-        if not all(isinstance(j, int | np.integer) and 0 <= j < len(widths) for j in columns):
-            raise ValueError(
-                f"columns must be positions from 0 to {len(widths) - 1}, not {columns!r}."
-            )
-        starts = [0, *accumulate(widths)]
-        chosen = [k for j in columns for k in range(starts[j], starts[j + 1])]
-        is_leading = chosen == list(range(len(chosen)))
-        return self.matrix[:, : len(chosen)] if is_leading else self.matrix[:, chosen]
-
-    def by_position(self) -> Array:
-        """One column for each of the caller's, with categories as codes."""
-        if self.encoder is None:
-            return self.matrix
-        parts = np.split(self.matrix, np.cumsum(self.encoder.widths)[:-1], axis=1)
-        return np.column_stack([part @ np.arange(1, part.shape[1] + 1) for part in parts])
-
-
-class Encoder:
-    """Indicator columns for text and categories, against the most common level."""
-
-    def __init__(self, frame: pd.DataFrame, needed: set[int] | None) -> None:
-        """Columns outside ``needed`` are left alone, and get no numbers."""
-        is_needed = [needed is None or j in needed for j in range(frame.shape[1])]
-        self.names = list(frame.columns)
-        self.levels = [
-            _levels(frame.iloc[:, j]) if wanted else None for j, wanted in enumerate(is_needed)
-        ]
-        self.widths = [
-            int(wanted) if levels is None else max(len(levels) - 1, 1)
-            for levels, wanted in zip(self.levels, is_needed, strict=True)
-        ]
-        self.sources = [
-            name for name, width in zip(self.names, self.widths, strict=True) for _ in range(width)
-        ]
-
-    def encode(self, frame: pd.DataFrame) -> Features:
-        parts = [
-            _numbers(column) if levels is None else _indicators(column, levels, width)
-            for (_, column), levels, width in zip(
-                frame.items(), self.levels, self.widths, strict=True
-            )
-            if width
-        ]
-        return Features(np.column_stack([np.empty((len(frame), 0)), *parts]), frame, self)
-
-
-def read_features(estimator: Any, X: Any, *, fitting: bool) -> Features:
-    """Check X against the estimator; when fitting, record its columns and levels there."""
-    if type(X).__module__.startswith("polars") and hasattr(X, "get_columns"):
-        X = pd.DataFrame({column.name: column.to_numpy() for column in X.get_columns()})
-    if fitting:
-        vars(estimator).pop("_is_dense_too", None)
-        estimator._encoder = (
-            Encoder(X, estimator._needed_columns())
-            if isinstance(X, pd.DataFrame) and X.size
-            else None
-        )
-    encoder = estimator._encoder
-    if encoder is not None:
-        if not isinstance(X, pd.DataFrame):
-            X = _as_frame(estimator, X)
-        validate_data(estimator, X, reset=fitting, skip_check_array=True)
-        features = encoder.encode(X)
-    elif issparse(X) and get_tags(estimator).input_tags.sparse:
-        X = validate_data(
-            estimator,
-            X,
-            reset=fitting,
-            accept_sparse="csr",
-            dtype=np.float64,
-            ensure_all_finite="allow-nan",
-        )
-        if fitting:
-            estimator._is_dense_too = (
-                X.shape[0] * X.shape[1] <= _DENSE_CELLS and X.shape[1] <= _DENSE_COLUMNS
-            )
-        is_dense_too = getattr(estimator, "_is_dense_too", True)
-        features = Features(X.toarray() if is_dense_too else np.empty((X.shape[0], 0)), sparse=X)
-    elif _needs_no_conversion(estimator, X, fitting):
-        if fitting:
-            estimator.n_features_in_ = X.shape[1]
-        features = Features(X)
-    else:
-        features = Features(
-            validate_data(estimator, X, reset=fitting, dtype=np.float64, ensure_all_finite=False)
-        )
-    infinite = np.isinf(features.matrix)
-    if infinite.any():
-        raise ValueError(
-            f"X has infinite values in column(s) {features.columns_where(infinite)}. "
-            "Correct them, or transform the column."
-        )
-    return features
-
-
-def _as_frame(estimator: Any, X: Any) -> pd.DataFrame:
-    array = validate_data(estimator, X, reset=False, dtype=None, ensure_all_finite=False)
-    return pd.DataFrame(array, columns=estimator._encoder.names)
-
-
-def _needs_no_conversion(estimator: Any, X: Any, fitting: bool) -> bool:
-    # scikit-learn's validation would take longer than fitting a small GLM.
-    return (
-        type(X) is np.ndarray
-        and X.dtype == np.float64
-        and X.ndim == 2
-        and X.size > 0
-        and not hasattr(estimator, "feature_names_in_")
-        and (fitting or X.shape[1] == estimator.n_features_in_)
-    )
-
-
-def _levels(column: pd.Series) -> pd.Index | None:
-    """A column's levels, most common first; None for a numeric column."""
-    if is_bool_dtype(column) or is_numeric_dtype(column):
-        return None
-    kind = infer_dtype(column, skipna=True)
-    if kind in _NUMERIC_KINDS:
-        return None
-    if kind not in _TEXT_KINDS:
-        raise ValueError(
-            f"Column {column.name!r} holds {kind} values. Convert them to numbers or categories."
-        )
-    levels = pd.Index(column.astype(object).value_counts(sort=False).pipe(_by_frequency))
-    is_number = pd.notna(pd.to_numeric(levels.to_numpy(), errors="coerce"))
-    if kind != "categorical" and is_number.sum() > max(20, len(levels) / 2):
-        words = f", and {list(levels[~is_number][:3])}" if not is_number.all() else ""
-        raise ValueError(
-            f"Column {column.name!r} holds numbers as text{words}. Convert it with "
-            "pandas.to_numeric, or with .astype('category') if these are codes."
-        )
-    if len(levels) > max(_MANY_LEVELS, len(column) / 2):
-        raise ValueError(
-            f"Column {column.name!r} has {len(levels):,} levels in {len(column):,} rows, as an ID "
-            "or free text does. Drop it; or read it in a Pipeline, and give the other learners "
-            "columns=."
-        )
-    return levels
-
-
-def _by_frequency(counts: pd.Series) -> Array:
-    ranked = sorted(counts.items(), key=lambda item: (-item[1], str(item[0])))
-    return np.array([level for level, _ in ranked], dtype=object)
-
-
-def _numbers(column: pd.Series) -> Array:
-    if column.dtype.kind == "c":
-        raise ValueError(f"Complex data not supported: column {column.name!r}.")
-    try:
-        return column.to_numpy(dtype=float, na_value=np.nan)
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"Column {column.name!r} was numeric in fit and must be numeric here: {error}"
-        ) from error
-
-
-def _indicators(column: pd.Series, levels: pd.Index, width: int) -> Array:
-    codes = levels.get_indexer(column.astype(object))
-    missing = column.isna().to_numpy()
-    unseen = (codes < 0) & ~missing
-    if unseen.any():
-        warnings.warn(
-            f"Column {column.name!r} has levels not met in fit: {list(column[unseen].unique()[:5])}"
-            f". Those {unseen.sum()} rows are predicted as the most common level.",
-            LearnerWarning,
-            stacklevel=2,
-        )
-    indicators = (codes[:, None] == np.arange(1, width + 1)).astype(float)
-    indicators[missing] = np.nan
-    return indicators

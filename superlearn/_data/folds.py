@@ -103,7 +103,7 @@ def resolve_splits(cv: Any, task: Task, random_state: Any) -> list[Split]:
         raise ValueError(f"cv must be a number, a splitter or (train, test) pairs, not {cv!r}.")
     if hasattr(cv, "split"):
         labels = task.response if task.response.ndim == 1 else _strata(task)
-        cv = cv.split(task.features.matrix, labels, groups)
+        cv = cv.split(task.features.stored, labels, groups)
     rows = np.arange(len(kept))
     splits = [(rows[train], rows[test]) for train, test in cv]
     _check_splits(splits, kept, rows if groups is None else groups)
@@ -114,21 +114,13 @@ def resolve_splits(cv: Any, task: Task, random_state: Any) -> list[Split]:
     return [(train, test) for train, test in splits if len(test)]
 
 
-def tested_rows(splits: list[Split], n_rows: int) -> Array:
-    """Rolling folds never test their first rows."""
-    tested = np.zeros(n_rows, dtype=bool)
-    for _, test in splits:
-        tested[test] = True
-    return tested
-
-
 def _strata(task: Task) -> Array:
     """Classes for a categorical response; otherwise whether a count is above zero."""
     response = task.response
     if response.ndim == 2:
         return response.argmax(axis=1)
     is_zero = response == 0
-    if task.family.name == "poisson" or (is_zero | (response == 1))[task.weight > 0].all():
+    if task.family.has_log_link or (is_zero | (response == 1))[task.weight > 0].all():
         return is_zero.astype(int)
     return np.zeros(len(response), dtype=int)
 

@@ -1,4 +1,7 @@
-"""Design matrices and penalties for the built-in learners, one row per term."""
+"""Design matrices and penalties for the built-in learners, one row per term.
+
+A penalty is the diagonal of its matrix, except for pygam's terms.
+"""
 
 import os
 from collections.abc import Iterator
@@ -30,7 +33,7 @@ class ConstantBasis:
         return coef  # a column, which broadcasts over the rows
 
     def penalty(self) -> Array:
-        return np.zeros((1, 1))
+        return np.zeros(1)
 
 
 class LinearBasis:
@@ -53,6 +56,7 @@ class LinearBasis:
         share = weight / weight.sum()
         self.centre = columns @ share
         self.scale = np.sqrt((columns - self.centre[:, None]) ** 2 @ share)
+        self.blocks: list[slice] = []
         self.n_linear = 1 + len(self.used)
         self.ridge = [0.0] + [alpha] * len(self.used)
         self.has_products = product_alpha is not None
@@ -86,7 +90,7 @@ class LinearBasis:
         return linear
 
     def penalty(self) -> Array:
-        return np.diag(self.ridge)
+        return np.array(self.ridge)
 
     def unstandardise(self, coef: Array) -> Array:
         """The intercept, slopes and any products' coefficients, in the columns' own units."""
@@ -133,7 +137,6 @@ class SplineBasis(LinearBasis):
         self.smooth = [j for j in self.used.tolist() if j < n_columns and self.shapes.is_smooth[j]]
         self._start = self.low[self.smooth, None]
         self._width = self.high[self.smooth, None] - self._start
-        self.blocks = []
         for _ in self.smooth:
             self.blocks.append(slice(len(self.ridge), len(self.ridge) + n_splines - 2))
             self.ridge += [lam] * (n_splines - 2)

@@ -1,23 +1,27 @@
-"""The lasso and elastic net, on scikit-learn's coordinate descent."""
+"""The lasso and elastic net, with the penalty chosen by cross-validation."""
 
+from collections.abc import Mapping
 from numbers import Real
 from typing import Any, Self
 
 import numpy as np
-from sklearn.linear_model import enet_path
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
 
-from superlearn._data.families import Family
+from superlearn._axes import axes_or_new
+from superlearn._data.features import Features
 from superlearn._data.folds import resolve_splits
 from superlearn._data.task import Task
 from superlearn._learners.bases import LinearBasis
+from superlearn._learners.design import compress
+from superlearn._learners.lasso_path import Path
 from superlearn._learners.models import LinearLearner, check_penalty
-from superlearn._types import Array
+from superlearn._types import Array, Split
 
-_N_PENALTIES = 40
-_PATIENCE = 5  # penalties past the best, after which the search stops
-_SATURATED = 0.995  # of the null deviance explained
-_MAX_ROUNDS = 25
-_SEARCH_TOLERANCE, _FINAL_TOLERANCE = 1e-3, 1e-8
+_PER_DECADE, _DECADES = 12, 7
+_NEGLIGIBLE = 0.003  # of the least held-out deviance
+_SEARCH_TOLERANCE, _FINAL_TOLERANCE = 1e-4, 1e-14
+_MOST_LABELLED = 10
 
 
 class GLMNet(LinearLearner):
@@ -29,14 +33,19 @@ class GLMNet(LinearLearner):
 
     Parameters
     ----------
-    family : {"gaussian", "binomial", "poisson"}, default "gaussian"
+    family : {"gaussian", "binomial", "poisson", "gamma", "tweedie"} or ("tweedie", power)
         In a stack, the stack's family is used.
     l1_ratio : float in [0, 1], default 1
         1 is the lasso, and 0 is a ridge.
     alpha : float, optional
-        By default, the penalty with the least cross-validated deviance.
+        By default, the penalty is chosen by cross-validation.
+    rule : {"min", "1se"}, default "min"
+        The penalty with the least deviance, or the largest within one standard error of that.
+    penalty_factor : list or dict, optional
+        A multiplier of the penalty for each column of X, or ``{column: multiplier}`` with 1 for
+        the rest. 0 keeps a column in the model. As in glmnet, they are rescaled to a mean of 1.
     cv : int, splitter or list of (train, test) index pairs, default 5
-        The folds for that choice. They keep ``groups`` whole.
+        The folds for the choice. They keep ``groups`` whole.
     random_state : int, default 0
         Seeds those folds.
 
@@ -45,27 +54,43 @@ class GLMNet(LinearLearner):
     alpha_ : float
     coef_ : ndarray
         In the units of X.
+    named_coef_ : Series
+        The same, by name.
     intercept_ : float
+    path_ : DataFrame
+        The coefficients at each penalty, from the largest down to where no more could be gained.
+    cv_path_ : DataFrame
+        At the same penalties: ``n_terms`` in use, the held-out ``deviance``, and its ``se`` over
+        the folds. The last two are NaN if ``alpha`` was given.
 
     Examples
     --------
     >>> X = np.random.default_rng(0).normal(size=(60, 100))
-    >>> int(GLMNet().fit(X, 3 * X[:, 7]).coef_.argmax())
-    7
+    >>> GLMNet().fit(X, 3 * X[:, 7]).named_coef_.idxmax()
+    'x7'
     """
+
+    alpha_: float
+    _alphas: Array
+    _path: Array
+    _risks: Array  # the held-out deviance at each penalty, and its standard error
 
     def __init__(
         self,
         *,
-        family: str = "gaussian",
+        family: str | tuple[str, float] = "gaussian",
         l1_ratio: float = 1.0,
         alpha: float | None = None,
+        rule: str = "min",
+        penalty_factor: Any = None,
         cv: Any = 5,
         random_state: Any = 0,
     ) -> None:
         self.family = family
         self.l1_ratio = l1_ratio
         self.alpha = alpha
+        self.rule = rule
+        self.penalty_factor = penalty_factor
         self.cv = cv
         self.random_state = random_state
 
@@ -88,6 +113,52 @@ class GLMNet(LinearLearner):
         self._fit_task(self._read_task(X, y, sample_weight, offset).with_groups(groups))
         return self
 
+    @property
+    def path_(self) -> pd.DataFrame:
+        """The coefficients at each penalty."""
+        names = self.named_coef_.index
+        rows = [self._in_original_units(coef)[1:] for coef in self._path]
+        return pd.DataFrame(rows, pd.Index(self._alphas, name="alpha"), names)
+
+    @property
+    def cv_path_(self) -> pd.DataFrame:
+        """The size and the held-out deviance of the model at each penalty."""
+        check_is_fitted(self, "_coef")
+        columns = {"n_terms": np.count_nonzero(self._path[:, 1:], axis=1)}
+        columns |= dict(zip(["deviance", "se"], self._risks, strict=True))
+        return pd.DataFrame(columns, pd.Index(self._alphas, name="alpha"))
+
+    def plot(self, kind: str = "path", *, ax: Any = None) -> Any:
+        """Draw the path against the penalty, with a line at the chosen one. Needs matplotlib.
+
+        Parameters
+        ----------
+        kind : {"path", "cv"}, default "path"
+            The coefficients of the standardised columns, or the held-out deviance.
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        if kind not in ("path", "cv") or (kind == "cv" and self.alpha is not None):
+            raise ValueError(f"kind must be 'path' or, without alpha, 'cv'; not {kind!r}.")
+        names, ax = self.named_coef_.index[self._basis.used], axes_or_new(ax, (6, 4))
+        if kind == "cv":
+            ax.errorbar(self._alphas, *self._risks, fmt="o", markersize=3, ecolor="0.7")
+            ax.set_ylabel("Held-out deviance, with its standard error")
+        else:
+            sizes = np.abs(self._coef[1:])
+            leading = [j for j in np.argsort(-sizes)[:_MOST_LABELLED] if sizes[j]]
+            ax.plot(self._alphas, np.delete(self._path[:, 1:], leading, axis=1), color="0.8")
+            lines = [ax.plot(self._alphas, self._path[:, 1 + j])[0] for j in leading]
+            for text in ax.legend(lines, names[leading], frameon=False).get_texts():
+                text.set_parse_math(False)
+            ax.set_ylabel("Coefficient of the standardised column")
+        ax.axvline(self.alpha_, color="0.4", linestyle=":")
+        ax.set(xscale="log", xlabel="Penalty (alpha)")
+        return ax
+
     def _make_basis(self, matrix: Array, weight: Array) -> LinearBasis:
         return LinearBasis(matrix, weight, alpha=0.0, product_alpha=None)
 
@@ -97,134 +168,91 @@ class GLMNet(LinearLearner):
     def _fit_task(self, task: Task) -> Any:
         if not isinstance(self.l1_ratio, Real) or not 0 <= self.l1_ratio <= 1:
             raise ValueError(f"l1_ratio must lie between 0 and 1, not {self.l1_ratio!r}.")
+        if self.rule not in ("min", "1se"):
+            raise ValueError(f"rule must be 'min' or '1se', not {self.rule!r}.")
         splits = [] if self.alpha is not None else resolve_splits(self.cv, task, self.random_state)
         task = task.without_weightless_rows()
-        matrix = self._prepare(task)
-        columns = self._basis.design(matrix)[1:].T
-        offset = np.zeros(len(columns)) if task.offset is None else task.offset
-
-        def path(rows: Array | slice) -> _Path:
-            return _Path(
-                columns[rows],
-                task.response[rows],
-                task.weight[rows],
-                offset[rows],
-                task.family,
-                self.l1_ratio,
-            )
-
-        whole = path(slice(None))
-        alphas = whole.largest_penalty() * np.geomspace(
-            1, 1e-2 if len(columns) < columns.shape[1] else 1e-4, _N_PENALTIES
-        )
-        if self.l1_ratio < 0.1:  # a ridge starts higher, and must fall as far
-            alphas = alphas * np.geomspace(1, max(self.l1_ratio, 1e-3), _N_PENALTIES)
-        risks: list[float] = []
-        folds = [(path(train), path(test)) for train, test in splits]
-        for alpha in alphas if folds else []:
-            risks.append(
-                sum(test.deviance(train.fit(alpha, _SEARCH_TOLERANCE)) for train, test in folds)
-            )
-            if len(risks) - 1 - np.argmin(risks) >= _PATIENCE or any(
-                f.is_saturated() for f, _ in folds
-            ):
-                break
-        self.alpha_ = (
-            float(alphas[np.argmin(risks)]) if risks else check_penalty("alpha", self.alpha)
-        )
-        for alpha in alphas[alphas > self.alpha_][::2]:
-            whole.fit(alpha, _SEARCH_TOLERANCE)
-        self._coef = whole.fit(self.alpha_, _FINAL_TOLERANCE)
-
-
-class _Path:
-    """One problem, solved for falling penalties, each from the solution before."""
-
-    def __init__(
-        self,
-        columns: Array,
-        y: Array,
-        weight: Array,
-        offset: Array,
-        family: Family,
-        l1_ratio: float,
-    ) -> None:
-        self.columns, self.y, self.weight, self.offset = columns, y, weight, offset
-        self.family, self.l1_ratio, self.share = family, l1_ratio, weight / weight.sum()
-        self.coef = np.zeros(1 + columns.shape[1])
-        self.coef[0] = family.link(np.asarray(self.share @ y)) - self.share @ offset
-        for _ in range(_MAX_ROUNDS if np.ptp(offset) and np.ptp(y) else 0):
-            mean = self._mean(self.coef)
-            step = self.share @ (y - mean) / (self.share @ family.variance(family.interior(mean)))
-            self.coef[0] += step if family.name == "gaussian" else np.clip(step, -2, 2)
-            if abs(step) < 1e-10:
-                break
-        self.null = self.deviance(self.coef)
-
-    def largest_penalty(self) -> float:
-        score = (self.share * (self.y - self._mean(self.coef))) @ self.columns
-        return float(np.abs(score).max(initial=0.0)) / max(self.l1_ratio, 1e-3) or 1.0
-
-    def deviance(self, coef: Array) -> float:
-        return float(self.weight @ self.family.deviance(self.y, self._mean(coef)))
-
-    def is_saturated(self) -> bool:
-        return (
-            self.family.name != "gaussian"
-            and self.deviance(self.coef) < (1 - _SATURATED) * self.null
-        )
-
-    def fit(self, alpha: float, tolerance: float) -> Array:
-        if not self.columns.size or not np.ptp(
-            self.y - self.offset * (self.family.name == "gaussian")
-        ):
-            return self.coef
-        if self.family.name == "gaussian":
-            self.coef = self._weighted_step(alpha, tolerance)
-            return self.coef
-        current = self._objective(self.coef, alpha)
-        for _ in range(_MAX_ROUNDS):
-            step, previous = self._weighted_step(alpha, tolerance) - self.coef, current
-            for length in 0.5 ** np.arange(20):
-                if (current := self._objective(self.coef + length * step, alpha)) <= previous:
-                    self.coef = self.coef + length * step
-                    break
-            if previous - current <= tolerance * abs(previous):
-                break
-        return self.coef
-
-    def _mean(self, coef: Array) -> Array:
-        return self.family.mean(coef[0] + self.columns @ coef[1:] + self.offset)
-
-    def _objective(self, coef: Array, alpha: float) -> float:
-        penalty = (
-            self.l1_ratio * np.abs(coef[1:]).sum() + (1 - self.l1_ratio) * coef[1:] @ coef[1:] / 2
-        )
-        return self.deviance(coef) / self.weight.sum() / 2 + alpha * penalty
-
-    def _weighted_step(self, alpha: float, tolerance: float) -> Array:
-        linear = self.coef[0] + self.columns @ self.coef[1:]
-        mean = self.family.mean(linear + self.offset)
-        variance = np.maximum(
-            self.family.variance(mean), 1e-5 * self.family.variance(np.asarray(self.share @ self.y))
-        )
-        weight, working = self.share * variance, linear + (self.y - mean) / variance
-        centre, level = weight @ self.columns / weight.sum(), weight @ working / weight.sum()
-        root = np.sqrt(weight * len(weight))
-        X, y = np.asfortranarray(root[:, None] * (self.columns - centre)), root * (working - level)
-        if alpha * self.l1_ratio == 0:  # coordinate descent is slow without the lasso's zeros
-            left, sizes, right = np.linalg.svd(X, full_matrices=False)
-            slopes = (
-                left.T @ y * sizes / (sizes**2 + len(y) * alpha + 1e-12 * sizes[0] ** 2)
-            ) @ right
+        design = self._prepare(task.features, task.weight, task.family, task.offset is not None)
+        factor, back = self._read_factors(task.features), None
+        if self.l1_ratio == 0:
+            design, factor, back = compress(design, factor)
+        problem = _Problem(design.dense, task, self.l1_ratio, factor)
+        whole = problem.path(slice(None))
+        steps = np.arange((_DECADES + 3 * (self.l1_ratio < 0.1)) * _PER_DECADE + 1)
+        alphas = whole.largest_penalty() * 0.1 ** (steps / _PER_DECADE)
+        if self.alpha is None:
+            self._risks = problem.cross_validate(alphas, splits)
+            self._alphas = alphas[: self._risks.shape[1]]
+            chosen = self._choose(*self._risks)
         else:
-            options = {
-                "l1_ratio": self.l1_ratio,
-                "tol": tolerance,
-                "max_iter": 10**5,
-                "check_input": False,
-            }
-            slopes = enet_path(
-                X, y, alphas=[alpha], coef_init=self.coef[1:].copy(), precompute=False, **options
-            )[1][:, 0]
-        return np.concatenate([[level - centre @ slopes], slopes])
+            alpha = check_penalty("alpha", self.alpha)
+            self._alphas = np.append(alphas[alphas > alpha][::2], alpha)
+            self._risks, chosen = np.full((2, len(self._alphas)), np.nan), len(self._alphas) - 1
+        tolerances = np.where(np.arange(len(self._alphas)) == chosen, _FINAL_TOLERANCE, 1e-7)
+        path = np.array([whole.fit(*step) for step in zip(self._alphas, tolerances, strict=True)])
+        self._path = path if back is None else path @ back
+        self.alpha_, self._coef = float(self._alphas[chosen]), self._path[chosen]
+
+    def _choose(self, risk: Array, se: Array) -> int:
+        best = int(risk.argmin())
+        return best if self.rule == "min" else int(np.argmax(risk <= risk[best] + se[best]))
+
+    def _read_factors(self, features: Features) -> Array:
+        """For each term of the basis."""
+        given: Any = self.penalty_factor
+        names = [features.column(j).name for j in range(features.n_columns)]
+        if given is None:
+            return np.append(0.0, np.ones(len(self._basis.used)))
+        if isinstance(given, Mapping | pd.Series):
+            if strays := [name for name in dict(given) if name not in names]:
+                raise ValueError(f"penalty_factor names {strays}, which X does not have.")
+            given = [given.get(name, 1.0) for name in names]
+        factors = np.asarray(given, dtype=float)
+        if factors.shape != (len(names),) or not (np.isfinite(factors) & (factors >= 0)).all():
+            raise ValueError(
+                f"penalty_factor needs a finite number, 0 or more, for each of the {len(names)} "
+                "columns of X."
+            )
+        factors = factors[self._selection.sources()]
+        return np.append(0.0, factors[self._basis.used] / (factors.mean() or 1.0))
+
+
+class _Problem:
+    def __init__(self, terms: Array, task: Task, l1_ratio: float, factor: Array) -> None:
+        self.terms, self.task, self.settings = terms, task, (task.family, l1_ratio, factor)
+        self.offset = np.zeros(len(task.weight)) if task.offset is None else task.offset
+
+    def path(self, rows: Any) -> Path:
+        terms = self.terms[:, rows] if isinstance(rows, slice) else self.terms.take(rows, axis=1)
+        task = self.task
+        return Path(
+            terms, task.response[rows], task.weight[rows], self.offset[rows], *self.settings
+        )
+
+    def cross_validate(self, alphas: Array, splits: list[Split]) -> Array:
+        """The held-out deviance and its standard error, for as many penalties as can matter.
+
+        A flat or rising stretch does not end the search, since a signal may lie in the difference
+        of two columns. It ends when all that the training rows could still gain would not do.
+        """
+        task, paths = self.task, [self.path(train) for train, _ in splits]
+        tested = np.concatenate([test for _, test in splits])
+        blocks = [self.terms.take(test, axis=1) for _, test in splits]
+        response, weight, offset = task.response[tested], task.weight[tested], self.offset[tested]
+        starts = np.cumsum([0, *(len(test) for _, test in splits[:-1])])
+        sizes = np.add.reduceat(weight, starts)
+        share, by_fold, least = sizes / sizes.sum(), [], np.inf
+        for alpha in alphas:
+            pairs = zip(paths, blocks, strict=True)
+            linear = np.concatenate(
+                [path.fit(alpha, _SEARCH_TOLERANCE) @ own for path, own in pairs]
+            )
+            deviance = task.family.deviance(response, task.family.mean(linear + offset))
+            by_fold.append(np.add.reduceat(weight * deviance, starts) / sizes)
+            least = min(least, risk := by_fold[-1] @ share)
+            unexplained = sum(path.unexplained() for path in paths) / len(paths)
+            if unexplained <= max(risk - least, _NEGLIGIBLE * least):
+                break
+        risks = np.array(by_fold) @ share
+        spread = (np.array(by_fold) - risks[:, None]) ** 2 @ share
+        return np.array([risks, np.sqrt(spread / max(len(splits) - 1, 1))])

@@ -1,50 +1,80 @@
-"""Cross-products, and solutions of the positive definite systems that they make."""
+"""Solutions of the positive definite systems that cross-products make.
+
+A Hessian is square, or else *packed*: the last terms are the levels of one factor, whose block is
+diagonal. A packed one has a row for every term, a column for each of the other terms, and a last
+column with that diagonal. The levels are eliminated first, at a cost linear in their number.
+A penalty is the diagonal of its matrix or, with one axis more, the matrix itself.
+"""
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs
 
 from superlearn._types import Array
 
-_BLOCK_CELLS = 2**19  # bounds memory, and stays in cache
 _TERMS_FOR_CHOLESKY = 26  # with fewer, a loop over the matrices costs more than it saves
 _JITTERS = (0.0, 1e-14, 1e-12, 1e-10, 1e-8)  # of the trace, where rounding hides a small ridge
 
 
-def gram(design: Array, weights: Array) -> Array:
-    """Weighted cross-products of the terms; a leading axis of weights gives one matrix each."""
-    root = np.sqrt(weights)[..., None, :]
-    size = max(_BLOCK_CELLS // (len(design) * (len(weights) if weights.ndim > 1 else 1)), 512)
-    block = design[:, :size] * root[..., :size]
-    total = block @ block.swapaxes(-1, -2)
-    for start in range(size, design.shape[1], size):
-        block = design[:, start : start + size] * root[..., start : start + size]
-        total += block @ block.swapaxes(-1, -2)
-    return total
+def add_penalties(hessians: Array, penalties: Array) -> Array:
+    """In place."""
+    if penalties.ndim == hessians.ndim:
+        hessians += penalties
+        return hessians
+    terms = np.arange(hessians.shape[-2])
+    hessians[..., terms, np.minimum(terms, hessians.shape[-1] - 1)] += penalties
+    return hessians
 
 
-def factorise(matrices: Array) -> Array:
-    """What `solve_factored` needs of each matrix: its inverse or, if large, its Cholesky factor."""
-    if matrices.shape[-1] < _TERMS_FOR_CHOLESKY:
-        return np.linalg.inv(matrices)
-    return np.array([_cholesky(matrix).T for matrix in matrices])
+def times_penalties(penalties: Array, coef: Array) -> Array:
+    return (
+        penalties * coef if penalties.ndim == coef.ndim else (penalties @ coef[..., None])[..., 0]
+    )
+
+
+def factorise(hessians: Array) -> Array:
+    """What `solve_factored` needs of each: its inverse or, if large, its Cholesky factor."""
+    if _is_packed(hessians):
+        size, factors = hessians.shape[-1] - 1, hessians.copy()
+        crossed = factors[:, size:, :size]
+        crossed /= np.sqrt(hessians[:, size:, size:])
+        factors[:, :size, :size] = factorise(
+            hessians[:, :size, :size] - crossed.swapaxes(1, 2) @ crossed
+        )
+        return factors
+    if hessians.shape[-1] < _TERMS_FOR_CHOLESKY:
+        return np.linalg.inv(hessians)
+    return np.array([cholesky(matrix).T for matrix in hessians])
 
 
 def solve_factored(factors: Array, sides: Array) -> Array:
+    if _is_packed(factors):
+        size = factors.shape[-1] - 1
+        crossed, root = factors[:, size:, :size], np.sqrt(factors[:, size:, size:])
+        scaled = sides[:, size:] / root
+        others = solve_factored(
+            factors[:, :size, :size], sides[:, :size] - crossed.swapaxes(1, 2) @ scaled
+        )
+        return np.concatenate([others, (scaled - crossed @ others) / root], axis=1)
     if factors.shape[-1] < _TERMS_FOR_CHOLESKY:
         return factors @ sides
     return np.array([dpotrs(f.T, side, lower=1)[0] for f, side in zip(factors, sides, strict=True)])
 
 
-def solve(matrices: Array, sides: Array) -> Array:
-    if matrices.shape[-1] < _TERMS_FOR_CHOLESKY:
-        return np.linalg.solve(matrices, sides)
-    return solve_factored(factorise(matrices), sides)
+def solve(hessians: Array, sides: Array) -> Array:
+    if hessians.shape[-1] < _TERMS_FOR_CHOLESKY and not _is_packed(hessians):
+        return np.linalg.solve(hessians, sides)
+    return solve_factored(factorise(hessians), sides)
 
 
-def _cholesky(matrix: Array) -> Array:
+def cholesky(matrix: Array) -> Array:
+    """The lower factor, over whatever stood in the upper triangle."""
     for jitter in _JITTERS:
         lifted = matrix + jitter * matrix.trace() * np.eye(len(matrix)) if jitter else matrix
         factor, failed = dpotrf(lifted.T, lower=1, clean=0)
         if not failed:
             return factor
     raise np.linalg.LinAlgError("The cross-products are not positive definite.")
+
+
+def _is_packed(hessians: Array) -> bool:
+    return hessians.shape[-2] > hessians.shape[-1]

@@ -7,23 +7,28 @@ from numbers import Integral, Real
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
-from superlearn._data.families import get_family
-from superlearn._data.features import Features, read_features
+from superlearn._data.families import Family, get_family
+from superlearn._data.features import Features
+from superlearn._data.reading import read_features
 from superlearn._data.task import Task, read_new_offset, read_task, read_vector
 from superlearn._learners.bases import ConstantBasis, LinearBasis, SplineBasis, TermBasis
+from superlearn._learners.design import Design, compress
+from superlearn._learners.levels import Table, WideBasis
+from superlearn._learners.selection import Selection
 from superlearn._learners.smoothing import choose_smoothness, fit_constrained
 from superlearn._learners.solver import Solver
-from superlearn._types import Array, LearnerWarning, Split
+from superlearn._types import Array, LearnerWarning
 
 
 class OffsetRegressorMixin(RegressorMixin):
     """A regressor whose ``predict`` and ``score`` take an offset."""
 
-    family: str
+    family: Any
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """Return the weighted R² of ``predict(X, offset=offset)`` for ``y``."""
@@ -34,6 +39,7 @@ class BasisLearner(OffsetRegressorMixin, BaseEstimator):
     """A penalised generalised linear model on the basis that a subclass builds."""
 
     columns: Sequence[int] | None = None
+    _fills_gaps = False  # as the learners of "thorough" do
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
         """Fit the model.
@@ -81,9 +87,10 @@ class BasisLearner(OffsetRegressorMixin, BaseEstimator):
         offset = read_new_offset(offset, len(features), fitted_with_offset=self._has_offset)
         return self._predict_features(features, offset)
 
-    def _in_original_units(self) -> Array:
-        check_is_fitted(self, "_coef")
-        return self._basis.unstandardise(self._coef)
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
 
     def _read_task(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Task:
         features = read_features(self, X, fitting=True)
@@ -97,39 +104,72 @@ class BasisLearner(OffsetRegressorMixin, BaseEstimator):
     def _make_basis(self, matrix: Array, weight: Array) -> Any:
         raise NotImplementedError
 
-    def _matrix(self, features: Features) -> Array:
-        features.require_complete(type(self).__name__)
-        return features.matrix if self.columns is None else features.select(self.columns)
+    def _sparse_penalties(self) -> tuple[float, Any, bool] | None:
+        """``alpha``, ``level_alpha`` and whether there are products; None for dense terms."""
+        return None
 
     def _is_textbook(self) -> bool:
         """Whether the user has spelled out the model, so that nothing may be added to it."""
         return False
 
-    def _solve(self, solver: Solver) -> Array:
-        return solver.fit(self._basis.penalty())
+    def _solve(self, solver: Solver, penalty: Array) -> Array:
+        return solver.fit(penalty)
 
     def _shares_work_between_folds(self) -> bool:
         return True
 
-    def _prepare(self, task: Task) -> Array:
-        matrix = self._matrix(task.features)
-        self._basis = self._make_basis(matrix, task.weight)
-        self._family, self._has_offset = task.family, task.offset is not None
-        return matrix
+    def _table(self, features: Features) -> Table:
+        return self._selection.table(features, type(self).__name__)
+
+    def _prepare(
+        self, features: Features, weight: Array, family: Family, has_offset: bool
+    ) -> Design:
+        """Learn the basis, which does not depend on the response, and return its design."""
+        self._family, self._has_offset = family, has_offset
+        alpha, level_alpha, has_products = self._sparse_penalties() or (0.0, None, True)
+        keeps_factors = level_alpha is not None or not has_products
+        self._selection = Selection(features, self.columns, keeps_factors, self._fills_gaps)
+        table = self._table(features)
+        flags = {} if has_products else self._selection.flags(features)
+        if not flags and not table.factors:
+            self._basis = self._make_basis(table.matrix, weight)
+            return Design(self._basis.design(table.matrix))
+        inner = self._make_basis(np.delete(table.matrix.T, list(flags), axis=0).T, weight)
+        self._basis = WideBasis(inner, table, flags, weight, alpha, level_alpha)
+        return self._basis.design(table)
+
+    @property
+    def _learns_its_penalty(self) -> bool:
+        basis = self._basis
+        return isinstance(basis, WideBasis) and bool(basis.starts) and basis.level_alpha == "auto"
 
     def _fit_task(self, task: Task) -> Solver:
-        matrix = self._prepare(task)
-        design = self._basis.design(matrix)
-        solver = Solver(design, task.response, task.weight, task.offset, task.family)
-        self._coef = self._solve(solver)
+        design = self._prepare(task.features, task.weight, task.family, task.offset is not None)
+        problem = task.response, task.weight, task.offset, task.family
+        penalty, back = self._basis.penalty(), None
+        if self._learns_its_penalty:
+            penalty = self._basis.penalty_for(design, *problem)
+        if self._shares_work_between_folds():
+            design, penalty, back = compress(design, penalty)
+        else:  # its outer loop needs the whole Hessian
+            design = Design(design.to_dense())
+        solver = Solver(design, *problem)
+        coef = self._solve(solver, penalty)
+        self._coef = coef if back is None else coef @ back
         return solver
 
-    def _fit_and_cross_predict(self, task: Task, splits: Sequence[Split]) -> Array:
-        return self._fit_task(task).cross_predict(splits)
+    def _means(self, features: Features, offset: Array | None, coef: Array) -> Array:
+        """For each row of coefficients."""
+        table = self._table(features)
+        linear = self._basis.linear(
+            table if isinstance(self._basis, WideBasis) else table.matrix, coef
+        )
+        return self._family.mean(linear if offset is None else linear + offset)
 
     def _predict_features(self, features: Features, offset: Array | None) -> Array:
-        linear = self._coef @ self._basis.design(self._matrix(features))
-        return self._family.mean(linear if offset is None else linear + offset)
+        return np.broadcast_to(
+            self._means(features, offset, self._coef[None])[0], len(features)
+        ).copy()
 
 
 class Mean(BasisLearner):
@@ -137,7 +177,7 @@ class Mean(BasisLearner):
 
     Parameters
     ----------
-    family : {"gaussian", "binomial", "poisson"}, default "gaussian"
+    family : {"gaussian", "binomial", "poisson", "gamma", "tweedie"} or ("tweedie", power)
         In a stack, the stack's family is used.
 
     Examples
@@ -146,7 +186,7 @@ class Mean(BasisLearner):
     array([2.])
     """
 
-    def __init__(self, *, family: str = "gaussian") -> None:
+    def __init__(self, *, family: str | tuple[str, float] = "gaussian") -> None:
         self.family = family
 
     def __sklearn_tags__(self) -> Any:
@@ -155,26 +195,14 @@ class Mean(BasisLearner):
         tags.regressor_tags.poor_score = True
         return tags
 
-    def _matrix(self, features: Features) -> Array:
-        return features.matrix[:, :0]
+    def _table(self, features: Features) -> Table:
+        return Table(np.empty((len(features), 0)))
 
     def _needed_columns(self) -> set[int]:
         return set()
 
     def _make_basis(self, matrix: Array, weight: Array) -> ConstantBasis:
         return ConstantBasis()
-
-    def _fit_and_cross_predict(self, task: Task, splits: Sequence[Split]) -> Array:
-        if task.offset is not None:
-            return super()._fit_and_cross_predict(task, splits)
-        # Without an offset the answer is an average, and the solver would only cost time.
-        weight, weighted = task.weight, task.weight * task.response
-        self._prepare(task)
-        self._coef = task.family.link(np.array([weighted.sum() / weight.sum()]))
-        held_out = np.zeros(len(weight))
-        for train, test in splits:
-            held_out[test] = weighted[train].sum() / weight[train].sum()
-        return held_out
 
 
 class LinearLearner(BasisLearner):
@@ -183,20 +211,34 @@ class LinearLearner(BasisLearner):
     @property
     def coef_(self) -> Array:
         """Coefficients in the units of X."""
-        return self._in_original_units()[1:]
+        return self._in_original_units(None)[1:]
 
     @property
     def intercept_(self) -> float:
         """The linear predictor where every column is zero."""
-        return float(self._in_original_units()[0])
+        return float(self._in_original_units(None)[0])
+
+    @property
+    def named_coef_(self) -> pd.Series:
+        """``coef_``, indexed by the names of the columns, levels and products."""
+        coef = self.coef_
+        return pd.Series(coef, self._selection.term_names(len(coef)), name="coef")
+
+    def _in_original_units(self, coef: Array | None) -> Array:
+        check_is_fitted(self, "_coef")
+        coef = self._coef if coef is None else coef
+        if not isinstance(self._basis, WideBasis):
+            return self._basis.unstandardise(coef)
+        intercept, slopes, levels, products = self._basis.unstandardise(coef)
+        return np.concatenate([[intercept], self._selection.in_order(slopes, levels), products])
 
 
 class GLM(LinearLearner):
-    """A generalised linear model with the canonical link and an optional ridge penalty.
+    """A generalised linear model with an optional ridge penalty.
 
     Parameters
     ----------
-    family : {"gaussian", "binomial", "poisson"}, default "gaussian"
+    family : {"gaussian", "binomial", "poisson", "gamma", "tweedie"} or ("tweedie", power)
         A binomial response may be any number in [0, 1]. In a stack, the stack's family is used.
     interactions : bool, default False
         Add the products of all pairs of columns.
@@ -209,6 +251,10 @@ class GLM(LinearLearner):
         In products, columns are held within this many standard deviations of their means, so
         that a row which is unusual in two columns gets no enormous term. ``coef_`` then describes
         the fit within those limits.
+    level_alpha : float or "auto", optional
+        For a categorical column of over 20 levels: shrink the levels toward their average, with
+        this penalty on their squared effects, and leave them out of any products. "auto"
+        estimates it as for a random effect. By default they are indicators like any others.
     columns : list of int, optional
         Use only these columns of X, counted from 0.
 
@@ -218,6 +264,8 @@ class GLM(LinearLearner):
         Coefficients in the units of X: the columns, then any products in the order
         (0, 1), (0, 2), ..., (1, 2), ... A categorical column has one for each level but its most
         common, in order of falling frequency.
+    named_coef_ : Series
+        The same, by name.
     intercept_ : float
 
     Examples
@@ -231,11 +279,12 @@ class GLM(LinearLearner):
     def __init__(
         self,
         *,
-        family: str = "gaussian",
+        family: str | tuple[str, float] = "gaussian",
         interactions: bool = False,
         alpha: float = 0.0,
         interaction_alpha: float | None = None,
         interaction_limit: float | None = None,
+        level_alpha: float | str | None = None,
         columns: Sequence[int] | None = None,
     ) -> None:
         self.family = family
@@ -244,6 +293,7 @@ class GLM(LinearLearner):
         self.interactions = interactions
         self.alpha = alpha
         self.interaction_alpha = interaction_alpha
+        self.level_alpha = level_alpha
 
     def _make_basis(self, matrix: Array, weight: Array) -> LinearBasis:
         limit = self.interaction_limit
@@ -251,7 +301,10 @@ class GLM(LinearLearner):
         return LinearBasis(matrix, weight, *_ridge_penalties(self), limit)
 
     def _is_textbook(self) -> bool:
-        return not any(_ridge_penalties(self))
+        return not any(_ridge_penalties(self)) and not self.level_alpha
+
+    def _sparse_penalties(self) -> tuple[float, Any, bool]:
+        return _sparse_penalties(self)
 
 
 class GAM(BasisLearner):
@@ -265,14 +318,14 @@ class GAM(BasisLearner):
         ``n_splines`` distinct values gets a smooth, and the others enter linearly. The
         smooth of a skewed column is in its normal scores, and a stray value far beyond the rest
         of its column counts as the nearest other value.
-    family : {"gaussian", "binomial", "poisson"}, default "gaussian"
+    family : {"gaussian", "binomial", "poisson", "gamma", "tweedie"} or ("tweedie", power)
         In a stack, the stack's family is used.
     n_splines : int, default 8
         B-splines in each default smooth. Beyond the range of the data, smooths are straight.
     lam : float or "auto", default 0.6
         The roughness penalty of each default smooth, on pygam's scale. "auto" chooses one for
         each smooth, those in ``terms`` too, by restricted maximum likelihood.
-    interactions, alpha, interaction_alpha
+    interactions, alpha, interaction_alpha, level_alpha
         As in `GLM`, for the straight-line part of the default terms. ``interaction_limit`` is 3.
     columns : list of int, optional
         The default terms use only these columns of X, counted from 0.
@@ -288,12 +341,13 @@ class GAM(BasisLearner):
         self,
         terms: Any = None,
         *,
-        family: str = "gaussian",
+        family: str | tuple[str, float] = "gaussian",
         n_splines: int = 8,
         lam: float | str = 0.6,
         interactions: bool = False,
         alpha: float = 0.0,
         interaction_alpha: float | None = None,
+        level_alpha: float | str | None = None,
         columns: Sequence[int] | None = None,
     ) -> None:
         self.terms = terms
@@ -304,6 +358,7 @@ class GAM(BasisLearner):
         self.interactions = interactions
         self.alpha = alpha
         self.interaction_alpha = interaction_alpha
+        self.level_alpha = level_alpha
 
     def __sklearn_clone__(self) -> Self:
         # pygam terms have get_params, but cannot be rebuilt from it as clone would try to.
@@ -313,13 +368,19 @@ class GAM(BasisLearner):
         twin.terms = deepcopy(self.terms)
         return twin
 
-    def _matrix(self, features: Features) -> Array:
-        matrix = super()._matrix(features)
-        return matrix if self.terms is None else features.by_position()
+    def _table(self, features: Features) -> Table:
+        if self.terms is None:
+            return super()._table(features)
+        features.require_complete("GAM")
+        is_coded = [features.column(j).levels is not None for j in range(features.n_columns)]
+        return Table(np.where(is_coded, np.maximum(features.values, 0), features.values))
+
+    def _sparse_penalties(self) -> tuple[float, Any, bool] | None:
+        return _sparse_penalties(self) if self.terms is None else None
 
     def _predict_features(self, features: Features, offset: Array | None) -> Array:
         if self.terms is not None and not features.is_fold:
-            for problem in self._basis.unseen_codes(self._matrix(features)):
+            for problem in self._basis.unseen_codes(self._table(features).matrix):
                 warnings.warn(problem, LearnerWarning, stacklevel=3)
         return super()._predict_features(features, offset)
 
@@ -336,10 +397,10 @@ class GAM(BasisLearner):
             raise ValueError(f"n_splines must be a whole number from 4 up, not {self.n_splines!r}.")
         return SplineBasis(matrix, weight, *_ridge_penalties(self), int(self.n_splines), lam)
 
-    def _solve(self, solver: Solver) -> Array:
-        penalty = self._basis.penalty()
+    def _solve(self, solver: Solver, penalty: Array) -> Array:
         if self.lam == "auto":
-            penalty = choose_smoothness(solver, penalty, self._basis.blocks)
+            whole = np.diag(penalty) if penalty.ndim == 1 else penalty
+            penalty = choose_smoothness(solver, whole, self._basis.blocks)
         if self.terms is not None and self._basis.terms.hasconstraint:
             return fit_constrained(solver, penalty, self._basis)
         return solver.fit(penalty)
@@ -356,6 +417,13 @@ def _ridge_penalties(model: GLM | GAM) -> tuple[float, float | None]:
         return alpha, alpha if model.interactions else None
     product_alpha = check_penalty("interaction_alpha", model.interaction_alpha)
     return alpha, product_alpha if model.interactions else None
+
+
+def _sparse_penalties(model: GLM | GAM) -> tuple[float, Any, bool]:
+    level_alpha: Any = model.level_alpha
+    if level_alpha not in (None, "auto"):
+        level_alpha = check_penalty("level_alpha, if not 'auto',", level_alpha)
+    return check_penalty("alpha", model.alpha), level_alpha, bool(model.interactions)
 
 
 def check_penalty(name: str, value: Any) -> float:

@@ -1,7 +1,6 @@
 """Newton's method for many penalised, weighted problems on one design at once.
 
-Each objective is the weighted deviance plus ``coef @ penalty @ coef``. A design has one row per
-term, the intercept first, and one column per observation.
+Each objective is the weighted deviance plus ``coef @ penalty @ coef``.
 
 A singular Hessian needs no separate path. A vanishing ridge makes the optimum unique under
 collinearity, separation and more terms than rows, so a warm start cannot carry a held-out
@@ -15,7 +14,8 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from superlearn._data.families import Family
-from superlearn._learners.matrices import factorise, gram, solve_factored
+from superlearn._learners.design import Design
+from superlearn._learners.matrices import add_penalties, factorise, solve_factored, times_penalties
 from superlearn._types import Array
 
 RIDGE_FLOOR = 1e-10
@@ -30,7 +30,7 @@ _MAX_HALVINGS = 60
 class Problems:
     """With a row for each problem; one ``response``, ``offset`` or ``tolerance`` may serve all."""
 
-    design: Array
+    design: Design
     family: Family
     response: Array
     offset: Array
@@ -44,20 +44,17 @@ class Problems:
         Problems drop out as they converge, so this can be called only once.
         """
         solution, active = coef.copy(), np.arange(len(coef))
-        linear, previous = coef @ self.design + self.offset, np.full(len(coef), np.inf)
+        linear, previous = self.design.linear(coef) + self.offset, np.full(len(coef), np.inf)
         is_stale = np.full(len(coef), is_cold := factors is None)
-        factors = np.empty(self.penalties.shape) if factors is None else factors
+        factors = np.empty((len(coef), *self.design.hessian_shape)) if factors is None else factors
         for _ in range(_MAX_STEPS):
             mean = self.family.mean(linear)
             if is_stale.any():
-                curvature = self.weights[is_stale] * self.family.variance(mean[is_stale])
-                factors[is_stale] = factorise(
-                    gram(self.design, curvature) + self.penalties[is_stale]
-                )
-            score = (self.weights * (self.response - mean)) @ self.design.T
-            gradient = score[..., None] - self.penalties @ coef[..., None]
-            step = solve_factored(factors, gradient)[..., 0]
-            decrement = np.abs((step * gradient[..., 0]).sum(axis=1))
+                factors[is_stale] = self._factorise(is_stale, mean)
+            score = self.design.totals(self.weights * self.family.score(self.response, mean))
+            gradient = score - times_penalties(self.penalties, coef)
+            step = solve_factored(factors, gradient[..., None])[..., 0]
+            decrement = np.abs((step * gradient).sum(axis=1))
             solution[active] = coef + step
             is_open, is_stale = decrement >= self.tolerance, decrement > _SLOW * previous
             if not is_open.any():
@@ -67,7 +64,7 @@ class Problems:
                 active, coef, step, linear, factors, is_stale = (
                     values[is_open] for values in (active, coef, step, linear, factors, is_stale)
                 )
-            change = step @ self.design
+            change = self.design.linear(step)
             size = np.abs(change).max(axis=1)
             # A step that moves no linear predictor by more than 1 is sure to descend.
             # Least squares needs no guard: after a poor step, a new Hessian ends it in one.
@@ -88,6 +85,11 @@ class Problems:
         solution[active] = coef
         return solution
 
+    def _factorise(self, which: Array, mean: Array) -> Array:
+        response = self.response if len(self.response) == 1 else self.response[which]
+        curvature = self.weights[which] * self.family.curvature(response, mean[which])
+        return factorise(add_penalties(self.design.gram(curvature), self.penalties[which]))
+
     def _keep(self, kept: Array) -> None:
         for name in ("response", "offset", "weights", "penalties", "tolerance"):
             if len(values := getattr(self, name)) == len(kept):
@@ -99,8 +101,8 @@ class Problems:
         weights, penalties = self.weights[which], self.penalties[which]
 
         def objective(coef: Array, linear: Array) -> Array:
-            loss = np.einsum("ij,ij->i", weights, self.family.cumulant(linear) - response * linear)
-            return loss + (coef[:, None] @ penalties @ coef[..., None])[:, 0, 0] / 2
+            loss = np.einsum("ij,ij->i", weights, self.family.loss(response, linear))
+            return loss + (coef * times_penalties(penalties, coef)).sum(axis=1) / 2
 
         current = objective(coef, linear)
         ceiling = current + 1e-13 * np.abs(current)  # rounding is not an ascent

@@ -3,6 +3,7 @@
 Rows come sorted by fold, so that cross-products are summed fold by fold and shared.
 """
 
+from collections.abc import Iterator
 from functools import cached_property, partial
 from itertools import pairwise
 from typing import NamedTuple
@@ -10,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from superlearn._data.families import Family
-from superlearn._learners.matrices import factorise, gram, solve
+from superlearn._learners.design import Design, compress
+from superlearn._learners.matrices import add_penalties, factorise, solve
 from superlearn._learners.newton import FIT_TOLERANCE, FOLD_TOLERANCE, RIDGE_FLOOR, Problems
 from superlearn._types import Array
 
@@ -84,28 +86,38 @@ class Batch:
         self.scale = (self.mask * self._by_fold(self.weights**2)[own]).sum(axis=1) / self.total
         weighted = self._by_fold(self.responses * self.weights[self.weight_of])
         self.average = (self.mask * weighted[self.pair]).sum(axis=1) / self.total
+        self.scale = self.scale * family.penalty_unit(self.average)
         # The stacks that use most folds lend their optima and Hessians to the rest.
         self.anchors = np.unique(self.final[train.sum(axis=1) == train.sum(axis=1).max()])
         shares = self.weights[own[self.anchors]] / self.total[self.anchors, None]
         self.typical_weight = shares.sum(axis=0) + 1e-12 / weight.shape[1]
 
-    def solve(self, design: Array, penalty: Array) -> Array:
-        """The coefficients of every problem."""
-        if len(design) == 1 and self.offset is None:
+    def solve(self, design: Design, penalty: Array) -> Array:
+        """The coefficients of every problem. ``penalty`` may have a row for each anchor."""
+        design, penalty, back = compress(design, penalty)
+        return self._solve(design, penalty) if back is None else self._solve(design, penalty) @ back
+
+    def anchor_problems(self) -> Iterator[tuple[Array, Array]]:
+        """The response and the weights of each."""
+        return zip(
+            self.responses[self.pair[self.anchors]], self._row_weights(self.anchors), strict=True
+        )
+
+    def _solve(self, design: Design, penalty: Array) -> Array:
+        if design.n_terms == 1 and self.offset is None:
             return self.family.link(self.average)[:, None]
-        is_penalised = len(penalty) > 1 and bool(penalty.diagonal()[1:].all())
-        saved = (len(self.weights) - len(self.anchors)) * len(design)
-        if self.family.name == "gaussian" and not (
-            is_penalised and saved > _COST_OF_ITERATING * len(self.pair)
-        ):
+        is_penalised = design.n_terms > 1 and bool(penalty[..., 1:].all())
+        saved = (len(self.weights) - len(self.anchors)) * design.n_terms
+        is_direct = not (is_penalised and saved > _COST_OF_ITERATING * len(self.pair))
+        if self.family.name == "gaussian" and is_direct and penalty.ndim == 1:
             return self._least_squares(design, penalty)
         return self._by_newton(design, penalty, is_penalised)
 
-    def held_out(self, design: Array, coef: Array) -> Array:
+    def held_out(self, design: Design, coef: Array) -> Array:
         """Each weighed stack's cross-validated predictions."""
-        inner, linear = coef[self.inner.T], np.empty((len(self.inner), design.shape[1]))
+        inner, linear = coef[self.inner.T], np.empty((len(self.inner), design.n_rows))
         for own, rows in zip(inner, self.folds, strict=True):
-            np.matmul(own, design[:, rows], out=linear[:, rows])
+            linear[:, rows] = design.take(rows).linear(own)
         return self.family.mean(linear if self.offset is None else linear + self.offset)
 
     def _by_fold(self, values: Array) -> Array:
@@ -128,19 +140,16 @@ class Batch:
         return distance.argmin(axis=1)[self.pair]
 
     def _penalties(self, penalty: Array, problems: Array, information: Array) -> Array:
-        penalties = self.scale[problems, None, None] * penalty
-        penalties.reshape(len(problems), -1)[:, :: len(penalty) + 1] += (
-            RIDGE_FLOOR * information[:, None]
-        )
-        return penalties
+        own = penalty if penalty.ndim == 1 else penalty[self._by_anchor.owner[problems]]
+        return self.scale[problems, None] * own + RIDGE_FLOOR * information[:, None]
 
-    def _hessians(self, design: Array, curvature: Array, systems: _Systems) -> Array:
+    def _hessians(self, design: Design, curvature: Array, systems: _Systems) -> Array:
         """One for each system. ``curvature`` has a row for each owner."""
-        by_fold = np.array([gram(design[:, rows], curvature[:, rows]) for rows in self.folds])
+        by_fold = np.array([design.take(rows).gram(curvature[:, rows]) for rows in self.folds])
         lift = np.zeros((len(systems.example), len(self.folds), len(curvature)))
         lift[np.arange(len(lift)), :, systems.owner[systems.example]] = self.mask[systems.example]
-        summed = lift.reshape(len(lift), -1) @ by_fold.reshape(-1, len(design) ** 2)
-        return summed.reshape(-1, len(design), len(design))
+        summed = lift.reshape(len(lift), -1) @ by_fold.reshape(lift[0].size, -1)
+        return summed.reshape(-1, *design.hessian_shape)
 
     @cached_property
     def _sides(self) -> tuple[Array, Array, Array]:
@@ -153,28 +162,28 @@ class Batch:
         slot[order] = np.arange(len(system)) - np.searchsorted(system[order], system[order])
         return weights * (target - centre[:, None]), centre, slot
 
-    def _least_squares(self, design: Array, penalty: Array) -> Array:
+    def _least_squares(self, design: Design, penalty: Array) -> Array:
         example, system = self._by_weight.example, self._by_weight.index
         hessians = self._hessians(design, self.weights, self._by_weight)
-        hessians += self._penalties(penalty, example, self.total[example])
+        add_penalties(hessians, self._penalties(penalty, example, self.total[example]))
         target, centre, slot = self._sides
-        by_fold = np.array([target[:, rows] @ design[:, rows].T for rows in self.folds]).swapaxes(
-            0, 1
-        )
-        sides = np.zeros((len(hessians), len(design), slot.max() + 1))
+        by_fold = np.array(
+            [design.take(rows).totals(target[:, rows]) for rows in self.folds]
+        ).swapaxes(0, 1)
+        sides = np.zeros((len(hessians), design.n_terms, slot.max() + 1))
         sides[system, :, slot] = (self.mask[:, None] @ by_fold[self.pair])[:, 0]
         coef = solve(hessians, sides)[system, :, slot]
         coef[:, 0] += centre[self.pair]
         return coef
 
-    def _by_newton(self, design: Array, penalty: Array, is_penalised: bool) -> Array:
+    def _by_newton(self, design: Design, penalty: Array, is_penalised: bool) -> Array:
         """The anchors come first. The rest start from their optima, and borrow their Hessians."""
         lent, factors = self._solve_anchors(design, penalty, is_penalised)
         lender, system = self._by_anchor.owner, self._by_anchor.index
         coef, rest = lent[lender], np.delete(np.arange(len(lender)), self.anchors)
         coef[self.anchors] = lent
         tolerance = _PENALISED_TOLERANCE if is_penalised else FOLD_TOLERANCE
-        size = max(_CELLS_AT_A_TIME // max(design.shape[1], len(design) ** 2), 1)
+        size = max(_CELLS_AT_A_TIME // max(design.n_rows, factors[0].size), 1)
         for which in (rest[k : k + size] for k in range(0, len(rest), size)):
             remaining = self._problems(design, penalty, which, tolerance)
             coef[which] = remaining.solve(coef[which], factors[system[which]])
@@ -182,7 +191,7 @@ class Batch:
         return coef
 
     def _solve_anchors(
-        self, design: Array, penalty: Array, is_penalised: bool
+        self, design: Design, penalty: Array, is_penalised: bool
     ) -> tuple[Array, Array]:
         """The anchors' optima, and the factorised Hessian of every system.
 
@@ -190,16 +199,17 @@ class Batch:
         """
         family, anchors, systems, null = self.family, self.anchors, self._by_anchor, self._null
         problems = partial(self._problems, design, penalty, anchors)
-        coef, stride = np.zeros((len(anchors), len(design))), 1
-        if is_penalised:
-            stride = design.shape[1] // max(_PILOT_ROWS, _PILOT_ROWS_PER_TERM * len(design)) or 1
+        coef, stride = np.zeros((len(anchors), design.n_terms)), 1
+        if is_penalised and design.sparse is None:  # a rare term needs all of its rows
+            stride = design.n_rows // max(_PILOT_ROWS, _PILOT_ROWS_PER_TERM * design.n_terms) or 1
         if family.name != "gaussian":
             tolerance = _ANCHOR_TOLERANCE if is_penalised else FIT_TOLERANCE
             coef = problems(tolerance if stride == 1 else _PILOT_TOLERANCE, stride).solve(coef)
         curvature = self.weights[self.weight_of[self.pair[anchors]]]
-        curvature = curvature * family.variance(family.mean(coef @ design + null.offset))
+        mean = family.mean(design.linear(coef) + null.offset)
+        curvature = curvature * family.curvature(self.responses[self.pair[anchors]], mean)
         penalties = self._penalties(penalty, systems.example, null.information[systems.example])
-        factors = factorise(self._hessians(design, curvature, systems) + penalties)
+        factors = factorise(add_penalties(self._hessians(design, curvature, systems), penalties))
         if family.name == "gaussian" or stride > 1:
             coef = problems(_ANCHOR_TOLERANCE).solve(coef, factors[systems.index[anchors]])
         return coef, factors
@@ -211,20 +221,23 @@ class Batch:
         if self.offset is not None:
             baseline = baseline - weights @ self.offset / self.total[anchors]
         offset = baseline[:, None] + (0.0 if self.offset is None else self.offset)
-        variance = family.variance(self.average[anchors])
-        unit = information = self.total * np.where(variance > 1e-12, variance, 1.0)[lender]
+        average = family.interior(self.average[anchors])
+        variance = family.curvature(average, average)
+        unit = information = (
+            self.total * np.where(average == self.average[anchors], variance, 1.0)[lender]
+        )
         if family.name == "gaussian":
             spread = weights * (self.responses[self.pair[anchors]] - offset) ** 2
             unit = np.maximum(spread.sum(axis=1), 1e-300)[lender]
         return _Null(baseline, offset, information, unit)
 
     def _problems(
-        self, design: Array, penalty: Array, which: Array, tolerance: float, stride: int = 1
+        self, design: Design, penalty: Array, which: Array, tolerance: float, stride: int = 1
     ) -> Problems:
         """These problems, on every ``stride``-th row."""
         null = self._null
         return Problems(
-            design if stride == 1 else design[:, ::stride].copy(),
+            design if stride == 1 else design.take(slice(None, None, stride)),
             self.family,
             self.responses[self.pair[which], ::stride],
             null.offset[self._by_anchor.owner[which], ::stride],

@@ -21,10 +21,11 @@ def choose_smoothness(solver: Solver, penalty: Array, blocks: list[slice]) -> Ar
     scaled = penalty.copy()
     for _ in range(_MAX_ROUNDS if blocks else 0):
         coef = solver.fit(scaled)
-        inverse = np.linalg.inv(solver.hessian + scaled + solver.floor)
+        hessian = solver.hessian()
+        inverse = np.linalg.inv(hessian + scaled + solver.floor * np.eye(len(scaled)))
         shrunk = np.array([(inverse[b, b] * scaled[b, b]).sum() for b in blocks])
         roughness = np.array([coef[b] @ scaled[b, b] @ coef[b] for b in blocks])
-        dispersion = _dispersion(solver, n_parameters=(inverse * solver.hessian).sum())
+        dispersion = _dispersion(solver, n_parameters=(inverse * hessian).sum())
         ratio = dispersion * (ranks - shrunk) / np.maximum(roughness, 1e-300)
         previous, multipliers = multipliers, np.clip(multipliers * ratio, *_MULTIPLIER_RANGE)
         for block, multiplier in zip(blocks, multipliers, strict=True):
@@ -51,8 +52,6 @@ def _dispersion(solver: Solver, n_parameters: float) -> float:
     family = solver.family
     if family.name == "binomial":
         return 1.0
-    mean = family.mean(solver.centred_coef @ solver.design + solver.offset)
-    pearson = solver.weight @ (
-        (solver.response - mean) ** 2 / family.variance(family.interior(mean))
-    )
-    return float(pearson / max(solver.weight.sum() - n_parameters, 1.0))
+    variance = family.variance(family.interior(solver.mean))
+    pearson = solver.weight @ ((solver.response - solver.mean) ** 2 / variance)
+    return float(pearson / max(solver.n_effective - n_parameters, 1.0))

@@ -1,27 +1,48 @@
 """Many stacks on one X, each with its own response, weights and training folds."""
 
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from joblib import effective_n_jobs
+from sklearn.base import BaseEstimator
 
-from superlearn._data.families import Family, get_family
-from superlearn._data.features import Features
+from superlearn._data.families import get_family
+from superlearn._data.features import Column, Features
+from superlearn._data.folds import as_generator
+from superlearn._data.reading import learn_coded_columns, read_features, with_coded_columns
 from superlearn._data.task import Task, read_new_offset, read_vector
-from superlearn._learners.shared import Batch
-from superlearn._stacking.estimators import SuperLearnerRegressor
-from superlearn._stacking.fence import Fence, make_fence
-from superlearn._stacking.library import is_textbook, library_for
-from superlearn._stacking.members import shares_work
-from superlearn._stacking.meta import convex_weights, deviance_weights
+from superlearn._stacking.engine import Ensemble, fit_ensemble
+from superlearn._stacking.library import library_for, needed_columns
+from superlearn._stacking.members import BuiltIn
+from superlearn._stacking.problem import Problem
 from superlearn._types import Array
 
 _LEAST_ROWS, _MOST_ROWS = 2**11, 2**15  # in a block of predictions; fewer for more stacks
-_ROWS_FOR_THREADS = 10_000
+
+
+class _Reader(BaseEstimator):
+    """Remembers the columns of X, as an estimator does."""
+
+    def __init__(self, learners: Any, categorical: Any) -> None:
+        self.learners, self.categorical = learners, categorical
+
+    def read(self, X: Any, *, fitting: bool) -> Features:
+        features = read_features(self, X, fitting=fitting)
+        if fitting:
+            self._coded = self._learn_codes(features)
+        return with_coded_columns(features, self._coded) if self._coded else features
+
+    def _needed_columns(self) -> set[int] | None:
+        return needed_columns(self.learners)
+
+    def _learn_codes(self, features: Features) -> tuple[Column, ...]:
+        positions = [] if self.categorical is None else list(self.categorical)
+        if positions and (features.columns or not {*positions} <= {*range(features.n_columns)}):
+            raise ValueError(
+                "categorical must list positions of an array's columns. In a frame, declare them "
+                "with .astype('category')."
+            )
+        return learn_coded_columns(features, positions) if positions else ()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,19 +60,19 @@ class Stacks:
     weights: Array
     learner_names: list[str]
     failures: dict[str, str]
-    _fitted: Any
-    _n_columns: int
+    _ensemble: Ensemble
+    _reader: _Reader
     _has_offset: bool
 
     def __getitem__(self, which: slice) -> "Stacks":
-        return replace(self, weights=self.weights[which], _fitted=self._fitted[which])
+        return replace(self, weights=self.weights[which], _ensemble=self._ensemble.take(which))
 
     def predict(self, X: Any, offset: Any = None) -> Array:
         """Predict every stack's mean response.
 
         Parameters
         ----------
-        X : array of shape (n_rows, n_columns)
+        X : array, sparse matrix or DataFrame of shape (n_rows, n_columns)
         offset : array of shape (n_rows,) or float, optional
             Required if, and only if, the stacks were fitted with one.
 
@@ -59,46 +80,17 @@ class Stacks:
         -------
         ndarray of shape (n_rows, n_stacks)
         """
-        matrix = _read_matrix(X)
-        if matrix.shape[1] != self._n_columns:
-            raise ValueError(
-                f"X has {matrix.shape[1]} columns, but had {self._n_columns} in the fit."
-            )
-        offset = read_new_offset(offset, len(matrix), fitted_with_offset=self._has_offset)
-        if isinstance(self._fitted, list):
-            return np.array([s._combine(Features(matrix), offset)[0] for s in self._fitted]).T
-        mean = np.empty((len(self.weights), len(matrix)))
+        features, ensemble = self._reader.read(X, fitting=False), self._ensemble
+        offset = read_new_offset(offset, len(features), fitted_with_offset=self._has_offset)
+        if not all(isinstance(member.model, BuiltIn) for member in ensemble.members):
+            return ensemble.predict(features, offset).T
+        mean = np.empty((len(self.weights), len(features)))
         size = min(max(2 * _MOST_ROWS // len(self.weights), _LEAST_ROWS), _MOST_ROWS)
-        for start in range(0, len(matrix), size):
-            rows = slice(start, start + size)
-            block = None if offset is None else offset[rows]
-            mean[:, rows] = self._fitted.predict(Features(matrix[rows]), block, self.weights)
+        for rows in (slice(start, start + size) for start in range(0, len(features), size)):
+            mean[:, rows] = ensemble.predict(
+                features.take(rows), None if offset is None else offset[rows]
+            )
         return mean.T
-
-
-@dataclass(frozen=True)
-class _Shared:
-    """Built-in learners, each with its basis and a row of coefficients for every stack."""
-
-    learners: list[Any]
-    coefs: list[Array]
-    family: Family
-    fence: Fence | None
-
-    def __getitem__(self, which: slice) -> "_Shared":
-        coefs = [coef[which] for coef in self.coefs]
-        return replace(self, coefs=coefs, fence=self.fence and self.fence.take(which))
-
-    def predict(self, features: Features, offset: Array | None, weights: Array) -> Array:
-        total: Array = np.zeros(())
-        for learner, coef, share in zip(self.learners, self.coefs, weights.T, strict=True):
-            if share.any():
-                linear = learner._basis.linear(learner._matrix(features), coef)
-                mean = self.family.mean(linear if offset is None else linear + offset)
-                total = total + share[:, None] * (
-                    self.fence.hold(mean, offset) if self.fence else mean
-                )
-        return np.minimum(total, self.family.high)
 
 
 def fit_stacks(
@@ -109,7 +101,8 @@ def fit_stacks(
     folds: Any,
     train: Any = None,
     weights_from: Any = None,
-    family: str = "gaussian",
+    categorical: Any = None,
+    family: str | tuple[str, float] = "gaussian",
     loss: str = "squared",
     sample_weight: Any = None,
     offset: Any = None,
@@ -118,16 +111,15 @@ def fit_stacks(
 ) -> Stacks:
     """Fit many stacks on one X at once: for several responses, for cross-fitting, or both.
 
-    Each has convex weights. A library of `Mean`, `GLM` and `GAM` shares its
-    designs, cross-products and starting values between all stacks and folds, which is many times
-    quicker than a loop. Its column scales and knots then come from all rows of X.
+    Each has convex weights. `Mean`, `GLM` and `GAM` share their designs, cross-products and
+    starting values between all stacks and folds, which is many times quicker than a loop. Their
+    column scales and knots come from all rows of X.
 
     Parameters
     ----------
     learners : list of estimators or (name, estimator) pairs, "thorough" or None
         As in `SuperLearnerRegressor`.
-    X : array of shape (n_rows, n_columns)
-        Numbers only.
+    X : array, sparse matrix or DataFrame of shape (n_rows, n_columns)
     y : array of shape (n_rows,) or (n_rows, n_stacks)
     folds : array of shape (n_rows,)
         Each row's fold, counted from 0. A stack cross-validates over the folds that it uses.
@@ -136,7 +128,11 @@ def fit_stacks(
     weights_from : array of shape (n_stacks,), optional
         The stack whose learner weights each stack may borrow, which saves its inner folds. Only
         a library of built-in learners does so.
-    family : {"gaussian", "binomial", "poisson"}, default "gaussian"
+    categorical : list of int, optional
+        The columns of an array that hold the codes of categories. A code that the fit did not meet
+        is predicted as a new level is, but with no warning.
+    family : str or tuple, default "gaussian"
+        As in `SuperLearnerRegressor`.
     loss : {"squared", "log"}, default "squared"
         What the weights minimise. Hazards need "log": an event ends a row's time at risk, so
         squared error favours rates that are too low and too flat.
@@ -162,15 +158,16 @@ def fit_stacks(
     >>> stacks.predict(X)[np.arange(len(y)), folds].shape
     (442,)
     """
-    matrix, kind = _read_matrix(X), get_family(family)
+    reader, kind = _Reader(learners, categorical), get_family(family)
+    features = reader.read(X, fitting=True)
     if loss not in ("squared", "log"):
         raise ValueError(f"loss must be 'squared' or 'log' in a batch of stacks, not {loss!r}.")
-    folds, train = _read_folds(folds, train, len(matrix))
-    response = _read_columns(y, "y", len(matrix))
+    folds, train = _read_folds(folds, train, len(features))
+    response = _read_columns(y, "y", len(features))
     weight = _read_columns(
-        np.ones(len(matrix)) if sample_weight is None else sample_weight,
+        np.ones(len(features)) if sample_weight is None else sample_weight,
         "sample_weight",
-        len(matrix),
+        len(features),
     )
     kind.check_response(response.T)
     if weight.min() < 0 or not weight.any(axis=1).all():
@@ -178,7 +175,7 @@ def fit_stacks(
     n_stacks = max(len(response), len(weight), len(train))
     if {len(response), len(weight), len(train)} - {1, n_stacks}:
         raise ValueError("y, sample_weight and train must agree on the number of stacks.")
-    offset = None if offset is None else read_vector(offset, "offset", len(matrix))
+    offset = None if offset is None else read_vector(offset, "offset", len(features))
 
     rows = np.flatnonzero(weight.any(axis=0))
     rows = rows[np.argsort(folds[rows], kind="stable")]
@@ -188,91 +185,23 @@ def fit_stacks(
         for v in (response.take(rows, axis=1), weight, train)
     )
     task = Task(
-        Features(matrix.T.take(rows, axis=1).T),
-        response,
-        weight,
-        None if offset is None else offset[rows],
-        kind,
+        features.take(rows), response, weight, None if offset is None else offset[rows], kind
     )
-    library = library_for(learners, task)
     lender = np.arange(n_stacks) if weights_from is None else np.asarray(weights_from)
     if lender.shape != (n_stacks,) or not set(lender.tolist()) <= set(range(n_stacks)):
         raise ValueError(f"weights_from must name one of the {n_stacks} stacks for each of them.")
-    failures: dict[str, str] = {}
-    if all(shares_work(learner) for _, learner in library):
-        fitted, weights = _fit_shared(
-            [pair[1] for pair in library], task, folds[rows], train, lender, loss, n_jobs
-        )
-    else:
-        template = SuperLearnerRegressor(
-            library,
-            family=family,
-            loss=loss,
-            n_jobs=n_jobs,
-            random_state=random_state,
-            progress=False,
-        )
-        fitted = [_fit_one(template, task, k, folds[rows], train[k]) for k in range(n_stacks)]
-        weights = np.array([stack.weights_ for stack in fitted])
-        failures = {name: why for stack in fitted for name, why in stack.failures_.items()}
-    names = [name for name, _ in library]
-    return Stacks(weights, names, failures, fitted, matrix.shape[1], offset is not None)
-
-
-def _fit_one(template: Any, task: Task, k: int, folds: Array, train: Array) -> Any:
-    rows = np.flatnonzero(train[folds])
-    own, folds = replace(task, response=task.response[k], weight=task.weight[k]), folds[rows]
-    stack = copy(template)
-    stack.cv = [(folds != fold, folds == fold) for fold in np.unique(folds)]
-    return stack._fit_task(own.take(rows))
-
-
-def _fit_shared(
-    learners: list[Any],
-    task: Task,
-    folds: Array,
-    train: Array,
-    lender: Array,
-    loss: str,
-    n_jobs: int | None,
-) -> tuple[Any, Array]:
-    present, starts = np.unique(folds, return_index=True)
-    train, bounds = train[:, present], np.append(starts, len(folds))
-    is_weighed = np.bincount(lender, minlength=len(lender)) > 0
-    batch = Batch(task.response, task.weight, task.offset, train, is_weighed, bounds, task.family)
-
-    def fit(learner: Any) -> tuple[Any, Array, Array]:
-        learner = copy(learner)
-        matrix = learner._prepare(replace(task, weight=batch.typical_weight))
-        design = learner._basis.design(matrix)
-        coef = batch.solve(design, learner._basis.penalty())
-        return learner, coef[batch.final], batch.held_out(design, coef) - task.response[is_weighed]
-
-    results = _in_threads(fit, learners, n_jobs if len(folds) > _ROWS_FOR_THREADS else 1)
-    fitted, coefs, residuals = zip(*results, strict=True)
-    weight = task.weight * np.repeat(train, batch.sizes, axis=1)
-    fence = None if is_textbook(learners) else make_fence(task, weight > 0)
-    errors, weight = np.stack(residuals, axis=1), weight[is_weighed]
-    if loss == "log":
-        weights = deviance_weights(errors, weight, task.response[is_weighed], task.family)
-    else:
-        weights = convex_weights(errors, weight)
-    weights = weights[np.cumsum(is_weighed)[lender] - 1]
-    return _Shared(list(fitted), list(coefs), task.family, fence), weights
-
-
-def _in_threads(work: Callable[[Any], Any], items: Sequence[Any], n_jobs: int | None) -> list[Any]:
-    if n_jobs in (None, 1):
-        return list(map(work, items))
-    with ThreadPoolExecutor(effective_n_jobs(n_jobs)) as pool:
-        return list(pool.map(work, items))
-
-
-def _read_matrix(X: Any) -> Array:
-    matrix = np.asarray(X, dtype=float)
-    if matrix.ndim != 2 or np.isinf(matrix).any():
-        raise ValueError("X must be a matrix of numbers, with no infinity.")
-    return matrix
+    ensemble, _ = fit_ensemble(
+        library_for(learners, task),
+        Problem(task, folds[rows], train),
+        meta="convex",
+        loss=loss,
+        seed=int(as_generator(random_state).integers(2**31)),
+        n_jobs=n_jobs,
+        lender=lender,
+    )
+    names = [member.name for member in ensemble.members]
+    failures = {m.name: why for m in ensemble.members for why in m.failures if why}
+    return Stacks(ensemble.weights, names, failures, ensemble, reader, offset is not None)
 
 
 def _read_columns(values: Any, name: str, n_rows: int) -> Array:

@@ -15,10 +15,8 @@ _PACKAGES = {
     "xgboost": ("base_margin", "reg:logistic"),
 }
 _DEFAULT_OBJECTIVES = (None, "regression", "reg:squarederror")
-_LINK_WORDS = {
-    "binomial": ("binary", "logistic", "entropy"),
-    "poisson": ("poisson", "tweedie", "gamma"),
-}
+_ON_LOG_ODDS = ("binary", "cross_entropy", "xentropy", "binary:logistic", "reg:logistic")
+_ON_LOG = ("poisson", "tweedie", "gamma", "count:poisson", "reg:tweedie", "reg:gamma")
 
 
 class BoosterOffset:
@@ -26,7 +24,7 @@ class BoosterOffset:
 
     def __init__(self, estimator: Any, package: str, task: Task) -> None:
         self.package, self.keyword = package, str(fit_keyword(estimator, _PACKAGES[package][0]))
-        null = Mean(family=task.family.name)
+        null = Mean(family=task.family.spec)
         null._fit_task(task)
         self.intercept = float(null._coef[0])
 
@@ -50,5 +48,13 @@ def booster_offset(estimator: Any, task: Task, is_classifier: bool) -> BoosterOf
         return None
     if family == "binomial" and not is_classifier and final.objective in _DEFAULT_OBJECTIVES:
         final.set_params(objective=_PACKAGES[package][1])
-    is_on_link = is_classifier or any(word in str(final.objective) for word in _LINK_WORDS[family])
-    return BoosterOffset(estimator, package, task) if is_on_link and np.ptp(task.response) else None
+    objective = "binary" if is_classifier and final.objective is None else final.objective
+    is_on_link = objective in (_ON_LOG_ODDS if family == "binomial" else _ON_LOG)
+    if not is_on_link or final.get_params().get("sigmoid", 1) != 1:
+        if family == "binomial":
+            raise ValueError(
+                f"an offset is on the log odds, and its objective {objective!r} is not"
+            )
+        return None
+    is_flat = not task.response.any() or (family == "binomial" and not np.ptp(task.response))
+    return None if is_flat else BoosterOffset(estimator, package, task)

@@ -10,7 +10,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d
 
 from superlearn._data.families import get_family
-from superlearn._data.features import read_features
+from superlearn._data.reading import read_features
 from superlearn._data.task import Task, read_task, read_vector
 from superlearn._learners.models import OffsetRegressorMixin
 from superlearn._stacking.stack import Stack
@@ -28,8 +28,9 @@ class SuperLearnerRegressor(OffsetRegressorMixin, Stack):
         Any regressors or classifiers. By default the mean and a lightly penalised GLM, GLM with
         interactions (up to 40 columns), and GAM; and the lasso where columns are many for the rows.
         "thorough" adds the lasso, boosting and a forest, and accepts missing values.
-    family : {"gaussian", "binomial", "poisson"}, default "gaussian"
-        A binomial response may be any number in [0, 1].
+    family : {"gaussian", "binomial", "poisson", "gamma", "tweedie"} or ("tweedie", power)
+        A binomial response may be any number in [0, 1]. The last three have the log link, and
+        "tweedie" alone has the power 1.5.
     meta : {"convex", "nnls", "discrete"}, default "convex"
         The best weights that sum to one; the best non-negative weights, rescaled to sum to one
         as in R; or the best single learner.
@@ -73,7 +74,7 @@ class SuperLearnerRegressor(OffsetRegressorMixin, Stack):
         self,
         learners: Any = None,
         *,
-        family: str = "gaussian",
+        family: str | tuple[str, float] = "gaussian",
         meta: str = "convex",
         loss: str = "squared",
         cv: Any = 5,

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from superlearn._data.task import Task
+from superlearn._stacking.problem import Problem
 from superlearn._types import Array
 
 _REACH = 2.0
@@ -12,7 +12,7 @@ _REACH = 2.0
 
 @dataclass(frozen=True)
 class Fence:
-    """Limits on a mean, at an offset of zero."""
+    """Limits on a mean at an offset of zero, by stack; and by row, or else in one column."""
 
     low: Array
     high: Array
@@ -25,25 +25,45 @@ class Fence:
             return np.minimum(mean, self.high * np.exp(np.minimum(offset, 300.0)))
         return np.clip(mean, self.low + offset, self.high + offset)
 
-    def take(self, which: slice) -> "Fence":
+    def take(self, which: slice | Array) -> "Fence":
         return Fence(self.low[which], self.high[which], self.is_rate)
 
 
-def make_fence(task: Task, rows: Array | bool = True) -> Fence | None:
-    """Twice the largest count or rate; or twice the response's range beyond each of its ends.
+def make_fences(problem: Problem) -> tuple[Fence, Fence] | tuple[None, None]:
+    """For new rows, and for held-out ones, whose limits come from their training rows.
 
-    With a row of responses for each of several stacks, the limits are columns.
+    A limit is twice the largest count or rate; or twice the response's range beyond an end.
     """
+    task, is_rate = problem.task, problem.task.family.has_log_link
     if task.family.name == "binomial":
-        return None
-    is_rate, values = task.family.name == "poisson", task.response
-    if task.offset is not None:
-        values = (
-            values * np.exp(np.minimum(-task.offset, 300.0)) if is_rate else values - task.offset
-        )
-    low = values.min(axis=-1, keepdims=True, where=rows, initial=np.inf)
-    high = values.max(axis=-1, keepdims=True, where=rows, initial=-np.inf)
-    reach = np.where(high > low, _REACH * (high - low), np.inf)
+        return None, None
+    values = task.response
+    if task.offset is not None and is_rate:
+        values = values * np.exp(np.minimum(-task.offset, 300.0))
+    elif task.offset is not None:
+        values = values - task.offset
+    (low, low_by_row), (high, high_by_row) = (_largest(problem, sign * values) for sign in (-1, 1))
+    return _fence(-low, high, is_rate), _fence(-low_by_row, high_by_row, is_rate)
+
+
+def _largest(problem: Problem, values: Array) -> tuple[Array, Array]:
+    """Of each stack's rows, and of each row's training rows."""
+    values = np.where(problem.is_used, values, -np.inf)
+    largest = values.max(axis=1, keepdims=True)
+    if problem.fold is None:
+        by_row = np.full(values.shape, largest)
+        for train, test in problem.splits_of(0):
+            by_row[0, test] = values[0, train].max()
+        return largest, by_row
+    is_with_largest = problem.fold == problem.fold[values.argmax(axis=1), None]
+    elsewhere = np.where(is_with_largest, -np.inf, values).max(axis=1, keepdims=True)
+    return largest, np.where(is_with_largest, elsewhere, largest)
+
+
+def _fence(low: Array, high: Array, is_rate: bool) -> Fence:
     if is_rate:
-        return Fence(0 * low, np.where(high > 0, _REACH * high, np.inf), is_rate)
-    return Fence(low - reach, high + reach, is_rate)
+        return Fence(np.zeros((len(high), 1)), np.where(high > 0, _REACH * high, np.inf), is_rate)
+    is_open, reach = ~(high > low), _REACH * (high - low)
+    return Fence(
+        np.where(is_open, -np.inf, low - reach), np.where(is_open, np.inf, high + reach), False
+    )

@@ -1,11 +1,13 @@
 """Name and check the learners of a stack."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from superlearn._data.task import Task
-from superlearn._learners.models import GLM
+from superlearn._learners.models import GLM, BasisLearner
+from superlearn._stacking.inputs import reads_frame
 from superlearn._stacking.presets import Preset, make_preset
 
 _RESERVED = {"learners", "family", "meta", "loss", "cv", "n_jobs", "random_state", "progress"}
@@ -14,9 +16,8 @@ _RESERVED = {"learners", "family", "meta", "loss", "cv", "n_jobs", "random_state
 def library_for(learners: Any, task: Task) -> list[tuple[str, Any]]:
     library = named_library(learners)
     if isinstance(library, Preset):
-        return library.adapted(
-            np.count_nonzero(task.weight, axis=-1).max(), task.features.shape[1], task.family.name
-        )
+        n_rows = np.count_nonzero(task.weight, axis=-1).max()
+        return library.adapted(task.features, n_rows, task.family)
     return library
 
 
@@ -48,9 +49,21 @@ def named_library(learners: Any) -> list[tuple[str, Any]]:
     return library
 
 
-def is_textbook(learners: list[Any]) -> bool:
+def needed_columns(learners: Any) -> set[int] | None:
+    """The positions of those to encode; None for all. A reader of the frame itself needs none."""
+    needed: set[int] = set()
+    for _, learner in named_library(learners):
+        if not reads_frame(learner):
+            own = learner._needed_columns() if isinstance(learner, BasisLearner) else None
+            if own is None:
+                return None
+            needed |= own
+    return needed
+
+
+def is_textbook(library: Sequence[tuple[str, Any]]) -> bool:
     """Whether the library is one model that the user has spelled out."""
-    return len(learners) == 1 and getattr(learners[0], "_is_textbook", bool)()
+    return len(library) == 1 and getattr(library[0][1], "_is_textbook", bool)()
 
 
 def _is_pair(entry: Any) -> bool:

@@ -1,4 +1,4 @@
-"""Loss functions: each gives row-wise values, and a convex objective for cvxpy."""
+"""Loss functions: each gives row-wise values, and the robust ones a convex objective for cvxpy."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ class Loss:
     ``held_out`` has the learners' cross-validated predictions on its last axis.
     """
 
-    is_quadratic = True
+    is_quadratic, is_deviance = True, False
 
     def __init__(self, family: Family, response: Array, held_out: Array) -> None:
         self.family = family
@@ -23,6 +23,10 @@ class Loss:
     def __call__(self, response: Array, mean: Array) -> Array:
         values = self._values(response, mean)
         return values.sum(axis=1) if values.ndim == 2 else values
+
+    def of_each(self, response: Array, held_out: Array) -> Array:
+        """By row and learner."""
+        return np.column_stack([self(response, mean) for mean in np.moveaxis(held_out, -1, 0)])
 
     def _values(self, response: Array, mean: Array) -> Array:
         return (response - mean) ** 2
@@ -64,6 +68,8 @@ class Huber(Loss):
 
 
 class Deviance(Loss):
+    is_deviance = True
+
     def __init__(self, family: Family, response: Array, held_out: Array) -> None:
         self.family = family
         self.is_quadratic = family.name == "gaussian"
@@ -74,26 +80,10 @@ class Deviance(Loss):
             return -2 * xlogy(response, np.maximum(mean, EDGE))
         return self.family.deviance(response, mean)
 
-    def objective(self, cvxpy: Any, response: Array, means: Array, mix: Any, total: Any) -> Any:
-        means = self.family.interior(means)
-        # With the linear term, weights that need not sum to one gain nothing by growing.
-        if self.family.name == "poisson" or self.is_multinomial:
-            scale = response.mean() or 1.0
-            return _count_loss(cvxpy, response / scale, means / scale, mix)
-        return _count_loss(cvxpy, response, means, mix) + _count_loss(
-            cvxpy, 1 - response, 1 - means, mix
-        )
-
 
 def _residual(response: Array, means: Array, mix: Any, total: Any, scale: float) -> Any:
     # Written in the learners' own residuals, which stay well conditioned when y is far from zero.
     return (response[:, None] - means) / scale @ mix + response / scale * (1 - total)
-
-
-def _count_loss(cvxpy: Any, count: Array, means: Array, mix: Any) -> Any:
-    # Rows scaled to a largest entry of one keep the logarithm's argument away from zero.
-    relative = np.where(count[:, None] > 0, means / means.max(axis=1, keepdims=True), 1.0)
-    return means @ mix - cvxpy.multiply(count, cvxpy.log(relative @ mix))
 
 
 _LOSSES = {"squared": Loss, "log": Deviance, "absolute": Absolute, "huber": Huber}

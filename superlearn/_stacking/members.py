@@ -1,6 +1,6 @@
-"""Fit every learner of a stack on the folds and on all rows, recording those that fail."""
+"""A learner, fitted for each of several stacks."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,143 +14,130 @@ from superlearn._data.task import Task
 from superlearn._learners.lasso import GLMNet
 from superlearn._learners.models import GAM, GLM, Mean
 from superlearn._stacking.adapters import Adapter, acts_as_classifier
-from superlearn._stacking.jobs import run_jobs
 from superlearn._stacking.routing import final_step
-from superlearn._types import Array, Split
+from superlearn._types import Array
 
 
+@dataclass(frozen=True)
 class BuiltIn:
-    """A copy of a built-in learner, which takes features that are already checked."""
+    """A built-in learner's basis, with a row of coefficients for each stack or each class."""
 
-    def __init__(self, learner: Any, family: Family) -> None:
-        self.estimator = copy(learner)
-        self.estimator.family = family.name
+    learner: Any
+    coef: Array
+    has_classes: bool = False
+
+    def predict(self, features: Features, offset: Array | None, _: Any = None) -> Array:
+        means = self.learner._means(features, offset, self.coef)
+        means = np.broadcast_to(means, (len(self.coef), len(features)))
+        return as_shares(means.T)[None] if self.has_classes else means
+
+    def take(self, which: slice) -> "BuiltIn":
+        return replace(self, coef=self.coef[which])
+
+    def estimators(self) -> list[Any]:
+        each = [copy(self.learner) for _ in self.coef]
+        for estimator, coef in zip(each, self.coef, strict=True):
+            estimator._coef = coef
+        return each
+
+
+@dataclass(frozen=True)
+class Alone:
+    """A learner that was fitted on its own to one response, or to each class against the rest."""
+
+    models: list[Any]
 
     def predict(self, features: Features, offset: Array | None) -> Array:
-        return self.estimator._predict_features(features, offset)
+        means = [model._predict_features(features, offset) for model in self.models]
+        return means[0] if len(means) == 1 else as_shares(np.column_stack(means))
+
+    def estimators(self) -> list[Any]:
+        return [model.estimator if isinstance(model, Adapter) else model for model in self.models]
 
 
-class OneVersusRest:
-    """A regressor for each class, with the probabilities rescaled to sum to one."""
+@dataclass(frozen=True)
+class EachAlone:
+    """A model for each stack, or None where the learner failed."""
 
-    def __init__(self, learner: Any, task: Task, seed: int) -> None:
-        self.models = [_fit(learner, replace(task, response=y), seed) for y in task.response.T]
-        self.estimator = [model.estimator for model in self.models]
+    models: list[Alone | None]
 
-    def predict(self, features: Features, offset: Array | None) -> Array:
-        scores = np.column_stack([model.predict(features, offset) for model in self.models])
-        scores = np.clip(scores, EDGE, 1)
-        return scores / scores.sum(axis=1, keepdims=True)
+    def predict(self, features: Features, offset: Array | None, is_wanted: Array) -> Array:
+        means = {
+            k: one_each(model.predict(features, offset), len(features))
+            for k, model in enumerate(self.models)
+            if model is not None and is_wanted[k]
+        }
+        unused = np.zeros(next(iter(means.values())).shape)
+        return np.array([means.get(k, unused) for k in range(len(self.models))])
+
+    def take(self, which: slice) -> "EachAlone":
+        return EachAlone(self.models[which])
+
+    def estimators(self) -> list[Any]:
+        return self.models[0].estimators() if self.models[0] else []
 
 
-@dataclass
+@dataclass(frozen=True)
 class Member:
-    """One learner's place in a fitted stack."""
+    """One learner's place in the stacks. ``failures`` has a reason, or nothing, for each."""
 
     name: str
-    model: Any = None
-    failure: str = ""
+    learner: Any
+    model: BuiltIn | EachAlone | None
+    failures: list[str]
     n_clipped: int = 0
-    is_constant: bool = False
 
-    def predict(self, features: Features, offset: Array | None, family: Family) -> Array:
+    @property
+    def is_constant(self) -> bool:
+        return isinstance(final_step(self.learner), Mean | DummyClassifier | DummyRegressor)
+
+    def predict(
+        self, features: Features, offset: Array | None, family: Family, is_wanted: Array
+    ) -> Array:
+        assert self.model is not None
         try:
-            mean = _finite(self.model.predict(features, offset), len(features))
+            means = self.model.predict(features, offset, is_wanted)
         except Exception as error:
             raise ValueError(
-                f"Learner {self.name!r} cannot predict: {_describe(error, features)}"
+                f"Learner {self.name!r} cannot predict: {describe(error, features)}"
             ) from error
-        return mean if isinstance(self.model, BuiltIn) else np.clip(mean, family.low, family.high)
+        return means if isinstance(self.model, BuiltIn) else means.clip(family.low, family.high)
+
+    def take(self, which: slice) -> "Member":
+        model = None if self.model is None else self.model.take(which)
+        return replace(self, model=model, failures=self.failures[which])
 
 
-def fit_members(
-    library: Sequence[tuple[str, Any]],
-    task: Task,
-    splits: Sequence[Split],
-    *,
-    seed: int,
-    n_jobs: int | None,
-    progress: bool,
-) -> tuple[list[Member], Array]:
-    """Return the members, and their held-out predictions with learners on the last axis."""
-    jobs: list[tuple[int, Any, Callable[..., Any], Any]] = []
-    for position, (_, learner) in enumerate(library):
-        if shares_work(learner) and task.response.ndim < 2:
-            jobs.append((position, slice(None), _fit_all_folds, splits))
-        else:
-            jobs += [(position, split[1], _fit_fold, split) for split in splits]
-            jobs.append((position, None, _fit_final, None))
-    calls = [(work, library[position][1], task, rows, seed) for position, _, work, rows in jobs]
-    results = run_jobs(_attempt, calls, n_jobs, "Stacking" * progress)
-
-    members = [
-        Member(name, is_constant=isinstance(final_step(v), Mean | DummyClassifier | DummyRegressor))
-        for name, v in library
-    ]
-    held_out = np.full((*task.response.shape, len(library)), np.nan)
-    for (model, mean, failure), (position, rows, _, _) in zip(results, jobs, strict=True):
-        member = members[position]
-        member.failure = member.failure or failure
-        member.model = model or member.model
-        if mean is not None:
-            held_out[rows, ..., position] = bounded = np.clip(
-                mean, task.family.low, task.family.high
-            )
-            member.n_clipped += int((np.abs(bounded - mean) > EDGE).sum())
-    for position, member in enumerate(members):
-        if member.failure:
-            member.model, held_out[..., position] = None, np.nan
-    return members, held_out
-
-
-def shares_work(learner: Any) -> bool:
-    return _is_built_in(learner) and learner._shares_work_between_folds()
-
-
-def _is_built_in(learner: Any) -> bool:
+def is_built_in(learner: Any) -> bool:
     return type(learner) in (Mean, GLM, GAM, GLMNet)  # a subclass may have its own fit
 
 
-def _fit(learner: Any, task: Task, seed: int) -> Any:
+def of_family(learner: Any, family: Family) -> Any:
+    """A copy of a built-in learner."""
+    learner = copy(learner)
+    learner.family = family.spec
+    return learner
+
+
+def fit_alone(learner: Any, task: Task, seed: int) -> Alone:
+    tasks: Sequence[Task] = [task]
     if task.response.ndim == 2 and not acts_as_classifier(learner):
-        return OneVersusRest(learner, task, seed)
-    if not _is_built_in(learner):
-        return Adapter(learner, task, seed)
-    model = BuiltIn(learner, task.family)
-    model.estimator._fit_task(task)
-    return model
+        tasks = [replace(task, response=response) for response in task.response.T]
+    if not is_built_in(learner):
+        return Alone([Adapter(learner, each, seed) for each in tasks])
+    models = [of_family(learner, task.family) for _ in tasks]
+    for model, each in zip(models, tasks, strict=True):
+        model._fit_task(each)
+    return Alone(models)
 
 
-def _fit_all_folds(learner: Any, task: Task, splits: Sequence[Split], _: int) -> tuple[Any, Array]:
-    model = BuiltIn(learner, task.family)
-    return model, _finite(model.estimator._fit_and_cross_predict(task, splits), len(task.weight))
+def as_shares(scores: Array) -> Array:
+    """Each class's chance against the rest, rescaled to sum to one."""
+    scores = np.clip(scores, EDGE, 1)
+    return scores / scores.sum(axis=-1, keepdims=True)
 
 
-def _fit_fold(learner: Any, task: Task, split: Split, seed: int) -> tuple[None, Array]:
-    train, test = task.take(split[0]), task.take(split[1])
-    mean = _fit(learner, train, seed).predict(test.features, test.offset)
-    return None, _finite(mean, len(test.weight))
-
-
-def _fit_final(learner: Any, task: Task, _: None, seed: int) -> tuple[Any, None]:
-    model = _fit(learner, task, seed)
-    _finite(model.predict(task.features, task.offset), len(task.weight))
-    return model, None
-
-
-def _attempt(
-    work: Callable[..., Any], learner: Any, task: Task, rows: Any, seed: int
-) -> tuple[Any, Array | None, str]:
-    try:
-        model, mean = work(learner, task, rows, seed)
-    except MemoryError:  # not the learner's fault, and a stack without it would differ by machine
-        raise
-    except Exception as error:
-        return None, None, _describe(error, task.features)
-    return model, mean, ""
-
-
-def _finite(mean: Array, n_rows: int) -> Array:
+def one_each(mean: Array, n_rows: int) -> Array:
     if len(mean) != n_rows:
         raise ValueError(f"it made {len(mean)} predictions for {n_rows} rows")
     if not np.isfinite(mean).all():
@@ -158,10 +145,11 @@ def _finite(mean: Array, n_rows: int) -> Array:
     return mean
 
 
-def _describe(error: Exception, features: Features) -> str:
+def describe(error: Exception, features: Features) -> str:
     first_line = str(error).strip().partition("\n")[0].rstrip(".")
     cause = f"{type(error).__name__}: {first_line}"
     columns = features.incomplete_columns()
-    if columns and str(columns) not in cause:
+    is_about_gaps = any(word in str(error).lower() for word in ("nan", "missing"))
+    if columns and is_about_gaps and str(columns) not in cause:
         cause += f" (X has missing values in column(s) {columns})"
     return cause

@@ -1,18 +1,40 @@
 """Meta-learners: from held-out predictions to weights that are non-negative and sum to one."""
 
 import warnings
+from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import solve_triangular
 from scipy.optimize import nnls
 
-from superlearn._data.families import Family
-from superlearn._stacking.losses import Loss
+from superlearn._data.families import Family, get_family
+from superlearn._stacking.losses import Loss, get_loss
 from superlearn._types import Array
 
 _META_LEARNERS = ("convex", "nnls", "discrete")
 _HOPELESS = 1e6  # times the best risk: such a learner gets no weight, and would stall the solver
 _SOLVER_NOISE = 1e-6  # interior-point solvers stop just short of zero
-_MAX_ROUNDS, _SETTLED = 50, 1e-4
+_MAX_ROUNDS, _SETTLED = 100, 1e-7
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """Each array has a leading axis of stacks. ``means`` is then by learner, row and any class.
+
+    Untested rows have no weight, and a learner that failed is not alive.
+    """
+
+    means: Array
+    response: Array
+    weight: Array
+    is_alive: Array
+    family: Family
+
+    def of(self, stack: int) -> tuple[Array, Array, Array]:
+        """The living learners' means, on the last axis; the response; and the weights."""
+        rows = self.weight[stack] > 0
+        means = self.means[stack][self.is_alive[stack]].compress(rows, axis=1)
+        return np.moveaxis(means, 0, -1), self.response[stack][rows], self.weight[stack][rows]
 
 
 def check_meta(name: str) -> None:
@@ -20,33 +42,29 @@ def check_meta(name: str) -> None:
         raise ValueError(f"meta must be one of {list(_META_LEARNERS)}, not {name!r}.")
 
 
-def solve_weights(
-    meta: str, loss: Loss, held_out: Array, response: Array, weight: Array, risk: Array
-) -> Array:
-    """Weights for the learners on the last axis of ``held_out``; ``risk`` is each one's own."""
-    best = (np.arange(len(risk)) == risk.argmin()).astype(float)
-    if meta == "discrete" or len(risk) == 1 or risk.min() == 0:
-        return best
-    means, target = held_out.reshape(-1, len(risk)), response.ravel()
-    share = np.repeat(weight / weight.sum(), len(target) // len(weight))
-    if not loss.is_quadratic:
-        mix, usable = np.zeros(len(risk)), risk < _HOPELESS * risk.min()
-        mix[usable] = _convex_program(loss, means[:, usable], target, share, meta == "convex")
-    elif meta == "convex":
-        mix = _simplex_least_squares(np.sqrt(share)[:, None] * (means - target[:, None]))
-    else:
-        mix = _nonnegative_least_squares(np.sqrt(share)[:, None] * means, np.sqrt(share) * target)
-    # NNLS gives nothing to any learner when all are negatively correlated with the response.
-    return mix / mix.sum() if mix.sum() > 0 else best
+def solve_weights(meta: str, loss: str, held_out: HeldOut) -> Array:
+    """By stack and learner."""
+    is_squared = loss == "squared" or (loss == "log" and held_out.family.name == "gaussian")
+    if meta == "convex" and is_squared:
+        return _convex_weights(held_out)
+    weights = np.zeros(held_out.is_alive.shape)
+    for stack, is_alive in enumerate(held_out.is_alive):
+        means, response, weight = held_out.of(stack)
+        own = get_loss(loss)(held_out.family, response, means)
+        weights[stack, is_alive] = _solve_one(meta, own, means, response, weight)
+    return weights
 
 
-def convex_weights(residuals: Array, weight: Array) -> Array:
-    """Least-squares weights on the simplex for many stacks; learners are on the middle axis."""
+def _convex_weights(held_out: HeldOut) -> Array:
+    """Least squares on the simplex, for all stacks at once."""
+    n_stacks, n_learners = held_out.is_alive.shape
+    residuals = (held_out.means - held_out.response[:, None]).reshape(n_stacks, n_learners, -1)
+    weight = held_out.weight.repeat(residuals.shape[2] // held_out.weight.shape[1], axis=1)
     with np.errstate(over="ignore", invalid="ignore"):  # a hopeless learner may overflow
         products = (residuals * weight[:, None]) @ residuals.swapaxes(1, 2)
     risk = np.fmin(products.diagonal(0, 1, 2), np.finfo(float).max)
-    least = risk.min(axis=1, keepdims=True)
-    usable = (risk < _HOPELESS * least) | (risk == least)
+    least = risk.min(axis=1, keepdims=True, where=held_out.is_alive, initial=np.inf)
+    usable = held_out.is_alive & (risk / _HOPELESS <= least)
     products = np.where(usable[:, None] & usable[..., None], products, 0.0)
     # The roots of the cross-products stand in for the residuals, over a row of ones.
     sizes, directions = np.linalg.eigh(products / np.where(least > 0, least, 1.0)[..., None])
@@ -57,17 +75,56 @@ def convex_weights(residuals: Array, weight: Array) -> Array:
     return mix / mix.sum(axis=1, keepdims=True)
 
 
-def deviance_weights(residuals: Array, weight: Array, response: Array, family: Family) -> Array:
-    """The same for the deviance: least squares, weighted by one over the mix's own variance."""
-    # The median starts where no wild learner can pull it.
-    mean, mix = response + np.median(residuals, axis=1), np.zeros(residuals.shape[:2])
+def _solve_one(meta: str, loss: Loss, held_out: Array, response: Array, weight: Array) -> Array:
+    risk = weight @ loss.of_each(response, held_out)
+    best = (np.arange(len(risk)) == risk.argmin()).astype(float)
+    if meta == "discrete" or len(risk) == 1 or risk.min() <= 0:
+        return best
+    means, target = held_out.reshape(-1, len(risk)), response.ravel()
+    share = np.repeat(weight / weight.sum(), len(target) // len(weight))
+    mix, usable = np.zeros(len(risk)), risk < _HOPELESS * risk.min()
+    if loss.is_quadratic:
+        mix = _nonnegative_least_squares(np.sqrt(share)[:, None] * means, np.sqrt(share) * target)
+    elif loss.is_deviance:
+        # Chances that must sum to one gain nothing from weights that need not.
+        on_simplex = meta == "convex" or not loss.family.has_log_link
+        family = get_family("poisson") if response.ndim == 2 else loss.family
+        mix[usable] = _least_deviance(family, means.T[usable], target, share, on_simplex)
+    else:
+        mix[usable] = _convex_program(loss, means[:, usable], target, share, meta == "convex")
+    # NNLS gives nothing to any learner when all are negatively correlated with the response.
+    return mix / mix.sum() if mix.sum() > 0 else best
+
+
+def _least_deviance(
+    family: Family, means: Array, response: Array, share: Array, on_simplex: bool
+) -> Array:
+    """Newton's method, each step of which is a small least-squares problem. Learners are rows."""
+    means, mix = family.interior(means), np.full(len(means), 1 / len(means))
+
+    def risk(mix: Array) -> float:
+        return float(share @ family.deviance(response, mix @ means))
+
+    current = risk(mix)
     for _ in range(_MAX_ROUNDS):
-        precision = weight / family.variance(family.interior(mean))
-        previous, mix = mix, convex_weights(residuals, precision)
-        if np.abs(mix - previous).max() < _SETTLED:
+        mean = family.interior(mix @ means)
+        variance, spread = family.variance(mean), means - mean if on_simplex else means
+        pull = (response - mean) / variance
+        curvature = np.maximum(1 / variance + pull * family.variance_slope(mean) / variance, 0)
+        hessian, gradient = (spread * (share * curvature)) @ spread.T, -spread @ (share * pull)
+        ridge = 1e-9 * (hessian.diagonal() + np.abs(gradient)) + 1e-15 * current
+        root = np.linalg.cholesky(hessian + np.diag(ridge)).T
+        goal = root @ mix - solve_triangular(root, gradient, trans="T")
+        if on_simplex:
+            step = _simplex_least_squares(root - goal[:, None]) - mix
+        else:
+            step = _nonnegative_least_squares(root, goal) - mix
+        while np.abs(step).max() > _SETTLED and not (trial := risk(mix + step)) <= current:
+            step /= 2
+        if np.abs(step).max() <= _SETTLED:
             break
-        mean = (mean + response + (mix[:, None] @ residuals)[:, 0]) / 2  # a whole step can cycle
-    return mix
+        mix, current = mix + step, trial
+    return np.where(mix > _SOLVER_NOISE * mix.sum(), mix, 0.0)
 
 
 def _nonnegative_least_squares(columns: Array, target: Array) -> Array:
@@ -78,13 +135,14 @@ def _nonnegative_least_squares(columns: Array, target: Array) -> Array:
 
 
 def _simplex_least_squares(residuals: Array) -> Array:
-    """The minimiser on the simplex, up to scale: NNLS on residuals over a row of ones."""
+    """The minimiser on the simplex: NNLS on residuals over a row of ones."""
     unit = np.linalg.norm(residuals, axis=0).min() or 1.0
     target = np.zeros(len(residuals) + 1)
     target[-1] = 1.0
-    return _nonnegative_least_squares(
+    mix = _nonnegative_least_squares(
         np.vstack([residuals / unit, np.ones(residuals.shape[1])]), target
     )
+    return mix / mix.sum()
 
 
 def _convex_program(

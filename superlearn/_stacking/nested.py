@@ -9,6 +9,7 @@ import pandas as pd
 from sklearn.base import clone
 from sklearn.metrics import roc_auc_score
 
+from superlearn._axes import axes_or_new
 from superlearn._data.folds import as_generator, resolve_splits
 from superlearn._data.task import Task
 from superlearn._stacking.jobs import run_jobs
@@ -66,14 +67,7 @@ class NestedCV:
         ax, kind = (None, ax) if isinstance(ax, str) else (ax, kind)
         if kind not in ("risk", "calibration") or (kind != "risk" and self.calibration is None):
             raise ValueError(f"kind must be 'risk' or, for classes, 'calibration'; not {kind!r}.")
-        if ax is None:
-            try:
-                from matplotlib import pyplot
-            except ImportError:
-                raise ImportError("Plots need matplotlib: pip install matplotlib") from None
-            size = (6, 1 + 0.35 * len(self.table)) if kind == "risk" else (4.4, 4.2)
-            _, ax = pyplot.subplots(figsize=size, layout="constrained")
-            ax.spines[["top", "right"]].set_visible(False)
+        ax = axes_or_new(ax, (6, 1 + 0.35 * len(self.table)) if kind == "risk" else (4.4, 4.2))
         if kind == "calibration" and self.calibration is not None:
             return _draw_calibration(self.calibration, ax)
         ranked = self.table.dropna(subset="risk").sort_values("risk", ascending=False)
@@ -158,7 +152,7 @@ def nested_cv(
 
     calls = [(template, task, split) for split in splits]
     stacks, means = zip(
-        *run_jobs(_outer_fold, calls, n_jobs, "Outer folds" * stack.progress), strict=True
+        *run_jobs(_outer_fold, calls, n_jobs, "Outer folds" if stack.progress else ""), strict=True
     )
     rows = np.concatenate([test for _, test in splits])
     held_out, rows = np.concatenate(means)[np.argsort(rows)], np.sort(rows)
@@ -218,9 +212,11 @@ def _outer_fold(template: Stack, task: Task, split: Split) -> tuple[Stack, Array
     stack = copy(template)._fit_task(train)
     stack._warn_of_failures()
     means = np.full((*test.response.shape, len(stack.weights_)), np.nan)
-    for position, member in enumerate(stack._members):
-        if not member.failure:
-            means[..., position] = member.predict(test.features, test.offset, task.family)
-    combined = stack._combine(test.features, test.offset)[0]
+    ensemble, new = stack._ensemble, (test.features, test.offset)
+    for position, member in enumerate(ensemble.members):
+        if not member.failures[0]:
+            own = member.predict(*new, task.family, np.ones(1, dtype=bool))
+            means[..., position] = ensemble.hold(own, test.offset)[0]
+    combined = ensemble.predict(*new)[0]
     chosen = means[..., np.nanargmin(stack.cv_risk_)]
     return stack, np.concatenate([combined[..., None], chosen[..., None], means], axis=-1)

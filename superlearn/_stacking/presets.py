@@ -1,7 +1,10 @@
 """The libraries that have names. Each adapts to the problem when it is fitted."""
 
+from copy import copy
 from typing import Any
 
+from superlearn._data.families import Family
+from superlearn._data.features import Features
 from superlearn._learners.lasso import GLMNet
 from superlearn._learners.models import GAM, GLM, Mean
 
@@ -14,23 +17,29 @@ class Preset(list[tuple[str, Any]]):
 
     is_thorough = False
 
-    def adapted(self, n_rows: int, n_columns: int, family: str) -> list[tuple[str, Any]]:
-        wants_lasso = (
-            self.is_thorough or _LASSO_COLUMNS <= n_columns > n_rows / _LASSO_ROWS_PER_COLUMN
-        )
-        library = [
-            (name, learner)
-            for name, learner in self
-            if not (name == "glm_interactions" and type(learner) is GLM and n_columns > _WIDE)
-            and not (name == "glmnet" and type(learner) is GLMNet and not wants_lasso)
-        ]
-        return [(k, _for_any_table(v, family)) for k, v in library] if self.is_thorough else library
+    def adapted(self, features: Features, n_rows: int, family: Family) -> list[tuple[str, Any]]:
+        """A category of many levels counts for no columns: it is in no products, and no lasso."""
+        plain = [j for j in range(features.n_columns) if not features.column(j).has_many_levels]
+        width = sum(features.column(j).width for j in plain)
+        wants_lasso = self.is_thorough or _LASSO_COLUMNS <= width > n_rows / _LASSO_ROWS_PER_COLUMN
+        library = []
+        for name, learner in self:
+            if name == "glm_interactions" and type(learner) is GLM and width > _WIDE:
+                continue
+            if name == "glmnet" and type(learner) is GLMNet:
+                if not wants_lasso:
+                    continue
+                learner = copy(learner)
+                learner.columns = plain
+            library.append((name, _for_any_table(learner, family) if self.is_thorough else learner))
+        return library
 
 
 def make_preset(name: str | None) -> Preset:
-    products = GLM(interactions=True, alpha=1.0, interaction_alpha=20.0, interaction_limit=3.0)
-    preset = Preset([("mean", Mean()), ("glm", GLM(alpha=1.0)), ("glm_interactions", products)])
-    preset += [("gam", GAM(alpha=1.0)), ("glmnet", GLMNet())]
+    shrunk: dict[str, Any] = {"alpha": 1.0, "level_alpha": "auto"}
+    products = GLM(interactions=True, interaction_alpha=20.0, interaction_limit=3.0, **shrunk)
+    preset = Preset([("mean", Mean()), ("glm", GLM(**shrunk)), ("glm_interactions", products)])
+    preset += [("gam", GAM(**shrunk)), ("glmnet", GLMNet())]
     if name == "thorough":
         from sklearn.ensemble import (
             ExtraTreesRegressor,
@@ -54,21 +63,20 @@ def make_preset(name: str | None) -> Preset:
     return preset
 
 
-def _for_any_table(learner: Any, family: str) -> Any:
+def _for_any_table(learner: Any, family: Family) -> Any:
     """Linear learners get a median and an indicator for gaps; boosting, the family's loss."""
     from sklearn.base import clone
     from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
-    from sklearn.impute import SimpleImputer
-    from sklearn.pipeline import make_pipeline
 
     if type(learner) in (GLM, GAM, GLMNet):
-        imputer = SimpleImputer(strategy="median", add_indicator=True, keep_empty_features=True)
-        return make_pipeline(imputer, learner)
+        learner = copy(learner)
+        learner._fills_gaps = True
     if type(learner) is HistGradientBoostingRegressor and learner.loss == "squared_error":
-        if family == "binomial":
+        if family.name == "binomial":
             settings = {
                 k: v for k, v in learner.get_params().items() if k not in ("loss", "quantile")
             }
             return HistGradientBoostingClassifier(**settings)
-        return clone(learner).set_params(loss="poisson") if family == "poisson" else learner
+        if family.has_log_link:
+            return clone(learner).set_params(loss="gamma" if family.name == "gamma" else "poisson")
     return learner

@@ -25,12 +25,25 @@ def final_step(estimator: Any) -> Any:
 
 
 def fit_keyword(estimator: Any, name: str) -> str | None:
-    """The keyword that carries ``name`` through pipelines to the final model, if it takes it."""
+    """The keyword that carries ``name`` through pipelines to the final model, if it takes it.
+
+    Around a transformed target, the weights and groups still apply, and an offset does not.
+    """
     if isinstance(estimator, Pipeline):
         step, final = estimator.steps[-1]
         inner = fit_keyword(final, name)
         return inner and f"{step}__{inner}"
+    if isinstance(estimator, TransformedTargetRegressor) and name in ("sample_weight", "groups"):
+        return fit_keyword(final_model(estimator, through_pipelines=False), name)
     return name if has_fit_parameter(estimator, name) else None
+
+
+def final_model(estimator: Any, through_pipelines: bool = True) -> Any:
+    """The model that a pipeline, or a transformed target, passes its keywords on to."""
+    if isinstance(estimator, TransformedTargetRegressor):
+        inner = LinearRegression() if estimator.regressor is None else estimator.regressor
+        return final_model(inner) if through_pipelines else inner
+    return final_model(final_step(estimator)) if isinstance(estimator, Pipeline) else estimator
 
 
 def weight_keyword(estimator: Any) -> str:
@@ -42,16 +55,34 @@ def weight_keyword(estimator: Any) -> str:
     return keyword
 
 
+def group_keywords(estimator: Any, groups: Array) -> dict[str, Array]:
+    """For our own models that cross-validate. Inside any other wrapper, groups cannot follow."""
+    final = final_model(estimator)
+    if is_from(final, "superlearn"):
+        return {keyword: groups} if (keyword := fit_keyword(estimator, "groups")) else {}
+    for part in parameters(final).values():
+        is_ours = isinstance(part, BaseEstimator) and is_from(part, "superlearn")
+        if is_ours and has_fit_parameter(part, "groups") and getattr(part, "alpha", None) is None:
+            raise ValueError(
+                f"groups cannot reach the folds of the {type(part).__name__} inside it"
+            )
+    return {}
+
+
+def parameters(learner: Any) -> dict[str, Any]:
+    return learner.get_params() if hasattr(learner, "get_params") else {}
+
+
 def is_from(estimator: Any, package: str) -> bool:
     return any(kind.__module__.partition(".")[0] == package for kind in type(estimator).__mro__)
 
 
 def needs_routing(estimator: Any) -> bool:
     """Whether the final step wraps other models. Those that resample need no routing."""
-    final = final_step(estimator)
-    return (
-        is_from(final, "sklearn") and not hasattr(final, "n_estimators") and bool(_wrapped(final))
-    )
+    final = final_model(estimator)
+    if is_from(final, "superlearn") or hasattr(final, "n_estimators"):
+        return False
+    return is_from(final, "sklearn") and bool(_wrapped(final))
 
 
 def request_weights(estimator: Any, is_model: bool = True) -> None:
@@ -63,6 +94,8 @@ def request_weights(estimator: Any, is_model: bool = True) -> None:
     if not isinstance(estimator, BaseEstimator):
         return
     inner = _wrapped(estimator) if is_model else list(_children(estimator))
+    if is_from(estimator, "superlearn"):  # it passes them on itself
+        inner = []
     if is_model and not inner and not has_fit_parameter(estimator, "sample_weight"):
         raise ValueError(f"{type(estimator).__name__} inside it cannot be weighted: {_NO_WEIGHTS}")
     for method in ("fit", "score"):
@@ -91,7 +124,7 @@ def _weighted_scorer(scoring: Any) -> Any:
 def _wrapped(estimator: Any) -> list[Any]:
     """The models that a wrapper fits, candidates in a search's grid among them."""
     if isinstance(estimator, TransformedTargetRegressor):
-        return [estimator.regressor or estimator.set_params(regressor=LinearRegression()).regressor]
+        return [estimator.set_params(regressor=final_model(estimator, False)).regressor]
     if hasattr(estimator, "final_estimator") and estimator.final_estimator is None:
         estimator.final_estimator = LogisticRegression() if is_classifier(estimator) else RidgeCV()
     return [part for part in _children(estimator) if hasattr(part, "predict")]
@@ -111,7 +144,7 @@ def keep_groups_whole(
     estimator: Any, target: Array, groups: Array, is_class: bool, seed: int, is_inner: bool = False
 ) -> None:
     """Give any cross-validation inside a learner folds that split no group."""
-    if not isinstance(estimator, BaseEstimator) or not is_from(estimator, "sklearn"):
+    if not isinstance(estimator, BaseEstimator) or is_from(estimator, "superlearn"):
         return
     cv = estimator.get_params(deep=False).get("cv", "none")
     is_plain = cv is None or isinstance(cv, Integral | KFold | StratifiedKFold)
@@ -120,7 +153,7 @@ def keep_groups_whole(
         raise ValueError(
             "it cross-validates within a resampling, where groups cannot be kept whole"
         )
-    if has_folds and not is_from(estimator, "superlearn") and not _folds_by_count(estimator):
+    if has_folds and not _folds_by_count(estimator):
         count = int(cv) if isinstance(cv, Integral) else getattr(cv, "n_splits", _DEFAULT_FOLDS)
         estimator.cv = (
             make_folds(target * is_class, count, groups=groups, random_state=seed)

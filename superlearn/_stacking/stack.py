@@ -2,6 +2,8 @@
 
 import warnings
 from copy import copy
+from dataclasses import replace
+from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
@@ -10,19 +12,19 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.utils import get_tags
 from sklearn.utils.validation import check_is_fitted
 
-from superlearn._data.features import Features, read_features
-from superlearn._data.folds import as_generator, resolve_splits, tested_rows
+from superlearn._data.folds import as_generator, resolve_splits
+from superlearn._data.reading import read_features
 from superlearn._data.task import Task, read_new_offset
-from superlearn._learners.models import BasisLearner, Mean
-from superlearn._stacking.adapters import reads_frame
-from superlearn._stacking.fence import make_fence
-from superlearn._stacking.library import is_textbook, library_for, named_library
+from superlearn._learners.models import Mean
+from superlearn._stacking.engine import fit_ensemble
+from superlearn._stacking.library import library_for, named_library, needed_columns
 from superlearn._stacking.losses import get_loss, mean_and_se
-from superlearn._stacking.members import BuiltIn, Member, fit_members
+from superlearn._stacking.members import Member, is_built_in
 from superlearn._stacking.meta import check_meta, solve_weights
+from superlearn._stacking.problem import Problem
 from superlearn._types import Array, LearnerWarning
 
-_INPUT_ATTRIBUTES = ("_encoder", "n_features_in_", "feature_names_in_")
+_INPUT_ATTRIBUTES = ("_columns", "n_features_in_", "feature_names_in_")
 
 
 class Stack(BaseEstimator):
@@ -70,31 +72,34 @@ class Stack(BaseEstimator):
     def _fit_task(self, task: Task) -> Self:
         check_meta(self.meta)
         get_loss(self.loss)
-        library = library_for(self.learners, task)
+        library, n_rows = library_for(self.learners, task), len(task.weight)
         generator = as_generator(self.random_state)
         splits = resolve_splits(self.cv, task, generator)
-        self._kept = task.weight > 0
-        task = task.without_weightless_rows()
-        tested = tested_rows(splits, len(task.weight))
-        self._kept[self._kept] = tested
-        seed = int(generator.integers(2**31))
-        members, held_out = fit_members(
-            library, task, splits, seed=seed, n_jobs=self.n_jobs, progress=self.progress
+        kept, task = np.flatnonzero(task.weight), task.without_weightless_rows()
+        is_shuffled = isinstance(self.cv, Integral) and task.groups is None
+        problem = Problem.of_one(task, splits, is_shuffled)
+        self._ensemble, self._held_out = fit_ensemble(
+            library,
+            problem,
+            meta=self.meta,
+            loss=self.loss,
+            seed=int(generator.integers(2**31)),
+            n_jobs=self.n_jobs,
+            title="Stacking" if self.progress else "",
         )
-        _require_a_learner(members)
-
-        self._members, self._family = members, task.family
-        self._fence = None if is_textbook([pair[1] for pair in library]) else make_fence(task)
-        self._response, self._weight = task.response[tested], task.weight[tested]
+        members, tested = self._ensemble.members, problem.is_tested[0]
         self._groups = None if task.groups is None else pd.factorize(task.groups[tested])[0]
         self._has_offset = task.offset is not None
         self.n_folds_ = len(splits)
         self.learner_names_ = [member.name for member in members]
-        self.failures_ = {member.name: member.failure for member in members if member.failure}
-        self.learners_ = [self._standalone(member.model) for member in members]
-        self.cv_predictions_ = np.full((len(self._kept), *held_out.shape[1:]), np.nan)
-        self.cv_predictions_[self._kept] = held_out[tested]
-        self._solve(held_out[tested])
+        self.failures_ = {m.name: m.failures[0] for m in members if m.failures[0]}
+        self.learners_ = [self._standalone(member) for member in members]
+        means = np.moveaxis(self._held_out.means[0], 0, -1)
+        self.cv_predictions_ = np.full((n_rows, *means.shape[1:]), np.nan)
+        self.cv_predictions_[kept[tested]] = np.where(
+            self._held_out.is_alive[0], means[tested], np.nan
+        )
+        self._report_weights()
         return self
 
     def reweight(self, *, meta: str | None = None, loss: str | None = None) -> Self:
@@ -114,7 +119,9 @@ class Stack(BaseEstimator):
         other.meta = self.meta if meta is None else meta
         other.loss = self.loss if loss is None else loss
         check_meta(other.meta)
-        other._solve(self.cv_predictions_[self._kept])
+        weights = solve_weights(other.meta, other.loss, self._held_out)
+        other._ensemble = replace(self._ensemble, weights=weights)
+        other._report_weights()
         return other
 
     def summary(self) -> pd.DataFrame:
@@ -132,7 +139,7 @@ class Stack(BaseEstimator):
                 "weight": self.weights_,
                 "cv_risk": self.cv_risk_,
                 "cv_risk_se": self.cv_risk_se_,
-                "note": [_note(member) for member in self._members],
+                "note": [_note(member) for member in self._ensemble.members],
             },
             index=pd.Index(self.learner_names_, name="learner"),
         )
@@ -192,20 +199,7 @@ class Stack(BaseEstimator):
         raise NotImplementedError
 
     def _needed_columns(self) -> set[int] | None:
-        """A learner that reads the frame itself needs no column to be encoded."""
-        needed: set[int] = set()
-        for _, learner in named_library(self.learners):
-            own = (
-                learner._needed_columns()
-                if isinstance(learner, BasisLearner)
-                else set()
-                if reads_frame(learner)
-                else None
-            )
-            if own is None:
-                return None
-            needed |= own
-        return needed
+        return needed_columns(self.learners)
 
     def _library_if_valid(self) -> list[tuple[str, Any]]:
         try:
@@ -213,41 +207,38 @@ class Stack(BaseEstimator):
         except ValueError:  # scikit-learn wants bad parameters reported by fit, and no sooner
             return []
 
-    def _standalone(self, model: Any) -> Any:
+    def _standalone(self, member: Member) -> Any:
         """The fitted estimator. A built-in learner is taught to read X as the stack does."""
-        for part in getattr(model, "models", [model]):
-            if isinstance(part, BuiltIn):
-                for name in _INPUT_ATTRIBUTES:
-                    vars(part.estimator).pop(name, None)
-                    if hasattr(self, name):
-                        setattr(part.estimator, name, getattr(self, name))
-        return None if model is None else model.estimator
+        if member.model is None or member.failures[0]:
+            return None
+        estimators = member.model.estimators()
+        for estimator in estimators if is_built_in(member.learner) else []:
+            for name in _INPUT_ATTRIBUTES:
+                vars(estimator).pop(name, None)
+                if hasattr(self, name):
+                    setattr(estimator, name, getattr(self, name))
+        return estimators[0] if len(estimators) == 1 else estimators
 
-    def _solve(self, held_out: Array) -> None:
-        alive = np.array([not member.failure for member in self._members])
-        held_out = held_out[..., alive]
-        self._loss = get_loss(self.loss)(self._family, self._response, held_out)
-        losses = np.column_stack(
-            [self._loss(self._response, held_out[..., j]) for j in range(alive.sum())]
+    def _report_weights(self) -> None:
+        (means, response, weight), is_alive = self._held_out.of(0), self._held_out.is_alive[0]
+        losses = get_loss(self.loss)(self._held_out.family, response, means).of_each(
+            response, means
         )
-        risk, risk_se = mean_and_se(losses, self._weight, self._groups)
-        mix = solve_weights(self.meta, self._loss, held_out, self._response, self._weight, risk)
-        self.cv_risk_, self.cv_risk_se_ = np.full((2, len(alive)), np.nan)
-        self.weights_ = np.zeros(len(alive))
-        self.cv_risk_[alive], self.cv_risk_se_[alive], self.weights_[alive] = risk, risk_se, mix
+        self.cv_risk_, self.cv_risk_se_ = np.full((2, len(is_alive)), np.nan)
+        self.cv_risk_[is_alive], self.cv_risk_se_[is_alive] = mean_and_se(
+            losses, weight, self._groups
+        )
+        self.weights_ = self._ensemble.weights[0]
 
-    def _read_new(self, X: Any, offset: Any) -> tuple[Features, Array | None]:
+    def _predict_mean(self, X: Any, offset: Any) -> Array:
         if not self.__sklearn_is_fitted__():
             check_is_fitted(self)
         features = read_features(self, X, fitting=False)
-        return features, read_new_offset(offset, len(features), fitted_with_offset=self._has_offset)
-
-    def _predict_mean(self, X: Any, offset: Any) -> Array:
-        features, offset = self._read_new(X, offset)
-        if features.incomplete_columns() and _none_accepts_gaps(self._members):
-            features.require_complete("This stack")
-        mean, is_held = self._combine(features, offset)
-        if is_held.any():
+        offset = read_new_offset(offset, len(features), fitted_with_offset=self._has_offset)
+        ensemble = replace(self._ensemble, weights=np.asarray(self.weights_)[None])
+        parts = list(ensemble.parts(features, offset))
+        unlimited: Any = sum(share * means for share, means in parts)
+        if (is_held := (ensemble.hold(unlimited, offset) != unlimited)[0]).any():
             warnings.warn(
                 f"On {is_held.sum():,} rows, such as row {is_held.argmax()}, the learners "
                 "predicted far outside the responses of the fit, and were held at a limit. "
@@ -255,38 +246,12 @@ class Stack(BaseEstimator):
                 LearnerWarning,
                 stacklevel=3,
             )
-        return mean
-
-    def _combine(self, features: Features, offset: Array | None) -> tuple[Array, Array]:
-        """The stack's mean, and the rows on which it would have left the fence."""
-        total, free = np.zeros(()), np.zeros(())
-        for weight, member in zip(self.weights_, self._members, strict=True):
-            if weight > 0:
-                mean = member.predict(features, offset, self._family)
-                free = free + weight * mean
-                total = total + weight * (self._fence.hold(mean, offset) if self._fence else mean)
-        is_held = self._fence.hold(free, offset) != free if self._fence else np.zeros(1, dtype=bool)
-        return np.minimum(total, self._family.high), is_held  # weights sum to one up to rounding
-
-
-def _none_accepts_gaps(members: list[Member]) -> bool:
-    """Whether every learner that reads X is a built-in, which needs it whole, or has failed."""
-    users = [m for m in members if m.failure or not m.is_constant]
-    return bool(users) and all(m.failure or isinstance(m.model, BuiltIn) for m in users)
-
-
-def _require_a_learner(members: list[Member]) -> None:
-    """Falling back on the mean alone would hide that no column of X was used."""
-    failed = [member for member in members if member.failure]
-    if failed and all(member.failure or member.is_constant for member in members):
-        causes = "".join(f"\n  {member.name}: {member.failure}" for member in failed)
-        but = " but the mean" * (len(failed) < len(members))
-        raise ValueError(
-            f"All learners{but} failed. Mend the causes or change the library:{causes}"
-        )
+        return ensemble.combine(iter(parts), offset)[0]
 
 
 def _note(member: Member) -> str:
-    if member.failure:
-        return f"dropped: {member.failure}"
-    return f"{member.n_clipped} predictions clipped to the family's range" * bool(member.n_clipped)
+    if member.failures[0]:
+        return f"dropped: {member.failures[0]}"
+    return (
+        f"{member.n_clipped} predictions clipped to the family's range" if member.n_clipped else ""
+    )

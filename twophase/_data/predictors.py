@@ -14,7 +14,7 @@ from twophase._types import Array
 _WRITTEN_NUMBER = re.compile(r"[-+−$€£(]*\d[\d.,'\s]*(e[-+]?\d+)?[\s%$€£)]*")
 _DATE = re.compile(r"\d{1,4}[-/. ]?([a-z]{3,9}|[-/.]\d{1,2}[-/.])[-/. ]?\d{2,4}([ t].*)?")
 _ID_NAME = re.compile(r"(?i:(^|[\W_])(id|mrn|seqno))$|[a-z](ID|Id)$")
-_MANY_LEVELS, _MOST_LEVELS = 20, 500
+_MANY_LEVELS, _MOST_LEVELS = 20, 3000
 
 
 def read_predictor(variable: Variable) -> dict[str, Array]:
@@ -26,6 +26,23 @@ def read_predictor(variable: Variable) -> dict[str, Array]:
     if variable.kind != "duration" and _is_numeric_id(variable.name, values[~variable.gaps]):
         raise _id_error(variable)
     return {str(variable.name): values}
+
+
+def is_factor(variable: Variable) -> bool:
+    """Whether the models take a category as one column of codes, and shrink its levels."""
+    return variable.has_more_levels(_MANY_LEVELS)
+
+
+def read_factor(variable: Variable) -> Array:
+    """Codes in order of frequency. The gaps are one more level."""
+    if variable.is_category:
+        _check_categories(variable)
+    return factor_codes(variable)
+
+
+def factor_codes(variable: Variable) -> Array:
+    order = by_frequency(variable.codes)
+    return np.append(np.argsort(order), len(order)).astype(float)[variable.codes]
 
 
 def has_indicators(variable: Variable) -> bool:

@@ -14,7 +14,13 @@ from twophase._data.follow_up import check_follow_up, check_time_units, find_fau
 from twophase._data.frames import describe_rows
 from twophase._data.gaps import describe_gaps, fill_gaps
 from twophase._data.outcome import read_outcome
-from twophase._data.predictors import indicators, read_predictor
+from twophase._data.predictors import (
+    factor_codes,
+    indicators,
+    is_factor,
+    read_factor,
+    read_predictor,
+)
 from twophase._data.proxies import check_codings, pair_proxies
 from twophase._data.roles import Roles
 from twophase._data.sample import MIN_VALIDATED, Sample, Variables, arm_names, free_arms
@@ -31,11 +37,13 @@ _ROWS_TO_COMPARE = 5000
 def read_sample(cohort: Cohort, n_jobs: int | None) -> tuple[Sample, list[str]]:
     """The sample, and any doubts about it."""
     columns, roles, unsure = cohort.recoded, cohort.roles, cohort.unsure
-    blocks, problems = _read_blocks(columns, roles)
+    factors = _read_factors(columns, roles)
+    blocks, problems = _read_blocks(columns, roles, factors)
     labels, arms = read_arms(columns, roles)
     blocks |= {name: _arm_block(name, labels, values) for name, values in arms.items()}
     check_memory(len(columns), sum(map(len, blocks.values())), len(labels))
     gaps = {name: np.isnan(_only(block)) for name, block in blocks.items()}
+    gaps |= {name: columns[name].gaps for name in factors}
     _check_no_empty_rows(columns, roles, gaps)
 
     analysed = {name: gaps[name] for name in roles.analysed if name not in roles.filled}
@@ -54,18 +62,21 @@ def read_sample(cohort: Cohort, n_jobs: int | None) -> tuple[Sample, list[str]]:
     notes = describe_gaps(own_gaps, records, roles, validated)
 
     # What the models read: codes set apart, wild values replaced, and gaps filled.
+    blocks |= {name: {} for name in factors}
     predictors = [*roles.covariates, *records]
     tamed, code_problems = split_stray_codes(blocks, predictors, columns.index)
     tamed, wild_problems = tame(
         tamed, predictors, list(records), columns.index, roles.formula_variables, n_jobs
     )
-    tamed = fill_gaps(tamed, [*records, *roles.filled])
+    tamed = fill_gaps(tamed, [k for k in [*records, *roles.filled] if k not in factors])
     tamed |= {name: tamed[name] | block for name, block in unsure.items()}
     covariates, kept, redundant = distinct_columns(tamed, roles.covariates, len(columns), n_jobs)
     sources = [name for name, _ in kept]
     if redundant and not roles.formula_variables:
         notes.append(f"Constant or copied covariates add nothing and were left out: {redundant}.")
-    true = _variables(blocks, arms, covariates, roles, {})
+    factor_sources = [name for name in roles.covariates if name in factors]
+    levels = np.array([factors[name] for name in factor_sources]).reshape(-1, len(columns))
+    true = _variables(blocks, arms, covariates, levels, roles, {})
     check_follow_up(true, roles, columns.index)
     problems += check_time_units(columns, roles)
     pairs = pair_proxies(columns, blocks, roles)
@@ -78,8 +89,11 @@ def read_sample(cohort: Cohort, n_jobs: int | None) -> tuple[Sample, list[str]]:
     for name in roles.strata:
         if name not in blocks:
             columns[name].require_no_gaps("strata")
-            tamed[name] = indicators(columns[name])
-            seen.append(name)
+            if is_factor(columns[name]):
+                factors[name] = factor_codes(columns[name])
+            else:
+                tamed[name] = indicators(columns[name])
+                seen.append(name)
     if roles.survey_weight is not None and roles.survey_weight not in blocks:
         # Where entry to the cohort depends on the true values, its weights tell of them.
         weight = columns[roles.survey_weight].numbers()
@@ -109,7 +123,10 @@ def read_sample(cohort: Cohort, n_jobs: int | None) -> tuple[Sample, list[str]]:
         covariate_names=[label for _, label in kept],
         covariate_sources=sources,
         unseen_covariates=[j for j, name in enumerate(sources) if name in phase_two],
+        factor_sources=factor_sources,
         phase_one=phase_one,
+        phase_one_factors=np.array([*factors.values()]).reshape(-1, len(columns)),
+        phase_one_factor_sources=list(factors),
         phase_one_names=[label for _, label in in_phase_one],
         record_names=[label for name, label in in_phase_one if name in is_record],
         seen_outcome=None
@@ -168,12 +185,29 @@ def _unit(values: Array) -> Array:
     return centred / np.linalg.norm(centred)
 
 
-def _read_blocks(columns: Columns, roles: Roles) -> tuple[Blocks, list[str]]:
+def _read_factors(columns: Columns, roles: Roles) -> dict[Any, Array]:
+    """The codes of the phase-one categories that have many levels, and no proxy."""
+    factors: dict[Any, Array] = {}
+    for name in [*roles.covariates, *roles.auxiliary]:
+        variable = columns[name]
+        is_category = variable.is_category or name in roles.categories
+        if is_category and name not in roles.proxies and is_factor(variable):
+            may_have_gaps = name in roles.auxiliary or name in roles.filled
+            factors |= (
+                {name: read_factor(variable)} if may_have_gaps or not variable.gaps.any() else {}
+            )
+    return factors
+
+
+def _read_blocks(
+    columns: Columns, roles: Roles, factors: dict[Any, Array]
+) -> tuple[Blocks, list[str]]:
     """The numeric columns that stand for each of the caller's."""
     predictors = [*roles.covariates, *roles.covariate_proxies.values(), *roles.auxiliary]
     blocks = {
         name: (indicators if name in roles.categories else read_predictor)(columns[name])
         for name in predictors
+        if name not in factors
     }
     numbers, problems = read_outcome(columns, roles)
     numbers |= read_follow_up(columns, roles)
@@ -181,7 +215,12 @@ def _read_blocks(columns: Columns, roles: Roles) -> tuple[Blocks, list[str]]:
 
 
 def _variables(
-    blocks: Blocks, arms: dict[Any, Array], covariates: Array, roles: Roles, proxies: dict[Any, Any]
+    blocks: Blocks,
+    arms: dict[Any, Array],
+    covariates: Array,
+    factors: Array,
+    roles: Roles,
+    proxies: dict[Any, Any],
 ) -> Variables:
     outcome = _only(blocks[proxies.get(roles.outcome, roles.outcome)]).copy()
     more = (
@@ -189,7 +228,7 @@ def _variables(
         for k in (roles.time, roles.competing)
     )
     return Variables(
-        outcome, arms[proxies.get(roles.treatment, roles.treatment)], covariates, *more
+        outcome, arms[proxies.get(roles.treatment, roles.treatment)], covariates, factors, *more
     )
 
 
@@ -215,7 +254,7 @@ def _recorded(
     if roles.covariate_proxies:
         names = [roles.proxies.get(name, name) for name in roles.covariates]
         covariates = distinct_columns(tamed, names, len(true.outcome))[0]
-    recorded = _variables(blocks, arms, covariates, roles, roles.proxies)
+    recorded = _variables(blocks, arms, covariates, true.factors, roles, roles.proxies)
     for fault, rows in find_faults(recorded, roles, roles.proxies).items():
         notes.append(f"{fault} on {rows.sum():,} rows, which the naive analysis leaves out.")
         recorded = replace(recorded, outcome=np.where(rows, np.nan, recorded.outcome))

@@ -40,12 +40,14 @@ def is_binary(values: Array) -> bool:
 class Variables(Rows):
     """An outcome (Y), an indicator of each arm (A) and covariates (X); NaN where not seen.
 
+    Covariates with many levels are not among ``covariates``, but ``factors``, as codes.
     With a ``time``, the outcome marks the event, and ``competing`` any event that rules it out.
     """
 
     outcome: Array
     arms: Array
     covariates: Array
+    factors: Array
     time: Array | None = None
     competing: Array | None = None
 
@@ -71,13 +73,13 @@ class Variables(Rows):
 class Sample(Rows):
     """The columns of a two-phase study.
 
-    ``phase_one`` is Z, and ``validated`` is R. ``recorded`` has the proxies in place of the true
-    variables, if there are enough for that. ``seen_outcome`` and ``seen_arms`` are the two as they
-    are known on every row, if they are at all; ``record_names`` are the columns of Z that hold
-    them and any other proxies. ``unseen_covariates`` are the positions of the phase-two ones.
-    ``covariate_sources`` are the caller's columns behind ``covariate_names``. ``drawn`` marks the
-    rows selected for review, if some of them were lost. ``one_sided`` are columns without gaps
-    that vary on validated rows alone.
+    ``phase_one`` and its factors are Z, and ``validated`` is R. ``recorded`` has the proxies in
+    place of the true variables, if there are enough for that. ``seen_outcome`` and ``seen_arms``
+    are the two as they are known on every row, if they are at all; ``record_names`` are the columns
+    of Z that hold them and any other proxies. ``unseen_covariates`` are the positions of the
+    phase-two ones. ``covariate_sources`` and ``factor_sources`` are the caller's columns behind
+    the covariates. ``drawn`` marks the rows selected for review, if some of them were lost.
+    ``one_sided`` are columns without gaps that vary on validated rows alone.
     """
 
     roles: Roles
@@ -89,7 +91,10 @@ class Sample(Rows):
     covariate_names: list[str]
     covariate_sources: list[Any]
     unseen_covariates: list[int]
+    factor_sources: list[Any]
     phase_one: Array
+    phase_one_factors: Array
+    phase_one_factor_sources: list[Any]
     phase_one_names: list[str]
     record_names: list[str]
     seen_outcome: Array | None

@@ -120,6 +120,7 @@ class Engine:
                 folds=folds,
                 train=None if train is None else np.repeat(train, len(request.names), axis=0),
                 weights_from=lender if request.rows is None else None,
+                categorical=request.factor_columns,
                 family=request.family,
                 loss="squared" if request.periods is None else "log",
                 sample_weight=w,
@@ -207,7 +208,7 @@ class Engine:
         n_columns, few = sum(map(len, request.feature_blocks)), None
         is_default = self.settings.libraries[request.library] is None
         if request.few is not None and is_default and len(self._scores):
-            n_leading = n_columns - len(request.features)
+            n_leading = n_columns - len(request.features) - len(request.factors)
             few = [*range(n_leading), *(n_leading + j for j in request.few)]
             few += range(n_columns, n_columns + len(self._scores))
         library = request.learners or self.settings.library(request.library, n_columns, few)

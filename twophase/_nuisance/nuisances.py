@@ -111,7 +111,14 @@ class Nuisances:
         sample, given = self.sample, self.design.prob
         if given is not None and (not self.settings.refine_sampling or sample.selected.all()):
             return given
-        problem = ("sampling", "", sample.phase_one, 1.0 * sample.selected, "binomial")
+        problem = (
+            "sampling",
+            "",
+            sample.phase_one,
+            sample.phase_one_factors,
+            1.0 * sample.selected,
+            "binomial",
+        )
         if given is None:
             estimated = self.regress(Regression(*problem, None))[..., 0, :]
             return np.maximum(estimated, self.sampling_floor)
@@ -124,7 +131,13 @@ class Nuisances:
     def obtained_prob(self) -> Array:
         """ρ(Z): the chance that a drawn chart is obtained."""
         sample = self.sample
-        problem = (sample.phase_one, 1.0 * sample.validated, "binomial", sample.drawn)
+        problem = (
+            sample.phase_one,
+            sample.phase_one_factors,
+            1.0 * sample.validated,
+            "binomial",
+            sample.drawn,
+        )
         request = Regression("sampling", "obtained", *problem, few=sample.record_columns)
         return np.maximum(self.regress(request)[..., 0, :], LEAST_OBTAINED)
 

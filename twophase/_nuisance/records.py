@@ -45,6 +45,7 @@ class RecordScores:
                     features.T,
                     response.T,
                     folds=folds[seen],
+                    categorical=range(len(features) - len(sample.true.factors), len(features)),
                     family=family,
                     sample_weight=design.mass[seen],
                     n_jobs=workers.n_jobs,
@@ -78,5 +79,7 @@ class RecordScores:
 
 
 def _seen_covariates(sample: Sample) -> Array:
+    """The factors come last."""
     covariates, unseen = sample.true.covariates, sample.unseen_covariates
-    return np.delete(covariates, unseen, axis=0) if unseen else covariates
+    covariates = np.delete(covariates, unseen, axis=0) if unseen else covariates
+    return np.vstack([covariates, sample.true.factors]) if sample.factor_sources else covariates

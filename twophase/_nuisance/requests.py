@@ -10,6 +10,7 @@ from twophase._types import Array
 class Regression:
     """Responses to regress on the same features. Arrays have the rows on their last axis.
 
+    ``factors`` are further features, which hold the codes of many levels.
     ``response`` has a row for each of ``names``. It and ``weight`` may have a leading axis of
     training sets. The design's own weights are added by the engine.
 
@@ -24,6 +25,7 @@ class Regression:
     library: str
     label: str
     features: Array
+    factors: Array
     response: Array
     family: str
     rows: Array | None
@@ -44,7 +46,13 @@ class Regression:
 
     @property
     def feature_blocks(self) -> list[Array]:
-        return [self.features] if self.leading is None else [self.leading, self.features]
+        own = [self.features, self.factors]
+        return own if self.leading is None else [self.leading, *own]
+
+    @property
+    def factor_columns(self) -> range:
+        end = sum(map(len, self.feature_blocks))
+        return range(end - len(self.factors), end)
 
     def add_base(self, predictions: Array) -> Array:
         if self.base is not None:

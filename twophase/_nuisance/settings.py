@@ -65,11 +65,12 @@ def default_library(n_columns: int, few: list[int] | None = None) -> list[Any]:
         lam=1.0,
         interactions=n_columns <= _WIDE,
         interaction_alpha=20.0,
+        level_alpha="auto",
         columns=range(n_columns),
     )
-    library: list[Any] = [Mean(), GLM(alpha=alpha), rich]
-    if n_columns > _WIDE:  # such as the indicators of many sites
-        library.append(("glm_shrunk", GLM(alpha=100.0)))
+    library: list[Any] = [Mean(), GLM(alpha=alpha, level_alpha="auto"), rich]
+    if n_columns > _WIDE:  # such as many diagnosis codes
+        library.append(("glm_shrunk", GLM(alpha=100.0, level_alpha="auto")))
     if few is not None:
         # The scores already carry the records' curves, so a stiff GAM will do.
         stiff = GAM(

@@ -100,7 +100,8 @@ def _without(sample: Sample, name: Any) -> Sample:
     """The sample without a covariate. It stays in Z, where the sampling may depend on it."""
     names = sample.covariate_names
     kept = [j for j, source in enumerate(sample.covariate_sources) if source != name]
-    if name not in sample.roles.covariates or len(kept) == len(names):
+    factors = [j for j, source in enumerate(sample.factor_sources) if source != name]
+    if name not in [*sample.covariate_sources, *sample.factor_sources]:
         raise ValueError(
             f"benchmarks must name covariates that the fit used, from {sample.roles.covariates}; "
             f"not {name!r}."
@@ -108,7 +109,8 @@ def _without(sample: Sample, name: Any) -> Sample:
     covariates = sample.true.covariates[kept] if kept else np.zeros((1, len(sample)))
     return replace(
         sample,
-        true=replace(sample.true, covariates=covariates),
+        true=replace(sample.true, covariates=covariates, factors=sample.true.factors[factors]),
+        factor_sources=[sample.factor_sources[j] for j in factors],
         covariate_names=[names[j] for j in kept],
         covariate_sources=[sample.covariate_sources[j] for j in kept],
         unseen_covariates=[k for k, j in enumerate(kept) if j in sample.unseen_covariates],

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from twophase._corrections.analysis import Analysis
+from twophase._data.predictors import by_frequency, level_name
 from twophase._data.sample import arm_names
 from twophase._nuisance.nuisances import LEAST_OBTAINED
 from twophase._results.display import Block, Report
@@ -153,17 +154,28 @@ def balance_table(analysis: Analysis) -> pd.DataFrame:
     """Each arm against the reference; of several, the largest difference."""
     sample = analysis.sample
     arms, weight, propensity = validated_rows(analysis)
+    shares = np.array([weight * arms, weight * arms / propensity])  # before and after
+    shares /= shares.sum(axis=2, keepdims=True)
     covariates = sample.true.covariates[: len(sample.covariate_names), sample.validated].T
-    shares = {"before": weight * arms, "after": weight * arms / propensity}
-    shares = {key: share / share.sum(axis=1, keepdims=True) for key, share in shares.items()}
-    variance = np.mean([w @ (covariates - w @ covariates) ** 2 for w in shares["before"]], axis=0)
-    spread = np.where(np.ptp(covariates, axis=0) > 0, np.sqrt(variance), np.nan)
-    table = {}
-    for key, share in shares.items():
-        gaps = (share[:-1] - share[-1]) @ covariates
-        with np.errstate(divide="ignore"):  # a covariate that separates the arms is infinitely off
-            table[key] = gaps[np.abs(gaps).argmax(axis=0), np.arange(gaps.shape[1])] / spread
-    return pd.DataFrame(table, index=pd.Index(sample.covariate_names, name="covariate"))
+    names, means = list(sample.covariate_names), shares @ covariates
+    variance = np.mean([w @ (covariates - w @ covariates) ** 2 for w in shares[0]], axis=0)
+    varies = np.ptp(covariates, axis=0) > 0
+    for name in sample.factor_sources:
+        variable = analysis.columns[name]
+        levels, codes = by_frequency(variable.codes)[1:], variable.codes[sample.validated] + 1
+        totals = [
+            np.bincount(codes, w, len(variable.levels) + 1) for w in shares.reshape(-1, len(codes))
+        ]
+        own = np.reshape(totals, (*shares.shape[:2], -1))[..., 1:][..., levels]
+        names += [level_name(variable, k) for k in levels]
+        means = np.concatenate([means, own], axis=2)
+        variance = np.append(variance, np.abs(own[0] * (1 - own[0])).mean(axis=0))
+        varies = np.append(varies, own[0].any(axis=0))
+    gaps = means[:, :-1] - means[:, -1:]
+    largest = np.take_along_axis(gaps, np.abs(gaps).argmax(axis=1, keepdims=True), axis=1)[:, 0]
+    with np.errstate(divide="ignore"):  # a covariate that separates the arms is infinitely off
+        table = largest / np.where(varies, np.sqrt(variance), np.nan)
+    return pd.DataFrame(table.T, pd.Index(names, name="covariate"), ["before", "after"])
 
 
 def _agreement(analysis: Analysis, every_weight: Array) -> pd.DataFrame:

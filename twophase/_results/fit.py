@@ -420,7 +420,10 @@ class Fit(Results):
         if self._analysis.models.has("sampling_prob"):
             kinds = [
                 "overlap",
-                *["balance"] * bool(self._analysis.sample.covariate_names),
+                *["balance"]
+                * bool(
+                    self._analysis.sample.covariate_names or self._analysis.sample.factor_sources
+                ),
                 "weights",
             ]
             figures["Checks"] = {

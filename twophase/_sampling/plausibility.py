@@ -1,11 +1,12 @@
 """Check the sampling probabilities against who was validated, part by part of the cohort."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import bdtr
 
+from twophase._data.variable import Variable
 from twophase._threads import in_threads
 from twophase._types import Array
 
@@ -32,11 +33,12 @@ def check_sampling(
     cluster: Array | None,
     shortfall_hint: str = "",
     n_jobs: int | None = None,
+    factors: Sequence[Variable] = (),
 ) -> list[str]:
     """Refuse if a large part had no chance of review, and warn if ``prob`` is contradicted."""
     if validated.all():
         return []
-    divisions = _divide(records, others, n_jobs)
+    divisions = _divide(records, others, n_jobs) + [_by_level(factor) for factor in factors]
     assumed = np.full(len(validated), validated.mean()) if prob is None else prob
     n_parts = sum(len(parts.labels) for parts in divisions)
     worst, problem = _FALSE_ALARMS / max(n_parts, 1), ""
@@ -67,6 +69,11 @@ def check_sampling(
                 * bool(found[k] < expected[k])
             ).strip()
     return [problem] * bool(problem)
+
+
+def _by_level(factor: Variable) -> _Parts:
+    labels = [f"{factor.name!r} at {label!r}" for label in factor.labels]
+    return _Parts([f"{factor.name!r} missing", *labels], factor.codes + 1)
 
 
 def _divide(

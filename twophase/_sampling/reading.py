@@ -29,7 +29,10 @@ def read_design(
     others = dict(zip(sample.phase_one_names, sample.phase_one, strict=False))
     records = {name: others.pop(name) for name in sample.record_names}
     hint = LOST_HINT if roles.selected is None else ""
-    contradictions = check_sampling(records, others, sample.selected, prob, cluster, hint, n_jobs)
+    factors = [columns[name] for name in sample.phase_one_factor_sources]
+    contradictions = check_sampling(
+        records, others, sample.selected, prob, cluster, hint, n_jobs, factors
+    )
     together = cluster
     if roles.fold_groups is not None:
         together = columns.groups([roles.fold_groups], "fold_groups")

@@ -223,7 +223,15 @@ class Models(Nuisances):
         """A regression on Z."""
         few = None if rows is None else self.sample.record_columns
         return Regression(
-            library, label, self.sample.phase_one, response, family, rows, few=few, **more
+            library,
+            label,
+            self.sample.phase_one,
+            self.sample.phase_one_factors,
+            response,
+            family,
+            rows,
+            few=few,
+            **more,
         )
 
     def _project_residual(self, label: str, weight: Array | None) -> Array:

@@ -159,7 +159,9 @@ class SurvivalModels(TreatmentModels):
         arms = self.design.mean(free_arms(np.nan_to_num(sample.recorded.arms)))
         times = np.linspace(0, 1, len(self.target.cuts["weighting"]) - 1)
         cases = np.column_stack([times, np.tile(arms, (len(times), 1))])
-        covariates = sample.recorded.covariates[:, sample.validated]
+        covariates = np.vstack([sample.recorded.covariates, sample.recorded.factors])[
+            :, sample.validated
+        ]
         ratios = {}
         for kind in self.target.kinds["naive"]:
             rates = self.engine.predict_at(f"hazard ({kind}, naive)", cases, covariates) + 1e-12

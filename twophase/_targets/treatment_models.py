@@ -109,13 +109,22 @@ class TreatmentModels(Models):
         if not is_weighted:
             has_gaps = seen is self.sample.recorded and not seen.is_seen.all()
             rows = seen.is_seen if has_gaps else None
-            return Regression(library, label, seen.covariates, response, family, rows, **more)
+            return Regression(
+                library, label, seen.covariates, seen.factors, response, family, rows, **more
+            )
         more |= {
             "weight": 1 / self.sampling_prob[..., None, :],
             "few": self.sample.unseen_covariates,
         }
         return Regression(
-            library, label, seen.covariates, response, family, self.sample.validated, **more
+            library,
+            label,
+            seen.covariates,
+            seen.factors,
+            response,
+            family,
+            self.sample.validated,
+            **more,
         )
 
     def by_arm(self, seen: Variables) -> dict[str, Any]:

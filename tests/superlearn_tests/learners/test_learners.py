@@ -190,7 +190,9 @@ def test_separation_wide_data_and_one_class_are_survived(make, rng):
 @pytest.mark.parametrize(
     ("model", "arguments", "message"),
     [
-        (GLM(family="gamma"), {}, "family must be one of"),
+        (GLM(family="normal"), {}, "family must be one of"),
+        (GLM(family="gamma"), {}, "needs y above 0"),
+        (GLM(family=("tweedie", 3)), {}, "between 1 and 2"),
         (GLM(family="binomial"), {}, "between 0 and 1, but row 2"),
         (GLM(alpha=-1), {}, "alpha must be"),
         (GAM(n_splines=3), {}, "n_splines"),

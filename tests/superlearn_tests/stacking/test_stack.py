@@ -8,7 +8,7 @@ from sklearn.base import clone
 from sklearn.datasets import load_diabetes, load_wine
 from sklearn.dummy import DummyRegressor
 from sklearn.ensemble import RandomForestRegressor
-from sklearn.linear_model import LogisticRegression
+from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.metrics import log_loss, mean_poisson_deviance
 from sklearn.model_selection import GroupKFold, KFold, ShuffleSplit, cross_val_predict
 
@@ -148,10 +148,12 @@ def test_weights_do_not_depend_on_the_units_of_y(loss, data):
 
 
 @pytest.mark.parametrize("loss", ["squared", "log"])
-def test_a_wild_extrapolation_costs_its_learner_the_weight(loss, data):
+def test_a_wild_extrapolation_is_held_at_the_limit_of_its_fold(loss, data):
     X, y = np.vstack([data[0], [900, 0, 0]]), np.append(data[1]["poisson"], 1)
-    stack = SuperLearnerRegressor([Mean(), GLM()], family="poisson", loss=loss).fit(X, y)
-    assert_allclose(stack.weights_, [1, 0], atol=1e-9)
+    stack = SuperLearnerRegressor([Mean(), GLM()], family="poisson", loss=loss, cv=KFold(5))
+    training = list(KFold(5).split(X))[-1][0]
+    assert stack.fit(X, y).cv_predictions_[-1, 1] == 2 * y[training].max()
+    assert stack.weights_[1] > 0
 
 
 def test_an_unsolved_program_is_an_error(data, monkeypatch):
@@ -164,7 +166,7 @@ def test_reweight_equals_a_refit_and_fits_nothing(data, monkeypatch):
     X, y = data[0], data[1]["gaussian"]
     stack = SuperLearnerRegressor(random_state=0).fit(X, y)
     expected = SuperLearnerRegressor(loss="huber", meta="nnls", random_state=0).fit(X, y)
-    monkeypatch.setattr("superlearn._stacking.stack.fit_members", None)
+    monkeypatch.setattr("superlearn._stacking.stack.fit_ensemble", None)
     assert_allclose(stack.reweight(loss="huber", meta="nnls").predict(X), expected.predict(X))
     assert (stack.loss, stack.meta) == ("squared", "convex")
 
@@ -205,13 +207,13 @@ def test_workers_do_not_change_the_result(data):
 
 
 def test_progress_bar_shows_on_slow_fits_only(data, capsys, monkeypatch):
-    SuperLearnerRegressor([Mean()]).fit(data[0], data[2])
+    SuperLearnerRegressor([LinearRegression()]).fit(data[0], data[2])
     assert capsys.readouterr().err == ""
     monkeypatch.setattr("superlearn._stacking.jobs._PROGRESS_DELAY", 0)
-    SuperLearnerRegressor([Mean()]).fit(data[0], data[2])
+    SuperLearnerRegressor([LinearRegression()]).fit(data[0], data[2])
     assert capsys.readouterr().err == ""  # a log, not a terminal
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
-    SuperLearnerRegressor([Mean()]).fit(data[0], data[2])
+    SuperLearnerRegressor([LinearRegression()]).fit(data[0], data[2])
     assert "Stacking" in capsys.readouterr().err
 
 

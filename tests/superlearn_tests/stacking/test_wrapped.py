@@ -135,9 +135,10 @@ def test_factor_codes_with_gaps():
         assert model.predict([[3]]) == model.predict([[1]])
 
 
-def test_sparse_input_reaches_the_learners_that_take_it(rng):
+def test_sparse_input_reaches_the_learners_that_take_it(rng, monkeypatch):
     X = sparse.random(300, 5000, 0.01, format="csr", rng=rng)
     y = X @ rng.normal(size=5000)
+    monkeypatch.setattr("superlearn._data.features._MOST_DENSE_CELLS", 10**6)
     with pytest.warns(LearnerWarning, match="'glm'.*too large"):
         stack = SuperLearnerRegressor([GLM(), Ridge()]).fit(X, y)
     assert_allclose(stack.predict(X), Ridge().fit(X, y).predict(X))

@@ -1,0 +1,184 @@
+"""Read X as the caller holds it: an array, a sparse matrix, or a pandas or polars frame."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import infer_dtype, is_bool_dtype, is_numeric_dtype
+from scipy.sparse import issparse
+from sklearn.utils.validation import validate_data
+
+from superlearn._data.features import Column, Features
+from superlearn._types import Array, LearnerWarning
+
+_NUMERIC_KINDS = {"boolean", "decimal", "empty", "floating", "integer", "mixed-integer-float"}
+_TEXT_KINDS = {"string", "categorical", "mixed", "mixed-integer", "bytes"}
+_LEVELS_OF_AN_ID = 100
+
+
+def read_features(estimator: Any, X: Any, *, fitting: bool) -> Features:
+    """Check X against the estimator; when fitting, record its columns and levels there."""
+    if type(X).__module__.startswith("polars") and hasattr(X, "get_columns"):
+        X = pd.DataFrame({column.name: _from_polars(column) for column in X.get_columns()})
+    if fitting:
+        is_frame = isinstance(X, pd.DataFrame) and X.size
+        estimator._columns = _learn_columns(X, estimator._needed_columns()) if is_frame else ()
+    if estimator._columns:
+        if not isinstance(X, pd.DataFrame):
+            X = _as_frame(estimator, X)
+        validate_data(estimator, X, reset=fitting, skip_check_array=True)
+        _check_order(estimator._columns, X)
+        features = _encode(X, estimator._columns)
+    elif _needs_no_conversion(estimator, X, fitting):
+        if fitting:
+            estimator.n_features_in_ = X.shape[1]
+        features = Features(X)
+    else:
+        checks = {"accept_sparse": "csr", "dtype": np.float64, "ensure_all_finite": False}
+        features = Features(validate_data(estimator, X, reset=fitting, **checks))
+    _check_finite(features)
+    return features
+
+
+def with_coded_columns(features: Features, columns: tuple[Column, ...]) -> Features:
+    """An array, in which those of ``columns`` that have levels hold codes for them."""
+    stored = np.array(features.values, order="F")
+    for j, column in enumerate(columns):
+        if column.levels is not None:
+            codes = stored[:, j]
+            stored[:, j] = np.where(np.isnan(codes), np.nan, column.levels.get_indexer(codes))
+    return Features(stored, columns)
+
+
+def learn_coded_columns(features: Features, positions: list[int]) -> tuple[Column, ...]:
+    return tuple(
+        Column(j, _by_frequency(features.values[:, j]).astype(float) if j in positions else None)
+        for j in range(features.n_columns)
+    )
+
+
+def _from_polars(column: Any) -> Any:
+    is_category = str(column.dtype).startswith(("Categorical", "Enum"))
+    return pd.Categorical(column.to_list()) if is_category else column.to_numpy()
+
+
+def _learn_columns(frame: pd.DataFrame, needed: set[int] | None) -> tuple[Column, ...]:
+    return tuple(
+        Column(name, _levels(column))
+        if needed is None or j in needed
+        else Column(name, is_skipped=True)
+        for j, (name, column) in enumerate(frame.items())
+    )
+
+
+def _encode(frame: pd.DataFrame, columns: tuple[Column, ...]) -> Features:
+    stored = np.zeros(frame.shape, order="F")
+    for j, ((_, values), column) in enumerate(zip(frame.items(), columns, strict=True)):
+        if not column.is_skipped:
+            levels = column.levels
+            stored[:, j] = _numbers(values) if levels is None else _codes(values, levels)
+    return Features(stored, columns, frame)
+
+
+def _check_order(columns: tuple[Column, ...], frame: pd.DataFrame) -> None:
+    """scikit-learn checks only names that are text."""
+    names, given = [column.name for column in columns], list(frame.columns)
+    if given != names and len(given) == len(names) and {*given} == {*names}:
+        raise ValueError(f"X has the columns of the fit in another order. Put them as {names}.")
+
+
+def _check_finite(features: Features) -> None:
+    stored = features.stored
+    with np.errstate(all="ignore"):
+        if np.isfinite(stored.sum()):
+            return
+    if features.is_sparse:
+        cells = stored.indices[np.isinf(stored.data)]
+        is_infinite = np.bincount(cells, minlength=features.n_columns) > 0
+    else:
+        is_infinite = np.isinf(stored).any(axis=0)
+    if is_infinite.any():
+        raise ValueError(
+            f"X has infinite values in column(s) {features.names_where(is_infinite)}. "
+            "Correct them, or transform the column."
+        )
+
+
+def _as_frame(estimator: Any, X: Any) -> pd.DataFrame:
+    X = X.toarray() if issparse(X) else X
+    array = validate_data(estimator, X, reset=False, dtype=None, ensure_all_finite=False)
+    return pd.DataFrame(array, columns=[column.name for column in estimator._columns])
+
+
+def _needs_no_conversion(estimator: Any, X: Any, fitting: bool) -> bool:
+    # scikit-learn's validation would take longer than fitting a small GLM.
+    return (
+        type(X) is np.ndarray
+        and X.dtype == np.float64
+        and X.ndim == 2
+        and X.size > 0
+        and not hasattr(estimator, "feature_names_in_")
+        and (fitting or X.shape[1] == estimator.n_features_in_)
+    )
+
+
+def _levels(column: pd.Series) -> pd.Index | None:
+    """A column's levels, most common first; None for a numeric column."""
+    if is_bool_dtype(column) or is_numeric_dtype(column):
+        return None
+    kind = infer_dtype(column, skipna=True)
+    if kind in _NUMERIC_KINDS:
+        return None
+    if kind not in _TEXT_KINDS:
+        raise ValueError(
+            f"Column {column.name!r} holds {kind} values. Convert them to numbers or categories."
+        )
+    levels = _by_frequency(column)
+    is_number = pd.notna(pd.to_numeric(levels.to_numpy(), errors="coerce"))
+    if kind != "categorical" and is_number.sum() > max(20, len(levels) / 2):
+        words = f", and {list(levels[~is_number][:3])}" if not is_number.all() else ""
+        raise ValueError(
+            f"Column {column.name!r} holds numbers as text{words}. Convert it with "
+            "pandas.to_numeric, or with .astype('category') if these are codes."
+        )
+    if len(levels) > max(_LEVELS_OF_AN_ID, len(column) / 2):
+        raise ValueError(
+            f"Column {column.name!r} has {len(levels):,} levels in {len(column):,} rows, as an ID "
+            "or free text does. Drop it; or read it in a Pipeline, and give the other learners "
+            "columns=."
+        )
+    return levels
+
+
+def _by_frequency(column: Any) -> pd.Index:
+    """Ties go to the level that appears first, so that the order does not depend on the labels."""
+    codes, levels = pd.factorize(column)
+    order = np.argsort(-np.bincount(codes[codes >= 0]), kind="stable")
+    return pd.Index(np.asarray(levels, dtype=object)[order], dtype=object, tupleize_cols=False)
+
+
+def _numbers(column: pd.Series) -> Array:
+    if column.dtype.kind == "c":
+        raise ValueError(f"Complex data not supported: column {column.name!r}.")
+    try:
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"Column {column.name!r} was numeric in fit and must be numeric here: {error}"
+        ) from error
+
+
+def _codes(column: pd.Series, levels: pd.Index) -> Array:
+    which, values = pd.factorize(column)
+    places = levels.get_indexer(pd.Index(np.asarray(values, dtype=object), dtype=object))
+    codes = np.append(places, np.nan)[which]
+    if (unseen := codes < 0).any():
+        warnings.warn(
+            f"Column {column.name!r} has levels not met in fit: {list(values[places < 0][:5])}. "
+            f"Those {unseen.sum()} rows are predicted as the most common level, or as an average "
+            "one where levels are shrunk.",
+            LearnerWarning,
+            stacklevel=2,
+        )
+    return codes

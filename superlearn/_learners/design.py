@@ -1,0 +1,116 @@
+"""A design matrix whose rare terms are kept sparse, and its products."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from superlearn._types import Array
+
+_BLOCK_CELLS = 2**19  # bounds memory, and stays in cache
+
+
+@dataclass(frozen=True)
+class Design:
+    """``dense`` has a row for each term, the intercept first, and a column for each observation.
+
+    Further terms are the columns of ``sparse``. Its last ``n_levels`` never share an observation.
+    """
+
+    dense: Array
+    sparse: Any = None
+    n_levels: int = 0
+
+    @property
+    def n_rows(self) -> int:
+        return self.dense.shape[1]
+
+    @property
+    def n_terms(self) -> int:
+        return len(self.dense) + (0 if self.sparse is None else self.sparse.shape[1])
+
+    @property
+    def hessian_shape(self) -> tuple[int, int]:
+        return self.n_terms, self.n_terms - max(self.n_levels - 1, 0)
+
+    def take(self, rows: slice) -> "Design":
+        if rows == slice(None, None, 1):
+            return self
+        dense = self.dense[:, rows] if rows.step is None else self.dense[:, rows].copy()
+        return replace(self, dense=dense, sparse=None if self.sparse is None else self.sparse[rows])
+
+    def to_dense(self) -> Array:
+        return (
+            self.dense if self.sparse is None else np.vstack([self.dense, self.sparse.T.toarray()])
+        )
+
+    def linear(self, coef: Array) -> Array:
+        """The linear predictor for each row of coefficients."""
+        linear = coef[:, : len(self.dense)] @ self.dense
+        if self.sparse is not None:
+            linear += (self.sparse @ coef[:, len(self.dense) :].T).T
+        return linear
+
+    def totals(self, values: Array) -> Array:
+        """Each term's sum of products with each row of values."""
+        totals = values @ self.dense.T
+        return totals if self.sparse is None else np.hstack([totals, (self.sparse.T @ values.T).T])
+
+    def gram(self, weights: Array) -> Array:
+        """Weighted cross-products, for each row of weights; packed, if there are levels."""
+        if self.sparse is None:
+            return gram(self.dense, weights)
+        n_dense, n_others = len(self.dense), self.n_terms - self.n_levels
+        products = np.zeros((len(weights), *self.hessian_shape))
+        products[:, :n_dense, :n_dense] = gram(self.dense, weights)
+        by_term, others = self._by_term.copy(), self._without_levels
+        for own, weight in zip(products, weights, strict=True):
+            by_term.data = self._by_term.data * weight[by_term.indices]
+            own[n_dense:, :n_dense] = by_term @ self._by_row
+            own[:n_dense, n_dense:n_others] = own[n_dense:n_others, :n_dense].T
+            if others.shape[1]:
+                own[n_dense:, n_dense:n_others] = (by_term @ others).toarray()
+            if self.n_levels:
+                by_term.data *= self._by_term.data
+                own[n_others:, -1] = (by_term @ np.ones(self.n_rows))[-self.n_levels :]
+        return products
+
+    @cached_property
+    def _by_row(self) -> Array:
+        return np.ascontiguousarray(self.dense.T)
+
+    @cached_property
+    def _by_term(self) -> Any:
+        return self.sparse.T.tocsr()
+
+    @cached_property
+    def _without_levels(self) -> Any:
+        return self.sparse[:, : self.sparse.shape[1] - self.n_levels]
+
+
+def gram(terms: Array, weights: Array) -> Array:
+    """Weighted cross-products of the terms; a leading axis of weights gives one matrix each."""
+    root = np.sqrt(weights)[..., None, :]
+    size = max(_BLOCK_CELLS // (len(terms) * (len(weights) if weights.ndim > 1 else 1)), 512)
+    block = terms[:, :size] * root[..., :size]
+    total = block @ block.swapaxes(-1, -2)
+    for start in range(size, terms.shape[1], size):
+        block = terms[:, start : start + size] * root[..., start : start + size]
+        total += block @ block.swapaxes(-1, -2)
+    return total
+
+
+def compress(design: Design, penalty: Array) -> tuple[Design, Array, Array | None]:
+    """For more terms than rows: the same ridge problem on as many terms as rows.
+
+    Its optimum lies in the span of the rows. The last result takes coefficients back.
+    """
+    is_wide = design.n_terms - design.n_levels > 1.5 * design.n_rows + 1
+    if not is_wide or penalty.ndim > 1 or not penalty[1:].all():
+        return design, penalty, None
+    terms, root = design.to_dense(), np.sqrt(penalty[1:])
+    rotation, reduced = np.linalg.qr(terms[1:] / root[:, None])
+    back = np.zeros((1 + len(reduced), len(terms)))
+    back[0, 0], back[1:, 1:] = 1.0, rotation.T / root
+    return Design(np.vstack([terms[:1], reduced])), np.append(0.0, np.ones(len(reduced))), back
