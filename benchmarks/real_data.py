@@ -26,7 +26,7 @@ STACKS = ["peer", "default", "thorough"]
 def peer(is_class: bool) -> Any:
     """Boosting, a forest and a cross-validated lasso, each with its defaults."""
     kind = "Classifier" if is_class else "Regressor"
-    lasso = LogisticRegressionCV(l1_ratios=[1], solver="liblinear") if is_class else LassoCV()
+    lasso = LogisticRegressionCV(l1_ratios=[1], solver="saga") if is_class else LassoCV()
     learners = [
         ("boosting", getattr(ensemble, f"HistGradientBoosting{kind}")(random_state=0)),
         ("forest", getattr(ensemble, f"RandomForest{kind}")(random_state=0)),

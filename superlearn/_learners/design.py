@@ -5,10 +5,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csc_array
 
 from superlearn._types import Array
 
 _BLOCK_CELLS = 2**19  # bounds memory, and stays in cache
+_MOST_PAIRS = 2 * 10**7
 
 
 @dataclass(frozen=True)
@@ -64,17 +66,38 @@ class Design:
         n_dense, n_others = len(self.dense), self.n_terms - self.n_levels
         products = np.zeros((len(weights), *self.hessian_shape))
         products[:, :n_dense, :n_dense] = gram(self.dense, weights)
-        by_term, others = self._by_term.copy(), self._without_levels
+        by_term = self._by_term.copy()
         for own, weight in zip(products, weights, strict=True):
             by_term.data = self._by_term.data * weight[by_term.indices]
             own[n_dense:, :n_dense] = by_term @ self._by_row
             own[:n_dense, n_dense:n_others] = own[n_dense:n_others, :n_dense].T
-            if others.shape[1]:
-                own[n_dense:, n_dense:n_others] = (by_term @ others).toarray()
+            if n_others > n_dense:
+                own[n_dense:, n_dense:n_others] = self._crossed(by_term, weight)
             if self.n_levels:
                 by_term.data *= self._by_term.data
                 own[n_others:, -1] = (by_term @ np.ones(self.n_rows))[-self.n_levels :]
         return products
+
+    def _crossed(self, weighted: Any, weight: Array) -> Array:
+        """The sparse terms, already ``weighted``, times those of them that are not levels."""
+        if self._pairs is None:
+            return (weighted @ self._without_levels).toarray()
+        return (self._pairs @ weight).reshape(self.sparse.shape[1], -1)
+
+    @cached_property
+    def _pairs(self) -> Any:
+        """Those products on each observation, which makes every weighting quicker."""
+        first, second = self.sparse, self._without_levels
+        in_first, in_second = np.diff(first.indptr), np.diff(second.indptr)
+        if in_first.astype(float) @ in_second > _MOST_PAIRS:
+            return None
+        counts = in_second.repeat(in_first)  # for each stored cell of the first
+        starts = second.indptr[:-1].repeat(in_first) - (np.cumsum(counts) - counts)
+        partner = starts.repeat(counts) + np.arange(counts.sum())
+        cells = (first.indices * second.shape[1]).repeat(counts) + second.indices[partner]
+        ends = np.append(0, np.cumsum(in_first * in_second))
+        products = first.data.repeat(counts) * second.data[partner]
+        return csc_array((products, cells, ends), (first.shape[1] * second.shape[1], self.n_rows))
 
     @cached_property
     def _by_row(self) -> Array:

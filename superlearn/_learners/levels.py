@@ -134,22 +134,18 @@ def _variance_ratio(levels: Any, pilot: Solver) -> float:
     family, weight = pilot.family, pilot.weight
     mean = family.interior(pilot.mean)
     score, curvature = family.score(pilot.response, mean), family.curvature(mean, mean)
-    total, information, noise = (
-        levels @ values for values in (weight * score, weight * curvature, weight**2 * curvature)
-    )
-    is_seen = information > 0
-    effect, noise = (
-        total[is_seen] / information[is_seen],
-        noise[is_seen] / information[is_seen] ** 2,
-    )
-    whole = weight @ score**2 / (weight @ curvature)
-    residual = score - curvature * (levels.T @ (total / np.where(is_seen, information, 1.0)))
-    freedom = weight @ curvature - noise @ information[is_seen]
-    # With a row or so in each level, the spread within them is unknown.
-    is_known = freedom > 0.1 * weight @ curvature
-    dispersion = max(weight @ residual**2 / freedom, 1e-6 * whole) if is_known else whole
+    levels = levels.tocsr()[levels @ weight > 0]
+    information = levels @ (weight * curvature)
+    effect = levels @ (weight * score) / information
+    noise = levels @ (weight**2 * curvature) / information**2  # over the dispersion
+    within = score - curvature * (levels.T @ effect)
+    freedom = (information - levels @ (weight * curvature) ** 2 / information).sum()
+    dispersion = weight @ score**2 / information.sum()
+    if freedom > 0.1 * information.sum():  # with a row in each level, the spread within is unknown
+        dispersion = max(weight @ within**2 / freedom, 1e-6 * dispersion)
     if not dispersion > 0:
         return 1.0
     variances = _VARIANCES * dispersion * np.median(noise)
     spread = variances[:, None] + dispersion * noise
-    return float(dispersion / variances[(np.log(spread) + effect**2 / spread).sum(axis=1).argmin()])
+    variance = variances[(np.log(spread) + effect**2 / spread).sum(axis=1).argmin()]
+    return float(dispersion / variance * weight.sum() / pilot.n_effective)

@@ -18,6 +18,7 @@ from superlearn._types import Array
 
 # A penalty keeps the optimum near, so a small step means arrival.
 _ANCHOR_TOLERANCE, _PENALISED_TOLERANCE, _PILOT_TOLERANCE = 1e-10, 1e-6, 1e-4
+_ROUGH_TOLERANCE = 1e-3
 _PILOT_ROWS, _PILOT_ROWS_PER_TERM = 5000, 20  # enough to come near the optimum
 _COST_OF_ITERATING = 60  # for a problem, in rows of a cross-product
 _CELLS_AT_A_TIME = 2**23
@@ -200,9 +201,15 @@ class Batch:
         family, anchors, systems, null = self.family, self.anchors, self._by_anchor, self._null
         problems = partial(self._problems, design, penalty, anchors)
         coef, stride = np.zeros((len(anchors), design.n_terms)), 1
-        if is_penalised and design.sparse is None:  # a rare term needs all of its rows
-            stride = design.n_rows // max(_PILOT_ROWS, _PILOT_ROWS_PER_TERM * design.n_terms) or 1
-        if family.name != "gaussian":
+        size = len(design.dense)
+        if is_penalised:
+            stride = design.n_rows // max(_PILOT_ROWS, _PILOT_ROWS_PER_TERM * size) or 1
+        if family.name != "gaussian" and stride > 1 and design.sparse is not None:
+            # A rare term needs all of its rows, so it joins after the pilot.
+            dense = Design(design.dense), penalty[..., :size], anchors, _PILOT_TOLERANCE, stride
+            coef[:, :size] = self._problems(*dense).solve(coef[:, :size])
+            coef = problems(_ROUGH_TOLERANCE).solve(coef)
+        elif family.name != "gaussian":
             tolerance = _ANCHOR_TOLERANCE if is_penalised else FIT_TOLERANCE
             coef = problems(tolerance if stride == 1 else _PILOT_TOLERANCE, stride).solve(coef)
         curvature = self.weights[self.weight_of[self.pair[anchors]]]

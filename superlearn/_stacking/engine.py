@@ -1,7 +1,6 @@
 """The one engine: cross-validate a library for any number of stacks, and weigh its learners."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,38 +11,62 @@ from superlearn._stacking.fitting import Library, fit_apart, fit_together, share
 from superlearn._stacking.library import is_textbook
 from superlearn._stacking.members import Member, is_built_in
 from superlearn._stacking.meta import HeldOut, solve_weights
+from superlearn._stacking.presets import Preset
 from superlearn._stacking.problem import Problem
 from superlearn._types import Array
+
+Part = tuple[Array, Array]  # a learner's weights and predictions
 
 
 @dataclass(frozen=True)
 class Ensemble:
-    """Fitted stacks. ``weights`` and every prediction have a leading axis of stacks."""
+    """Fitted stacks. ``weights`` and every prediction have a leading axis of stacks.
+
+    A tree cannot predict beyond the responses that it has seen. So in "thorough" it is given as
+    much as the built-in learners, stacked alone by ``built_in_weights``, predict beyond them.
+    """
 
     members: list[Member]
     weights: Array
     family: Family
     fence: Fence | None
+    built_in_weights: Array | None
 
     def take(self, which: slice) -> "Ensemble":
-        members = [member.take(which) for member in self.members]
         return Ensemble(
-            members, self.weights[which], self.family, self.fence and self.fence.take(which)
+            [member.take(which) for member in self.members],
+            self.weights[which],
+            self.family,
+            self.fence and self.fence.take(which),
+            None if self.built_in_weights is None else self.built_in_weights[which],
         )
 
     def hold(self, means: Array, offset: Array | None) -> Array:
         return self.fence.hold(means, offset) if self.fence else means
 
-    def parts(self, features: Features, offset: Array | None) -> Iterator[tuple[Array, Array]]:
-        """The weights and the unlimited predictions of each learner that has some weight."""
+    def parts(self, features: Features, offset: Array | None) -> list[Part]:
+        """Those of the learners that have some weight. The predictions are not yet limited."""
         if features.has_gaps.any() and self._refuses_gaps():
             features.require_complete("This stack")
-        for member, share in zip(self.members, self.weights.T, strict=True):
+        parts = self._parts(self.weights, features, offset)
+        if self.built_in_weights is not None and self.fence:
+            built_in = self._parts(self.built_in_weights, features, offset)
+            linear = self.combine(list(built_in.values()), offset)
+            beyond = linear - self.fence.near_the_responses().hold(linear, offset)
+            for k, (share, means) in parts.items():
+                if not is_built_in(self.members[k].learner):
+                    parts[k] = share, np.maximum(means + beyond, self.family.low)
+        return list(parts.values())
+
+    def _parts(self, weights: Array, features: Features, offset: Array | None) -> dict[int, Part]:
+        parts = {}
+        for k, (member, share) in enumerate(zip(self.members, weights.T, strict=True)):
             if share.any():
                 means = member.predict(features, offset, self.family, share > 0)
-                yield share.reshape(-1, *[1] * (means.ndim - 1)), means
+                parts[k] = share.reshape(-1, *[1] * (means.ndim - 1)), means
+        return parts
 
-    def combine(self, parts: Iterator[tuple[Array, Array]], offset: Array | None) -> Array:
+    def combine(self, parts: list[Part], offset: Array | None) -> Array:
         total = sum(share * self.hold(means, offset) for share, means in parts)
         return np.minimum(total, self.family.high)  # the weights sum to one up to rounding
 
@@ -92,7 +115,11 @@ def fit_ensemble(
         task.family,
     )
     weights = solve_weights(meta, loss, held_out)[np.cumsum(is_weighed)[lender] - 1]
-    return Ensemble(list(members), weights, task.family, fence), held_out
+    built_in_weights = None
+    is_ours = is_alive & [is_built_in(learner) for _, learner in library]
+    if isinstance(library, Preset) and library.is_thorough and apart and is_ours.any(axis=1).all():
+        built_in_weights = solve_weights("convex", "squared", replace(held_out, is_alive=is_ours))
+    return Ensemble(list(members), weights, task.family, fence, built_in_weights), held_out
 
 
 def _require_a_learner(members: tuple[Member, ...], is_alive: Array) -> None:

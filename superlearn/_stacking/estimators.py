@@ -51,7 +51,7 @@ class SuperLearnerRegressor(OffsetRegressorMixin, Stack):
         In library order. Risk is the weighted mean loss; it is NaN for a dropped learner.
     cv_predictions_ : ndarray of shape (n_rows, n_learners)
         Held-out predictions. They are NaN on rows of zero weight, which are never visited, and
-        on rows that rolling folds never test.
+        on rows that rolling folds never test. They are held within the stack's limit.
     learners_ : list
         The learners fitted on all rows, with None for a dropped one.
     learner_names_ : list of str

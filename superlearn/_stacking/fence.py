@@ -7,7 +7,7 @@ import numpy as np
 from superlearn._stacking.problem import Problem
 from superlearn._types import Array
 
-_REACH = 2.0
+_REACH, _MARGIN = 2.0, 0.1
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,14 @@ class Fence:
         if self.is_rate:
             return np.minimum(mean, self.high * np.exp(np.minimum(offset, 300.0)))
         return np.clip(mean, self.low + offset, self.high + offset)
+
+    def near_the_responses(self) -> "Fence":
+        """The same limits, drawn in to a tenth beyond the responses."""
+        if self.is_rate:
+            return Fence(self.low, self.high / _REACH * (1 + _MARGIN), self.is_rate)
+        width = np.where(np.isfinite(self.high), self.high - self.low, 0.0) / (1 + 2 * _REACH)
+        inward = (_REACH - _MARGIN) * width
+        return Fence(self.low + inward, self.high - inward, self.is_rate)
 
     def take(self, which: slice | Array) -> "Fence":
         return Fence(self.low[which], self.high[which], self.is_rate)

@@ -10,19 +10,23 @@ from superlearn._learners.models import GAM, GLM, Mean
 
 _WIDE = 40  # columns; beyond this, all pairwise products would take minutes
 _LASSO_COLUMNS, _LASSO_ROWS_PER_COLUMN = 15, 10
+_LEAVES, _LEAST_LEAVES, _ROWS_PER_LEAF = 20, 8, 35
 
 
 class Preset(list[tuple[str, Any]]):
     """(name, learner) pairs that stay adaptable after their parameters are set."""
 
-    is_thorough = False
+    is_thorough = is_adapted = False
 
-    def adapted(self, features: Features, n_rows: int, family: Family) -> list[tuple[str, Any]]:
+    def adapted(self, features: Features, n_rows: int, family: Family) -> "Preset":
         """A category of many levels counts for no columns: it is in no products, and no lasso."""
+        if self.is_adapted:
+            return self
         plain = [j for j in range(features.n_columns) if not features.column(j).has_many_levels]
         width = sum(features.column(j).width for j in plain)
         wants_lasso = self.is_thorough or _LASSO_COLUMNS <= width > n_rows / _LASSO_ROWS_PER_COLUMN
-        library = []
+        library = Preset()
+        library.is_thorough, library.is_adapted = self.is_thorough, True
         for name, learner in self:
             if name == "glm_interactions" and type(learner) is GLM and width > _WIDE:
                 continue
@@ -31,7 +35,9 @@ class Preset(list[tuple[str, Any]]):
                     continue
                 learner = copy(learner)
                 learner.columns = plain
-            library.append((name, _for_any_table(learner, family) if self.is_thorough else learner))
+            library.append(
+                (name, _for_any_table(learner, family, n_rows) if self.is_thorough else learner)
+            )
         return library
 
 
@@ -47,30 +53,34 @@ def make_preset(name: str | None) -> Preset:
         )  # slow to load
 
         boosting = HistGradientBoostingRegressor(
-            learning_rate=0.06,
-            max_iter=300,
-            max_leaf_nodes=12,
+            learning_rate=0.08,
+            max_iter=140,
+            max_leaf_nodes=_LEAVES,
             min_samples_leaf=8,
             l2_regularization=1.0,
             max_features=0.5,
             early_stopping=False,
+            categorical_features=None,
         )
         preset += [
             ("boosting", boosting),
-            ("forest", ExtraTreesRegressor(150, min_samples_leaf=2, max_features=0.6)),
+            ("forest", ExtraTreesRegressor(50, min_samples_leaf=2, max_features=0.6)),
         ]
         preset.is_thorough = True
     return preset
 
 
-def _for_any_table(learner: Any, family: Family) -> Any:
-    """Linear learners get a median and an indicator for gaps; boosting, the family's loss."""
+def _for_any_table(learner: Any, family: Family, n_rows: int) -> Any:
+    """Linear learners fill gaps. Boosting gets the family's loss, and small trees for few rows."""
     from sklearn.base import clone
     from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 
     if type(learner) in (GLM, GAM, GLMNet):
         learner = copy(learner)
         learner._fills_gaps = True
+    if type(learner) is HistGradientBoostingRegressor and learner.max_leaf_nodes == _LEAVES:
+        leaves = min(max(n_rows // _ROWS_PER_LEAF, _LEAST_LEAVES), _LEAVES)
+        learner = clone(learner).set_params(max_leaf_nodes=int(leaves))
     if type(learner) is HistGradientBoostingRegressor and learner.loss == "squared_error":
         if family.name == "binomial":
             settings = {

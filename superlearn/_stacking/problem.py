@@ -14,18 +14,16 @@ class Problem:
     """The response and the weights of ``task`` have a leading axis of stacks.
 
     Usually each row has a ``fold``, and ``train`` marks the folds that each stack may use. One
-    stack may have any ``splits`` instead. With ``is_shuffled``, the folds are no more than a
-    random deal of independent rows.
+    stack may have any ``splits`` instead.
     """
 
     task: Task
     fold: Array | None = None
     train: Array | None = None
     splits: list[Split] | None = None
-    is_shuffled: bool = False
 
     @classmethod
-    def of_one(cls, task: Task, splits: list[Split], is_shuffled: bool) -> "Problem":
+    def of_one(cls, task: Task, splits: list[Split]) -> "Problem":
         n_rows = len(task.weight)
         stacked = replace(task, response=task.response[None], weight=task.weight[None])
         fold = np.full(n_rows, -1)
@@ -34,7 +32,7 @@ class Problem:
             fold[test] = number if is_rest else -1
         if fold.min() < 0:
             return cls(stacked, splits=splits)
-        return cls(stacked, fold, np.ones((1, len(splits)), dtype=bool), None, is_shuffled)
+        return cls(stacked, fold, np.ones((1, len(splits)), dtype=bool))
 
     def __len__(self) -> int:
         return len(self.task.weight)

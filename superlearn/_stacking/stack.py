@@ -3,7 +3,6 @@
 import warnings
 from copy import copy
 from dataclasses import replace
-from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
@@ -76,8 +75,7 @@ class Stack(BaseEstimator):
         generator = as_generator(self.random_state)
         splits = resolve_splits(self.cv, task, generator)
         kept, task = np.flatnonzero(task.weight), task.without_weightless_rows()
-        is_shuffled = isinstance(self.cv, Integral) and task.groups is None
-        problem = Problem.of_one(task, splits, is_shuffled)
+        problem = Problem.of_one(task, splits)
         self._ensemble, self._held_out = fit_ensemble(
             library,
             problem,
@@ -236,7 +234,7 @@ class Stack(BaseEstimator):
         features = read_features(self, X, fitting=False)
         offset = read_new_offset(offset, len(features), fitted_with_offset=self._has_offset)
         ensemble = replace(self._ensemble, weights=np.asarray(self.weights_)[None])
-        parts = list(ensemble.parts(features, offset))
+        parts = ensemble.parts(features, offset)
         unlimited: Any = sum(share * means for share, means in parts)
         if (is_held := (ensemble.hold(unlimited, offset) != unlimited)[0]).any():
             warnings.warn(
@@ -246,7 +244,7 @@ class Stack(BaseEstimator):
                 LearnerWarning,
                 stacklevel=3,
             )
-        return ensemble.combine(iter(parts), offset)[0]
+        return ensemble.combine(parts, offset)[0]
 
 
 def _note(member: Member) -> str:

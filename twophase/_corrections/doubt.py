@@ -5,6 +5,7 @@ too small when the sample holds none. The implied one does not wait for such row
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -48,6 +49,14 @@ class Doubt:
         return rows if rows is None or self.kept is None else rows[self.kept]
 
     def covariance(self, rows: Array | None) -> Array:
+        return self._of_cohort if rows is None else self._of(rows)
+
+    @cached_property
+    def _of_cohort(self) -> Array:
+        """Kept, since every coefficient of a regression asks for it."""
+        return self._of(None)
+
+    def _of(self, rows: Array | None) -> Array:
         parts = self.mean, self.factors, self.projection, self.prob
         return self.design.implied_covariance(*parts, self._working(rows))
 

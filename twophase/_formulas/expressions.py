@@ -5,6 +5,7 @@ import builtins
 import re
 from copy import deepcopy
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -52,6 +53,7 @@ class Expression:
         """The name of the outermost call, if there is one."""
         return called(self.tree)
 
+    @cached_property
     def uses(self) -> list[tuple[Any, Use]]:
         """Each mention of a column, and what it is taken for there."""
         how: dict[ast.AST, Use] = {}

@@ -48,26 +48,26 @@ class Formula:
     @property
     def variables(self) -> list[Any]:
         """The columns that the model reads, the outcome first."""
-        used = [name for name, _ in self._uses()]
+        used = [name for name, _ in self._uses]
         return list(dict.fromkeys([*used, *self.special.values()]))
 
     @property
     def categories(self) -> list[Any]:
         """The variables that stand in C() or strata(), and are not used as numbers anywhere."""
-        uses, others = self._uses(), [self.variables[0], *self.special.values()]
+        uses, others = self._uses, [self.variables[0], *self.special.values()]
         otherwise = {name for name, use in uses if use != "category"}
         return [k for k in self.variables if k not in otherwise and k not in others]
 
     @property
     def response_reads_labels(self) -> bool:
         """As ``I(status == 'died')`` does. Such a response reads one column."""
-        uses = [use for expression in self.response for use in expression.uses()]
+        uses = [use for expression in self.response for use in expression.uses]
         is_single = len(self.response) == len({name for name, _ in uses}) == 1
         return is_single and all(use in ("comparison", "text") for _, use in uses)
 
     def inputs(self, columns: Columns) -> dict[Any, Input]:
         for expression in self.expressions.values():
-            for name, use in expression.uses():
+            for name, use in expression.uses:
                 is_term = use == "category" and expression.function != "strata"
                 if is_term and columns[name].has_more_levels(MOST_TERMS):
                     raise too_many(f"The term {expression.text}", columns[name].column.nunique())
@@ -81,16 +81,17 @@ class Formula:
         return {outcome: Input(columns[outcome], has_positions=False)} | inputs
 
     def needs_levels(self, variable: Variable) -> bool:
-        uses = {use for name, use in self._uses() if name == variable.name}
+        uses = {use for name, use in self._uses if name == variable.name}
         if variable.is_category or "category" in uses:
             return True
         if "text" in uses:
             return variable.column.dtype.kind != "f"
         return "comparison" in uses and variable.needs_labels
 
+    @property
     def _uses(self) -> list[tuple[Any, Use]]:
         """In the order of writing."""
-        return [use for e in [*self.response, *self.expressions.values()] for use in e.uses()]
+        return [use for e in [*self.response, *self.expressions.values()] for use in e.uses]
 
 
 def _parse(text: Any) -> tuple[tuple[Any, ...], list[tuple[Any, ...]]]:

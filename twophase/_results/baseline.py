@@ -68,7 +68,8 @@ def _count(flags: Array, rows: Array, weight: Array) -> str:
 
 def _mean(values: Array, rows: Array, weight: Array) -> str:
     rows = rows & ~np.isnan(values)
-    if rows.sum() < 2:  # the mean of one row would be its value
+    # The mean of one row would be its value, as would that of one row with all the weight.
+    if rows.sum() < 2 or weight[rows].max() > (1 - 1e-9) * weight[rows].sum():
         return "-"
     spread = float(np.sqrt(np.cov(values[rows], aweights=weight[rows])))
     scale = np.nanstd(values) or 1.0

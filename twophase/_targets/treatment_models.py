@@ -109,6 +109,9 @@ class TreatmentModels(Models):
         if not is_weighted:
             has_gaps = seen is self.sample.recorded and not seen.is_seen.all()
             rows = seen.is_seen if has_gaps else None
+            if len(seen.factors) and seen is self.sample.true:
+                # Shrunk levels leave some confounding, which the record scores take up.
+                more["few"] = []
             return Regression(
                 library, label, seen.covariates, seen.factors, response, family, rows, **more
             )

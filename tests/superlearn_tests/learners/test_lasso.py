@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
@@ -58,3 +59,61 @@ def test_the_default_library_gains_the_lasso_on_wide_data_even_after_set_params(
     errors = [np.mean((m.predict(X[80:]) - truth[80:]) ** 2) for m in (stack, stack.learners_[1])]
     assert errors[0] < errors[1] / 2
     assert "glmnet" not in stack.fit(X[:, :3], truth).learner_names_
+
+
+@pytest.mark.parametrize("n_others", [0, 30])
+def test_a_signal_in_the_difference_of_two_columns_is_found(rng, n_others):
+    pair = rng.normal(size=(1200, 1)) + 0.03 * rng.normal(size=(1200, 2))
+    X = np.hstack([pair, rng.normal(size=(1200, n_others))])
+    y = (pair[:, 0] - pair[:, 1]) / 0.03 + 0.45 * rng.normal(size=1200)
+    assert GLMNet().fit(X[:200], y[:200]).score(X[200:], y[200:]) > 0.85
+
+
+def test_times_at_risk_carry_the_signal_when_every_row_has_an_event(rng):
+    X = rng.normal(size=(1000, 3))
+    model = GLMNet(family="poisson").fit(
+        X, np.ones(1000), offset=np.log(rng.exponential(np.exp(-X[:, 0])))
+    )
+    assert_allclose(model.coef_, [1, 0, 0], atol=0.1)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson", "gamma"])
+@pytest.mark.parametrize("n_columns", [40, 300])
+def test_smooth_curves_meet_the_conditions_for_an_optimum(rng, family, n_columns):
+    scores, shapes = (
+        rng.normal(size=(150, 8)),
+        np.cos(np.outer(range(8), np.linspace(0, 3, n_columns))),
+    )
+    X = (scores * 0.5 ** np.arange(8)) @ shapes + 0.01 * rng.normal(size=(150, n_columns))
+    y = np.exp(scores.sum(axis=1) / 4 + 0.3 * rng.normal(size=150))
+    y = 1.0 * (y > 1) if family == "binomial" else y
+    factor = np.append(0, rng.uniform(0.5, 2, n_columns - 1))
+    model = GLMNet(family=family, penalty_factor=factor).fit(X, y)
+    mean = model.predict(X)
+    score = (y - mean) / (mean if family == "gamma" else 1)
+    slope, bound = score @ ((X - X.mean(0)) / X.std(0)) / 150, model.alpha_ * factor / factor.mean()
+    is_used = model.coef_ != 0
+    assert is_used[0]
+    assert_allclose(slope[is_used], (bound * np.sign(model.coef_))[is_used], atol=1e-6)
+    assert (np.abs(slope) <= bound + 1e-6).all()
+
+
+def test_the_path_the_rule_and_the_plots(rng):
+    X = pd.DataFrame(rng.normal(size=(200, 8)), columns=list("abcdefgh"))
+    y = X["a"] + 0.3 * X["b"] + rng.normal(size=200)
+    model = GLMNet(rule="1se").fit(X, y)
+    table, best = model.cv_path_, model.cv_path_["deviance"].idxmin()
+    assert best == GLMNet().fit(X, y).alpha_ < model.alpha_
+    assert (
+        model.alpha_
+        == table.index[table["deviance"] <= table.loc[best, ["deviance", "se"]].sum()].max()
+    )
+    for alpha in table.index[[3, 12]]:
+        assert_allclose(
+            model.path_.loc[alpha], GLMNet(alpha=alpha).fit(X, y).named_coef_, atol=1e-8
+        )
+    assert model.plot().get_legend().get_texts()[0].get_text() == "a"
+    assert model.plot("cv").has_data()
+    assert GLMNet(alpha=9.0, penalty_factor={"h": 0}).fit(X, y).named_coef_.ne(0).tolist() == [
+        False
+    ] * 7 + [True]

@@ -171,4 +171,4 @@ def test_stray_gaps_are_the_missing_indicator_method(clinic, analyse):
 def test_a_covariate_of_150_sites_is_not_an_id(paper, analyse):
     data = paper.data.assign(site=[f"s{k % 150}" for k in range(800)])
     fit = analyse(paper, data, covariates=["x1", "site"], methods="naive")
-    assert len(fit.diagnostics().balance) == 150
+    assert fit._analysis.sample.factor_sources == ["site"]
