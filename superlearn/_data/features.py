@@ -83,6 +83,21 @@ class Features:
             stored = self.stored[rows]
         return replace(self, stored=stored, frame=frame, is_fold=True)
 
+    def with_levels_ordered_by(self, rows: Array) -> "Features":
+        """The most common level is the reference, so no other rows may decide which that is."""
+        if not self.has_categories:
+            return self
+        stored, columns = self.stored.copy(order="F"), list(self.columns)
+        for j, column in enumerate(columns):
+            if column.levels is not None:
+                codes, is_known = stored[:, j], stored[:, j] >= 0
+                which, seen = pd.factorize(codes[rows][is_known[rows]].astype(int))
+                seen = seen[np.argsort(-np.bincount(which), kind="stable")]
+                order = np.append(seen, np.setdiff1d(np.arange(len(column.levels)), seen))
+                codes[is_known] = np.argsort(order)[codes[is_known].astype(int)]
+                columns[j] = replace(column, levels=column.levels[order])
+        return replace(self, stored=stored, columns=tuple(columns))
+
     @cached_property
     def values(self) -> Array:
         """``stored``, dense."""
@@ -111,14 +126,19 @@ class Features:
                 block[:, np.isnan(values[:, j])] = np.nan
         return matrix.T
 
-    def as_categories(self) -> pd.DataFrame:
-        """A frame for a learner that takes categories. A new level is the most common one."""
+    def as_categories(self, least_levels: int = 1) -> pd.DataFrame:
+        """A frame for a learner that takes categories. A new level is the most common one.
+
+        A category with under ``least_levels`` is its code, as a number.
+        """
         parts = {}
         for j, column in enumerate(self.columns):
             parts[j] = values = self.values[:, j]
             if column.levels is not None:
-                codes = np.where(np.isnan(values), -1, np.maximum(values, 0)).astype(int)
-                parts[j] = pd.Categorical.from_codes(codes, range(len(column.levels)))
+                parts[j] = values = np.maximum(values, 0)
+                if len(column.levels) >= least_levels:
+                    codes = np.nan_to_num(values, nan=-1).astype(int)
+                    parts[j] = pd.Categorical.from_codes(codes, _plain_labels(column.levels))
         return pd.DataFrame(parts).set_axis([str(column.name) for column in self.columns], axis=1)
 
     @cached_property
@@ -149,9 +169,19 @@ class Features:
         return np.isnan(self.stored.min(axis=0, initial=0.0))
 
     def require_complete(self, who: str, positions: Sequence[int] | None = None) -> None:
+        if not self.has_gaps.any():
+            return
         is_read = True if positions is None else np.isin(np.arange(self.n_columns), positions)
-        if self.has_gaps.any() and (columns := self.names_where(self.has_gaps & is_read)):
+        if columns := self.names_where(self.has_gaps & is_read):
             raise ValueError(
                 f"{who} cannot use the missing values (NaN) in column(s) {columns}. Impute them "
                 "in a Pipeline, or use a learner that accepts them, such as HistGradientBoosting."
             )
+
+
+def _plain_labels(levels: pd.Index) -> Any:
+    """Boosters take labels that are all text, or all whole numbers."""
+    if all(type(level) is int and abs(level) < 2**31 for level in levels):
+        return list(levels)
+    texts = [str(level) for level in levels]
+    return texts if len({*texts}) == len(texts) else range(len(texts))

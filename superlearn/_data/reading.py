@@ -176,8 +176,8 @@ def _codes(column: pd.Series, levels: pd.Index) -> Array:
     if (unseen := codes < 0).any():
         warnings.warn(
             f"Column {column.name!r} has levels not met in fit: {list(values[places < 0][:5])}. "
-            f"Those {unseen.sum()} rows are predicted as the most common level, or as an average "
-            "one where levels are shrunk.",
+            f"Their rows ({unseen.sum():,}) are predicted as the most common level, or as an "
+            "average one where levels are shrunk.",
             LearnerWarning,
             stacklevel=2,
         )

@@ -63,8 +63,14 @@ def read_vector(values: Any, name: str, n_rows: int) -> Array:
 
 
 def read_task(
-    features: Features, response: Array, sample_weight: Any, offset: Any, family: Family
+    estimator: Any,
+    features: Features,
+    response: Array,
+    sample_weight: Any,
+    offset: Any,
+    family: Family,
 ) -> Task:
+    """``estimator`` is the one that has just read ``features``."""
     n_rows = len(features)
     family.check_response(response)
     weight = np.ones(n_rows)
@@ -77,6 +83,9 @@ def read_task(
         if weight.max() == 0:
             raise ValueError("Every sample_weight is zero. Give some rows a positive weight.")
         weight = weight / weight.max()
+        if not weight.all():
+            features = features.with_levels_ordered_by(np.flatnonzero(weight))
+            estimator._columns = features.columns
     if offset is not None:
         offset = read_vector(offset, "offset", n_rows)
     return Task(features, response, weight, offset, family)

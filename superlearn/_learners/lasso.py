@@ -70,6 +70,8 @@ class GLMNet(LinearLearner):
     'x7'
     """
 
+    rule = "min"  # for a subclass whose own constructor does not set these
+    penalty_factor: Any = None
     alpha_: float
     _alphas: Array
     _path: Array
@@ -173,12 +175,13 @@ class GLMNet(LinearLearner):
         splits = [] if self.alpha is not None else resolve_splits(self.cv, task, self.random_state)
         task = task.without_weightless_rows()
         design = self._prepare(task.features, task.weight, task.family, task.offset is not None)
-        factor, back = self._read_factors(task.features), None
+        factor, back = self._read_multipliers(task.features), None
         if self.l1_ratio == 0:
             design, factor, back = compress(design, factor)
         problem = _Problem(design.dense, task, self.l1_ratio, factor)
         whole = problem.path(slice(None))
-        steps = np.arange((_DECADES + 3 * (self.l1_ratio < 0.1)) * _PER_DECADE + 1)
+        n_decades = _DECADES + 3 if self.l1_ratio < 0.1 else _DECADES  # a ridge starts higher
+        steps = np.arange(n_decades * _PER_DECADE + 1)
         alphas = whole.largest_penalty() * 0.1 ** (steps / _PER_DECADE)
         if self.alpha is None:
             self._risks = problem.cross_validate(alphas, splits)
@@ -197,13 +200,15 @@ class GLMNet(LinearLearner):
         best = int(risk.argmin())
         return best if self.rule == "min" else int(np.argmax(risk <= risk[best] + se[best]))
 
-    def _read_factors(self, features: Features) -> Array:
+    def _read_multipliers(self, features: Features) -> Array:
         """For each term of the basis."""
         given: Any = self.penalty_factor
         names = [features.column(j).name for j in range(features.n_columns)]
         if given is None:
             return np.append(0.0, np.ones(len(self._basis.used)))
         if isinstance(given, Mapping | pd.Series):
+            if not features.columns and all(isinstance(name, str) for name in dict(given)):
+                names = [f"x{j}" for j in names]
             if strays := [name for name in dict(given) if name not in names]:
                 raise ValueError(f"penalty_factor names {strays}, which X does not have.")
             given = [given.get(name, 1.0) for name in names]

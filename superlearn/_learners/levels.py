@@ -62,7 +62,7 @@ class WideBasis:
         return self.inner.blocks
 
     def design(self, table: Table) -> Design:
-        """Of the table that it was made from."""
+        """Of the table that it was made from, and once: a fitted basis keeps no rows."""
         terms, self._learnt_on = self._learnt_on, None
         terms.data *= self.scale[terms.indices]
         dense = self.inner.design(self._dense_columns(table))

@@ -39,6 +39,7 @@ class BasisLearner(OffsetRegressorMixin, BaseEstimator):
     """A penalised generalised linear model on the basis that a subclass builds."""
 
     columns: Sequence[int] | None = None
+    level_alpha: float | str | None = None
     _fills_gaps = False  # as the learners of "thorough" do
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
@@ -95,7 +96,7 @@ class BasisLearner(OffsetRegressorMixin, BaseEstimator):
     def _read_task(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Task:
         features = read_features(self, X, fitting=True)
         response = read_vector(y, "y", len(features))
-        return read_task(features, response, sample_weight, offset, get_family(self.family))
+        return read_task(self, features, response, sample_weight, offset, get_family(self.family))
 
     def _needed_columns(self) -> set[int] | None:
         """The positions of the columns of X that it reads; None for all."""
@@ -104,8 +105,8 @@ class BasisLearner(OffsetRegressorMixin, BaseEstimator):
     def _make_basis(self, matrix: Array, weight: Array) -> Any:
         raise NotImplementedError
 
-    def _sparse_penalties(self) -> tuple[float, Any, bool] | None:
-        """``alpha``, ``level_alpha`` and whether there are products; None for dense terms."""
+    def _sparse_penalties(self) -> tuple[float, Any] | None:
+        """``alpha`` and ``level_alpha``, for terms that are kept sparse; None if none can be."""
         return None
 
     def _is_textbook(self) -> bool:
@@ -126,16 +127,17 @@ class BasisLearner(OffsetRegressorMixin, BaseEstimator):
     ) -> Design:
         """Learn the basis, which does not depend on the response, and return its design."""
         self._family, self._has_offset = family, has_offset
-        alpha, level_alpha, has_products = self._sparse_penalties() or (0.0, None, True)
-        keeps_factors = level_alpha is not None or not has_products
+        penalties = self._sparse_penalties()
+        keeps_flags = penalties is not None and not getattr(self, "interactions", False)
+        keeps_factors = keeps_flags or (penalties is not None and self.level_alpha is not None)
         self._selection = Selection(features, self.columns, keeps_factors, self._fills_gaps)
         table = self._table(features)
-        flags = {} if has_products else self._selection.flags(features)
-        if not flags and not table.factors:
+        flags = self._selection.flags(features) if keeps_flags else {}
+        if penalties is None or not (flags or table.factors):
             self._basis = self._make_basis(table.matrix, weight)
             return Design(self._basis.design(table.matrix))
         inner = self._make_basis(np.delete(table.matrix.T, list(flags), axis=0).T, weight)
-        self._basis = WideBasis(inner, table, flags, weight, alpha, level_alpha)
+        self._basis = WideBasis(inner, table, flags, weight, *penalties)
         return self._basis.design(table)
 
     @property
@@ -303,7 +305,7 @@ class GLM(LinearLearner):
     def _is_textbook(self) -> bool:
         return not any(_ridge_penalties(self)) and not self.level_alpha
 
-    def _sparse_penalties(self) -> tuple[float, Any, bool]:
+    def _sparse_penalties(self) -> tuple[float, Any]:
         return _sparse_penalties(self)
 
 
@@ -375,7 +377,7 @@ class GAM(BasisLearner):
         is_coded = [features.column(j).levels is not None for j in range(features.n_columns)]
         return Table(np.where(is_coded, np.maximum(features.values, 0), features.values))
 
-    def _sparse_penalties(self) -> tuple[float, Any, bool] | None:
+    def _sparse_penalties(self) -> tuple[float, Any] | None:
         return _sparse_penalties(self) if self.terms is None else None
 
     def _predict_features(self, features: Features, offset: Array | None) -> Array:
@@ -419,11 +421,11 @@ def _ridge_penalties(model: GLM | GAM) -> tuple[float, float | None]:
     return alpha, product_alpha if model.interactions else None
 
 
-def _sparse_penalties(model: GLM | GAM) -> tuple[float, Any, bool]:
+def _sparse_penalties(model: GLM | GAM) -> tuple[float, Any]:
     level_alpha: Any = model.level_alpha
     if level_alpha not in (None, "auto"):
         level_alpha = check_penalty("level_alpha, if not 'auto',", level_alpha)
-    return check_penalty("alpha", model.alpha), level_alpha, bool(model.interactions)
+    return check_penalty("alpha", model.alpha), level_alpha
 
 
 def check_penalty(name: str, value: Any) -> float:

@@ -94,15 +94,15 @@ class Batch:
         self.typical_weight = shares.sum(axis=0) + 1e-12 / weight.shape[1]
 
     def solve(self, design: Design, penalty: Array) -> Array:
-        """The coefficients of every problem. ``penalty`` may have a row for each anchor."""
+        """The coefficients of every problem. ``penalty`` may have a row for `each_pair`."""
         design, penalty, back = compress(design, penalty)
         return self._solve(design, penalty) if back is None else self._solve(design, penalty) @ back
 
-    def anchor_problems(self) -> Iterator[tuple[Array, Array]]:
-        """The response and the weights of each."""
-        return zip(
-            self.responses[self.pair[self.anchors]], self._row_weights(self.anchors), strict=True
-        )
+    def each_pair(self) -> Iterator[tuple[Array, Array]]:
+        """Each distinct response with its weights, on the folds that its stacks use."""
+        for pair, response in enumerate(self.responses):
+            is_used = self.mask[self.pair == pair].any(axis=0).repeat(self.sizes)
+            yield response, is_used * self.weights[self.weight_of[pair]]
 
     def _solve(self, design: Design, penalty: Array) -> Array:
         if design.n_terms == 1 and self.offset is None:
@@ -141,7 +141,7 @@ class Batch:
         return distance.argmin(axis=1)[self.pair]
 
     def _penalties(self, penalty: Array, problems: Array, information: Array) -> Array:
-        own = penalty if penalty.ndim == 1 else penalty[self._by_anchor.owner[problems]]
+        own = penalty if penalty.ndim == 1 else penalty[self.pair[problems]]
         return self.scale[problems, None] * own + RIDGE_FLOOR * information[:, None]
 
     def _hessians(self, design: Design, curvature: Array, systems: _Systems) -> Array:

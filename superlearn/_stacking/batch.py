@@ -13,20 +13,29 @@ from superlearn._data.reading import learn_coded_columns, read_features, with_co
 from superlearn._data.task import Task, read_new_offset, read_vector
 from superlearn._stacking.engine import Ensemble, fit_ensemble
 from superlearn._stacking.library import library_for, needed_columns
-from superlearn._stacking.members import BuiltIn
+from superlearn._stacking.members import SharedFit
 from superlearn._stacking.problem import Problem
 from superlearn._types import Array
 
 _LEAST_ROWS, _MOST_ROWS = 2**11, 2**15  # in a block of predictions; fewer for more stacks
 
 
-class _Reader(BaseEstimator):
-    """Remembers the columns of X, as an estimator does."""
+class FitStacks(BaseEstimator):
+    """Remembers the columns of X, as an estimator does. scikit-learn's messages give its name."""
+
+    _coded: tuple[Column, ...]
 
     def __init__(self, learners: Any, categorical: Any) -> None:
         self.learners, self.categorical = learners, categorical
 
     def read(self, X: Any, *, fitting: bool) -> Features:
+        if np.ndim(X) == 2 and 0 in np.shape(X):  # scikit-learn refuses what has no cells
+            features = Features(np.empty(np.shape(X)))
+            if fitting:
+                self._columns, self._coded, self.n_features_in_ = (), (), features.n_columns
+            if features.n_columns != self.n_features_in_:
+                raise ValueError(f"X has {features.n_columns} columns, but had others in the fit.")
+            return features
         features = read_features(self, X, fitting=fitting)
         if fitting:
             self._coded = self._learn_codes(features)
@@ -61,11 +70,12 @@ class Stacks:
     learner_names: list[str]
     failures: dict[str, str]
     _ensemble: Ensemble
-    _reader: _Reader
+    _reader: FitStacks
     _has_offset: bool
 
     def __getitem__(self, which: slice) -> "Stacks":
-        return replace(self, weights=self.weights[which], _ensemble=self._ensemble.take(which))
+        chosen = np.atleast_1d(np.arange(len(self.weights))[which])
+        return replace(self, weights=self.weights[chosen], _ensemble=self._ensemble.take(chosen))
 
     def predict(self, X: Any, offset: Any = None) -> Array:
         """Predict every stack's mean response.
@@ -82,7 +92,7 @@ class Stacks:
         """
         features, ensemble = self._reader.read(X, fitting=False), self._ensemble
         offset = read_new_offset(offset, len(features), fitted_with_offset=self._has_offset)
-        if not all(isinstance(member.model, BuiltIn) for member in ensemble.members):
+        if not all(isinstance(member.model, SharedFit) for member in ensemble.members):
             return ensemble.predict(features, offset).T
         mean = np.empty((len(self.weights), len(features)))
         size = min(max(2 * _MOST_ROWS // len(self.weights), _LEAST_ROWS), _MOST_ROWS)
@@ -113,7 +123,8 @@ def fit_stacks(
 
     Each has convex weights. `Mean`, `GLM` and `GAM` share their designs, cross-products and
     starting values between all stacks and folds, which is many times quicker than a loop. Their
-    column scales and knots come from all rows of X.
+    column scales and knots come from all rows of X. Stacks with the same response and weights also
+    share how far a large category's levels are shrunk.
 
     Parameters
     ----------
@@ -158,7 +169,7 @@ def fit_stacks(
     >>> stacks.predict(X)[np.arange(len(y)), folds].shape
     (442,)
     """
-    reader, kind = _Reader(learners, categorical), get_family(family)
+    reader, kind = FitStacks(learners, categorical), get_family(family)
     features = reader.read(X, fitting=True)
     if loss not in ("squared", "log"):
         raise ValueError(f"loss must be 'squared' or 'log' in a batch of stacks, not {loss!r}.")

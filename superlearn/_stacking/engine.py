@@ -32,7 +32,7 @@ class Ensemble:
     fence: Fence | None
     built_in_weights: Array | None
 
-    def take(self, which: slice) -> "Ensemble":
+    def take(self, which: Array) -> "Ensemble":
         return Ensemble(
             [member.take(which) for member in self.members],
             self.weights[which],
@@ -46,8 +46,8 @@ class Ensemble:
 
     def parts(self, features: Features, offset: Array | None) -> list[Part]:
         """Those of the learners that have some weight. The predictions are not yet limited."""
-        if features.has_gaps.any() and self._refuses_gaps():
-            features.require_complete("This stack")
+        if features.has_gaps.any():
+            self._check_gaps(features)
         parts = self._parts(self.weights, features, offset)
         if self.built_in_weights is not None and self.fence:
             built_in = self._parts(self.built_in_weights, features, offset)
@@ -73,10 +73,12 @@ class Ensemble:
     def predict(self, features: Features, offset: Array | None) -> Array:
         return self.combine(self.parts(features, offset), offset)
 
-    def _refuses_gaps(self) -> bool:
-        """Even a learner of no weight, so that what a stack accepts does not depend on luck."""
+    def _check_gaps(self, features: Features) -> None:
+        """Even for a learner of no weight, so that what a stack accepts does not depend on luck."""
         users = [m.learner for m in self.members if not (m.is_constant or all(m.failures))]
-        return bool(users) and all(is_built_in(k) and not k._fills_gaps for k in users)
+        if all(is_built_in(learner) and not learner._fills_gaps for learner in users):
+            for learner in users:
+                features.require_complete("This stack", learner.columns)
 
 
 def fit_ensemble(

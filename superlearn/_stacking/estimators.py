@@ -109,7 +109,7 @@ class SuperLearnerRegressor(OffsetRegressorMixin, Stack):
     def _read_task(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Task:
         features = read_features(self, X, fitting=True)
         response = read_vector(y, "y", len(features))
-        return read_task(features, response, sample_weight, offset, get_family(self.family))
+        return read_task(self, features, response, sample_weight, offset, get_family(self.family))
 
 
 class SuperLearnerClassifier(ClassifierMixin, Stack):
@@ -206,4 +206,4 @@ class SuperLearnerClassifier(ClassifierMixin, Stack):
         if n_classes > 2 and offset is not None:
             raise ValueError(f"An offset needs two classes, but y has {n_classes}. Leave it out.")
         response = codes.astype(float) if n_classes == 2 else np.eye(n_classes)[codes]
-        return read_task(features, response, sample_weight, offset, get_family("binomial"))
+        return read_task(self, features, response, sample_weight, offset, get_family("binomial"))

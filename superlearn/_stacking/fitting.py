@@ -5,6 +5,7 @@ Each function gives, for each learner, its member and its held-out predictions b
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,12 +17,12 @@ from superlearn._data.task import Task
 from superlearn._learners.shared import Batch
 from superlearn._stacking.jobs import run_jobs
 from superlearn._stacking.members import (
-    BuiltIn,
-    EachAlone,
+    FitsByStack,
     Member,
+    SharedFit,
     as_shares,
     describe,
-    fit_alone,
+    fit_single,
     is_built_in,
     of_family,
     one_each,
@@ -67,19 +68,19 @@ def fit_together(
     bounds = np.append(starts, len(fold))
     batch = Batch(response, weight, offset, train, is_weighed, bounds, task.family)
 
-    def solve(learner: Any) -> tuple[BuiltIn, Array]:
+    def solve(learner: Any) -> tuple[SharedFit, Array]:
         learner = of_family(learner, task.family)
         design = learner._prepare(features, batch.typical_weight, task.family, offset is not None)
         penalty = learner._basis.penalty()
         if learner._learns_its_penalty:
             shared = offset, task.family
-            each = batch.anchor_problems()
+            each = batch.each_pair()
             penalty = np.array([learner._basis.penalty_for(design, *own, *shared) for own in each])
         coef = batch.solve(design, penalty)
         means = one_each(batch.held_out(design, coef), is_weighed.sum())
         if not is_sorted:
             means[:, order] = means.copy()
-        model = BuiltIn(learner, coef[batch.final], problem.has_classes)
+        model = SharedFit(learner, coef[batch.final], problem.has_classes)
         return model, as_shares(means.T)[None] if problem.has_classes else means
 
     def fit(entry: tuple[str, Any]) -> Fitted:
@@ -121,20 +122,21 @@ def fit_apart(
     for k, entry in enumerate(library):
         kept = [None if why else model for model, why in zip(models[k], failures[k], strict=True)]
         n_clipped = int((np.abs(bounded[k] - means[k]) > EDGE).sum())
-        fitted.append((Member(*entry, EachAlone(kept), failures[k], n_clipped), bounded[k]))
+        fitted.append((Member(*entry, FitsByStack(kept), failures[k], n_clipped), bounded[k]))
     return fitted
 
 
 def _fit_fold(learner: Any, task: Task, split: Split, seed: int) -> tuple[None, Array]:
+    task = replace(task, features=task.features.with_levels_ordered_by(split[0]))
     train, test = task.take(split[0]), task.take(split[1])
-    mean = fit_alone(learner, train, seed).predict(test.features, test.offset)
+    mean = fit_single(learner, train, seed).predict(test.features, test.offset)
     return None, one_each(mean, len(test.weight))
 
 
 def _fit_final(learner: Any, task: Task, rows: Array, seed: int) -> tuple[Any, None]:
     task = task if len(rows) == len(task.weight) else task.take(rows)
     model, some = (
-        fit_alone(learner, task, seed),
+        fit_single(learner, task, seed),
         task.take(np.arange(min(len(rows), _CHECKED_ROWS))),
     )
     one_each(model.predict(some.features, some.offset), len(some.weight))

@@ -31,19 +31,26 @@ class Input:
 
     def __init__(self, estimator: Any, features: Features) -> None:
         first = _first_reader(estimator)
-        self.form = "numbers"
+        self.form, settings = "numbers", _settings_by_column(estimator)
+        self.least_levels = 3 if settings else 1  # a constraint can hold for a 0/1 column
         if features.frame is not None and reads_frame(estimator):
             self.form = "frame"
         elif features.is_sparse and (_keeps_sparse(estimator) or not features.can_be_dense):
             self.form = "sparse"
         elif is_from(first, "superlearn") and features.has_categories:
             self.form = "categories" if features.frame is None else "frame"
+        elif _is_set_for_indicators(settings, features):
+            self.form = "numbers"
         elif features.columns and _takes_categories(first, features):
             self.form = "categories"
+            _check_monotone(settings, features)
             if is_from(first, "xgboost"):
                 first.set_params(enable_categorical=True)
-        elif any(column.width > 1 for column in features.columns):
-            _refuse_settings_by_column(estimator)
+        elif settings and any(column.width > 1 for column in features.columns):
+            raise ValueError(
+                f"{next(iter(settings))} is a constraint or setting by column, but categories "
+                "reach it as indicators, which moves the columns. Encode them first"
+            )
         # Histogram boosting fails on a column that is empty, as one may be in a fold.
         self.empty: Any = None
         if _is_histogram_boosting(first) and features.has_gaps.any() and self.form != "sparse":
@@ -58,7 +65,7 @@ class Input:
         if self.empty is not None and self.empty.any():
             features = replace(features, stored=np.where(self.empty, 0.0, features.values))
         if self.form == "categories":
-            frame = features.as_categories()
+            frame = features.as_categories(self.least_levels)
             names = [_UNSAFE.sub("_", name) for name in frame.columns]
             is_distinct = len({name.replace(" ", "_") for name in names}) == len(names)
             return frame.set_axis(names if is_distinct else range(len(names)), axis=1)
@@ -101,20 +108,36 @@ def _is_histogram_boosting(learner: Any) -> bool:
     return any(kind.__name__ == "BaseHistGradientBoosting" for kind in type(learner).__mro__)
 
 
-def _refuse_settings_by_column(estimator: Any) -> None:
-    if settings := _settings_by_column(estimator):
-        raise ValueError(
-            f"{settings[0]} is a constraint or setting by column, but categories reach it as "
-            "indicators, which moves the columns. Encode them first"
-        )
-
-
-def _settings_by_column(estimator: Any) -> list[str]:
-    return [
-        name
+def _settings_by_column(estimator: Any) -> dict[str, Any]:
+    return {
+        name: value
         for name, value in parameters(estimator).items()
         if _BY_COLUMN.search(name) and hasattr(value, "__len__") and not _is_a_word(value)
+    }
+
+
+def _monotone(settings: dict[str, Any]) -> list[list[Any]]:
+    """The constraints that have an entry for each column."""
+    return [
+        re.findall(r"-?\d", value) if isinstance(value, str) else list(value)
+        for name, value in settings.items()
+        if re.search("monoton(e|ic)_c", name) and not isinstance(value, dict)
     ]
+
+
+def _is_set_for_indicators(settings: dict[str, Any], features: Features) -> bool:
+    width = sum(column.width for column in features.columns)
+    return width != features.n_columns and any(len(k) == width for k in _monotone(settings))
+
+
+def _check_monotone(settings: dict[str, Any], features: Features) -> None:
+    """LightGBM would end the whole process."""
+    for signs in _monotone(settings):
+        for sign, column in zip(signs, features.columns, strict=False):
+            if int(sign) and column.width > 1:
+                raise ValueError(
+                    f"a monotone constraint cannot hold for the category {column.name!r}"
+                )
 
 
 def _is_a_word(value: Any) -> bool:

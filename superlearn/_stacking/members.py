@@ -19,7 +19,7 @@ from superlearn._types import Array
 
 
 @dataclass(frozen=True)
-class BuiltIn:
+class SharedFit:
     """A built-in learner's basis, with a row of coefficients for each stack or each class."""
 
     learner: Any
@@ -31,7 +31,7 @@ class BuiltIn:
         means = np.broadcast_to(means, (len(self.coef), len(features)))
         return as_shares(means.T)[None] if self.has_classes else means
 
-    def take(self, which: slice) -> "BuiltIn":
+    def take(self, which: Array) -> "SharedFit":
         return replace(self, coef=self.coef[which])
 
     def estimators(self) -> list[Any]:
@@ -42,7 +42,7 @@ class BuiltIn:
 
 
 @dataclass(frozen=True)
-class Alone:
+class SingleFit:
     """A learner that was fitted on its own to one response, or to each class against the rest."""
 
     models: list[Any]
@@ -56,10 +56,10 @@ class Alone:
 
 
 @dataclass(frozen=True)
-class EachAlone:
+class FitsByStack:
     """A model for each stack, or None where the learner failed."""
 
-    models: list[Alone | None]
+    models: list[SingleFit | None]
 
     def predict(self, features: Features, offset: Array | None, is_wanted: Array) -> Array:
         means = {
@@ -70,8 +70,8 @@ class EachAlone:
         unused = np.zeros(next(iter(means.values())).shape)
         return np.array([means.get(k, unused) for k in range(len(self.models))])
 
-    def take(self, which: slice) -> "EachAlone":
-        return EachAlone(self.models[which])
+    def take(self, which: Array) -> "FitsByStack":
+        return FitsByStack([self.models[k] for k in which])
 
     def estimators(self) -> list[Any]:
         return self.models[0].estimators() if self.models[0] else []
@@ -83,7 +83,7 @@ class Member:
 
     name: str
     learner: Any
-    model: BuiltIn | EachAlone | None
+    model: SharedFit | FitsByStack | None
     failures: list[str]
     n_clipped: int = 0
 
@@ -101,11 +101,11 @@ class Member:
             raise ValueError(
                 f"Learner {self.name!r} cannot predict: {describe(error, features)}"
             ) from error
-        return means if isinstance(self.model, BuiltIn) else means.clip(family.low, family.high)
+        return means if isinstance(self.model, SharedFit) else means.clip(family.low, family.high)
 
-    def take(self, which: slice) -> "Member":
+    def take(self, which: Array) -> "Member":
         model = None if self.model is None else self.model.take(which)
-        return replace(self, model=model, failures=self.failures[which])
+        return replace(self, model=model, failures=[self.failures[k] for k in which])
 
 
 def is_built_in(learner: Any) -> bool:
@@ -119,16 +119,16 @@ def of_family(learner: Any, family: Family) -> Any:
     return learner
 
 
-def fit_alone(learner: Any, task: Task, seed: int) -> Alone:
+def fit_single(learner: Any, task: Task, seed: int) -> SingleFit:
     tasks: Sequence[Task] = [task]
     if task.response.ndim == 2 and not acts_as_classifier(learner):
         tasks = [replace(task, response=response) for response in task.response.T]
     if not is_built_in(learner):
-        return Alone([Adapter(learner, each, seed) for each in tasks])
+        return SingleFit([Adapter(learner, each, seed) for each in tasks])
     models = [of_family(learner, task.family) for _ in tasks]
     for model, each in zip(models, tasks, strict=True):
         model._fit_task(each)
-    return Alone(models)
+    return SingleFit(models)
 
 
 def as_shares(scores: Array) -> Array:

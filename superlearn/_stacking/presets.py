@@ -10,6 +10,7 @@ from superlearn._learners.models import GAM, GLM, Mean
 
 _WIDE = 40  # columns; beyond this, all pairwise products would take minutes
 _LASSO_COLUMNS, _LASSO_ROWS_PER_COLUMN = 15, 10
+_LASSO_CELLS = 300_000
 _LEAVES, _LEAST_LEAVES, _ROWS_PER_LEAF = 20, 8, 35
 
 
@@ -19,11 +20,12 @@ class Preset(list[tuple[str, Any]]):
     is_thorough = is_adapted = False
 
     def adapted(self, features: Features, n_rows: int, family: Family) -> "Preset":
-        """A category of many levels counts for no columns: it is in no products, and no lasso."""
+        """A category of many levels is in no products, and so counts for no columns."""
         if self.is_adapted:
             return self
         plain = [j for j in range(features.n_columns) if not features.column(j).has_many_levels]
         width = sum(features.column(j).width for j in plain)
+        n_indicators = sum(column.width for column in features.columns if column.has_many_levels)
         wants_lasso = self.is_thorough or _LASSO_COLUMNS <= width > n_rows / _LASSO_ROWS_PER_COLUMN
         library = Preset()
         library.is_thorough, library.is_adapted = self.is_thorough, True
@@ -33,8 +35,9 @@ class Preset(list[tuple[str, Any]]):
             if name == "glmnet" and type(learner) is GLMNet:
                 if not wants_lasso:
                     continue
-                learner = copy(learner)
-                learner.columns = plain
+                if n_rows * n_indicators > _LASSO_CELLS:  # it would hold them all dense
+                    learner = copy(learner)
+                    learner.columns = plain
             library.append(
                 (name, _for_any_table(learner, family, n_rows) if self.is_thorough else learner)
             )
@@ -60,7 +63,7 @@ def make_preset(name: str | None) -> Preset:
             l2_regularization=1.0,
             max_features=0.5,
             early_stopping=False,
-            categorical_features=None,
+            categorical_features=None,  # on real tables, its own splits overfitted the levels
         )
         preset += [
             ("boosting", boosting),

@@ -106,6 +106,6 @@ def _id_error(variable: Variable) -> ValueError:
     return ValueError(
         f"Column {variable.name!r} looks like an ID: it has {variable.column.nunique():,} distinct "
         f"values, such as {variable.first_value(~variable.gaps)!r}. Leave it out, pass it as "
-        "cluster=, or merge its levels. If it is a measurement, rescale it so that it is not whole "
-        "numbers."
+        "cluster=, or merge its levels until they have five rows each on average. If it is a "
+        "measurement in whole numbers, rescale it."
     )

@@ -14,6 +14,8 @@ from twophase._types import Array
 
 SMALL_UNCENSORED = 0.05
 
+_MOST_BALANCE_ROWS = 40
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Diagnostics(Report):
@@ -60,12 +62,13 @@ class Diagnostics(Report):
 
     def _blocks(self) -> list[Block]:
         blocks: list[Block] = [f"Warning: {text}" for text in self.warnings] or ["No warnings."]
+        balance, cut = least_balanced(self.balance)
         tables = {
             "Agreement of each proxy with its validated value": self.agreement,
             "Effective sample size": self.effective_size.round(1),
             "Overlap: the propensity in each arm": self.overlap.round(3),
             "Rows held at a bound": self.bounded.to_frame("rows"),
-            "Balance: standardised differences between the arms": self.balance.round(3),
+            f"Balance: standardised differences between the arms{cut}": balance.round(3),
             "Most influential rows": self.influential.head(5),
             "Learner weights": self.learner_weights.round(2),
         }
@@ -148,6 +151,14 @@ def count_bounded(analysis: Analysis) -> dict[str, int]:
     if models.has("obtained_prob"):
         counts["obtained_prob"] = int((models.obtained_prob <= LEAST_OBTAINED).sum())
     return counts
+
+
+def least_balanced(table: pd.DataFrame) -> tuple[pd.DataFrame, str]:
+    """As many rows as can be read, and words that say if some were left out."""
+    if len(table) <= _MOST_BALANCE_ROWS:
+        return table, ""
+    largest = table.iloc[np.argsort(-table.abs().max(axis=1).fillna(0).to_numpy())]
+    return largest[:_MOST_BALANCE_ROWS], f" (the largest {_MOST_BALANCE_ROWS} of {len(table):,})"
 
 
 def balance_table(analysis: Analysis) -> pd.DataFrame:

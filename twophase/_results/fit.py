@@ -418,14 +418,9 @@ class Fit(Results):
         if isinstance(self._analysis.target, Survival) and self._method(None)[1].scores:
             figures["Answer"]["Risk over time"] = partial(self.plot, "curves")
         if self._analysis.models.has("sampling_prob"):
-            kinds = [
-                "overlap",
-                *["balance"]
-                * bool(
-                    self._analysis.sample.covariate_names or self._analysis.sample.factor_sources
-                ),
-                "weights",
-            ]
+            kinds = ["overlap", "balance", "weights"]
+            if not self._analysis.sample.covariate_sources + self._analysis.sample.factor_sources:
+                kinds.remove("balance")
             figures["Checks"] = {
                 f"A plot of the {kind}": partial(self.plot, kind) for kind in kinds
             }

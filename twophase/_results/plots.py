@@ -12,6 +12,7 @@ from twophase._data.sample import arm_names
 from twophase._results.diagnostics import (
     balance_table,
     effective_size,
+    least_balanced,
     shown_propensity,
     validated_rows,
 )
@@ -176,7 +177,8 @@ def weights(analysis: Analysis, ax: Any) -> Any:
 
 
 def balance(analysis: Analysis, ax: Any) -> Any:
-    table = balance_table(analysis).sort_values("before", key=abs)
+    table, cut = least_balanced(balance_table(analysis))
+    table = table.sort_values("before", key=abs)
     ax = axes_or_new(ax, 1.6 + 0.28 * len(table))
     heights = np.arange(len(table))
     ax.axvspan(-0.1, 0.1, color="0.92")
@@ -184,7 +186,7 @@ def balance(analysis: Analysis, ax: Any) -> Any:
     ax.plot(table["before"], heights, "o", color="0.4", markerfacecolor="white", label="before")
     ax.plot(table["after"], heights, "o", color="C0", label="after weighting")
     ax.set_yticks(heights, table.index, parse_math=False)
-    ax.set_xlabel("Standardised difference from the reference arm")
+    ax.set_xlabel(f"Standardised difference from the reference arm{cut}")
     ax.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
     return ax
 

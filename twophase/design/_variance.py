@@ -95,13 +95,18 @@ def _learn(models: Models, estimands: list[Estimand]) -> tuple[Array, Array]:
 
 def _correction(models: Models, ratio: Array) -> Array:
     """Stack the ratio of squared residuals to implied variance on Z, penalised for its noise."""
-    phase_one, known = models.sample.phase_one.T, models.known
+    sample, known = models.sample, models.known
+    phase_one = np.vstack([sample.phase_one, sample.phase_one_factors]).T
     level = ratio.mean() or 1.0
     response = ratio / level
     strengths = (100,) if models.settings.is_pilot else (100, 10)
-    library = [Mean(), *(GLM(alpha=strength * (1 + response.var())) for strength in strengths)]
+    alphas = [strength * (1 + response.var()) for strength in strengths]
+    library = [Mean(), *(GLM(alpha=alpha, level_alpha="auto") for alpha in alphas)]
+    factors = range(len(sample.phase_one), phase_one.shape[1])
     folds = models.design.folds(np.zeros(len(phase_one)), _N_FOLDS, models.engine.seed, known)
-    stacks = fit_stacks(library, phase_one[known], response, folds=folds, family="poisson")
+    stacks = fit_stacks(
+        library, phase_one[known], response, folds=folds, categorical=factors, family="poisson"
+    )
     # Beyond the validated rows, a log-linear model would extrapolate without limit.
     fitted = stacks.predict(phase_one)[:, 0]
     return level * np.clip(fitted, fitted[known].min(), fitted[known].max())

@@ -99,6 +99,23 @@ def classified(p):
     return stack.fit(p.X, p.y > np.median(p.y), p.weight, p.offset).predict_proba(p.X, p.offset)
 
 
+def in_three_classes(p):
+    classes = np.digitize(p.y, np.quantile(p.y, [0.3, 0.7]), right=True)
+    return (
+        SuperLearnerClassifier(cv=PredefinedSplit(p.fold))
+        .fit(p.X, classes, p.weight)
+        .predict_proba(p.X)
+    )
+
+
+def thorough(p):
+    """Without its forest, whose random splits follow how X is stored."""
+    stack = SuperLearnerRegressor("thorough", random_state=0)
+    return alone(stack.set_params(forest=Mean(), boosting__max_iter=5, boosting__max_features=1.0))(
+        p
+    )
+
+
 LEARNERS = {
     "mean": Mean(),
     "glm": GLM(),
@@ -118,16 +135,19 @@ MODELS = {name: alone(learner) for name, learner in LEARNERS.items()} | {
     "default stack": stacked(None),
     "stack by deviance": stacked(None, loss="log"),
     "classifier": classified,
+    "three classes": in_three_classes,
+    "thorough": thorough,
     "batch": batched(None),
     "unpenalised stack": stacked([Mean(), GLM()]),
     "unpenalised batch": batched([Mean(), GLM()]),
     "outside learners": stacked([Mean(), Ridge(solver="lsqr", tol=1e-12), *BOOSTERS]),
 }
+WITH_TREES = {"outside learners", "thorough"}
 every_model = pytest.mark.parametrize("model", MODELS)
 
 
 def assert_same(model, changed, problem, rtol=1e-4):
-    takes_no_offset = model == "outside learners" and problem.family == "binomial"
+    takes_no_offset = model in WITH_TREES and problem.family == "binomial"
     assume(not (takes_no_offset and problem.offset is not None))
     expected = MODELS[model](problem)
     assert_allclose(MODELS[model](changed)[:N_ROWS], expected, rtol, rtol * np.abs(expected).max())
@@ -169,7 +189,7 @@ def test_the_names_of_labels_and_columns_change_nothing(model, problem, codes, i
     assert_same(model, replace(problem, X=renamed), problem)
 
 
-@pytest.mark.parametrize("model", [name for name in MODELS if name != "outside learners"])
+@pytest.mark.parametrize("model", sorted(MODELS.keys() - WITH_TREES))
 @given(problems(), st.integers(0, 100))
 def test_the_order_of_columns_changes_nothing(model, problem, seed):
     assert_same(
@@ -178,14 +198,15 @@ def test_the_order_of_columns_changes_nothing(model, problem, seed):
 
 
 # A lasso's given penalty is in the response's units, as in glmnet.
-@pytest.mark.parametrize("model", sorted(MODELS.keys() - {"outside learners", "elastic net"}))
+@pytest.mark.parametrize("model", sorted(MODELS.keys() - WITH_TREES - {"elastic net"}))
 @given(st.integers(0, 1000), st.sampled_from(FAMILIES[3:]), st.sampled_from([1e-3, 1e4]))
 def test_the_unit_of_a_cost_changes_only_the_unit(model, seed, family, unit):
     costs = simulate(seed, family, 0, 24, True)
-    expected = MODELS[model](costs) * (1 if model == "classifier" else unit)
+    expected = MODELS[model](costs) * (1 if "class" in model else unit)
     assert_allclose(MODELS[model](replace(costs, y=unit * costs.y)), expected, rtol=1e-3)
 
 
+# In a stack, the cross-validated lasso deals its own folds.
 @pytest.mark.parametrize("name", [name for name in LEARNERS if name != "lasso"])
 @pytest.mark.parametrize("engine", [stacked, batched])
 @given(problems())
@@ -194,3 +215,15 @@ def test_a_stack_of_one_is_that_learner_within_the_limit(name, engine, p):
     is_inside = (expected >= p.y.min()) & (expected <= p.y.max())
     predicted = engine([LEARNERS[name]])(p)
     assert_allclose(predicted[is_inside], expected[is_inside], 1e-4, 1e-4 * p.y.std())
+
+
+@given(problems(), st.integers(0, 1000))
+def test_a_stack_in_a_batch_is_that_stack_alone(p, seed):
+    """Its scales come from all rows, so the ridge here is on the levels only."""
+    library = [Mean(), GLM(level_alpha="auto", columns=[0, 1, p.X.shape[1] - 1])]
+    y = np.column_stack([np.random.default_rng(seed).permutation(p.y), p.y])
+    train = np.array([[True] * 4, [False, True, True, True]])
+    options = {"folds": p.fold, "family": p.family, "sample_weight": p.weight}
+    together = fit_stacks(library, p.X, y, train=train, **options)[[1]].predict(p.X)
+    expected = fit_stacks(library, p.X, p.y, train=train[1:], **options).predict(p.X)
+    assert_allclose(together, expected, rtol=1e-3, atol=1e-3 * p.y.std())

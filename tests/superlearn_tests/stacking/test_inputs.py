@@ -147,3 +147,45 @@ def test_thorough_extrapolates_as_the_default_stack_does(rng):
     default = SuperLearnerRegressor(cv=2, random_state=0).fit(X, y).predict(far)[0]
     assert default > 1.3 * y.max()
     assert abs(stack.predict(far)[0] - default) < abs(plain - default) / 2
+
+
+def test_a_constraint_on_a_category_holds_for_two_levels_and_is_refused_for_more(doses):
+    (X, y), stack = (
+        doses,
+        SuperLearnerRegressor([LGBMRegressor(monotone_constraints=[1, 1], verbose=-1)]),
+    )
+    two = X.assign(site=X["site"].where(X["site"] == "b", "other"))
+    assert stack.fit(two, y).predict(two.assign(site="b")).mean() > y.mean() + 0.3
+    with pytest.raises(ValueError, match="cannot hold for the category 'site'"):
+        stack.fit(X, y)
+    by_indicator = RandomForestRegressor(3, monotonic_cst=[0, 0, 0, 1])
+    assert not SuperLearnerRegressor([by_indicator]).fit(X, y).failures_
+
+
+def test_a_fitted_booster_reads_the_callers_own_labels(doses):
+    X, y = doses[0].astype({"site": "category"}), doses[1]
+    for booster in (HistGradientBoostingRegressor(max_iter=9), LGBMRegressor(verbose=-1)):
+        stack = SuperLearnerRegressor([booster], cv=2).fit(X, y)
+        assert_allclose(stack.learners_[0].predict(X), stack.predict(X))
+
+
+def test_gaps_in_a_column_that_no_learner_reads_do_not_matter(rng):
+    X = np.column_stack([np.full(50, np.nan), rng.normal(size=50)])
+    assert_allclose(SuperLearnerRegressor([GLM(columns=[1])]).fit(X, X[:, 1]).predict(X), X[:, 1])
+
+
+def test_a_batch_takes_no_columns_and_no_rows(rng):
+    y = rng.normal(size=20)
+    stacks = fit_stacks([Mean()], np.empty((20, 0)), y, folds=np.arange(20) % 2)
+    assert_allclose(stacks.predict(np.empty((3, 0))), y.mean())
+    assert stacks.predict(np.empty((0, 0))).shape == (0, 1)
+
+
+def test_later_rows_and_weightless_rows_do_not_choose_the_reference_level(doses):
+    X, y = doses
+    rarest = X["site"][:300].value_counts().idxmin()
+    changed = X.assign(site=X["site"].where(X.index < 300, rarest))
+    stack = SuperLearnerRegressor([GLM(alpha=50.0)], cv=TimeSeriesSplit(3))
+    assert_allclose(*(stack.fit(frame, y).cv_predictions_[:300] for frame in (X, changed)))
+    weighted = GLM(alpha=50.0).fit(changed, y, X.index < 300)
+    assert_allclose(weighted.predict(X), GLM(alpha=50.0).fit(X[:300], y[:300]).predict(X))

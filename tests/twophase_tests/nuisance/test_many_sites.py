@@ -55,3 +55,12 @@ def test_text_may_have_over_500_levels_and_a_site_with_no_review_is_seen(rng):
     d.loc[:1500, ["site", "y"]] = "closed", np.nan
     with pytest.raises(ValueError, match="'site' at 'closed' was validated"):
         twophase.mean(d, "y", proxy="record", auxiliary=["site"])
+
+
+def test_a_wave_favours_the_noisy_sites(rng):
+    d = cohort(rng, 6000, 24)
+    is_noisy = d["site"].isin(["s0", "s1", "s2", "s3"])
+    d["y"] += 4 * is_noisy * rng.normal(size=len(d))
+    fit = twophase.mean(d, "y", proxy="record", auxiliary=["x", "site"], sampling_prob=0.3)
+    prob = twophase.design.next_wave(fit, 600).wave_prob
+    assert prob[is_noisy].mean() > 3 * prob[~is_noisy].mean()
