@@ -206,12 +206,13 @@ class Engine:
     def _library(self, request: Regression) -> tuple[list[Any], bool]:
         """The learners, and whether they read the record scores."""
         n_columns, few = sum(map(len, request.feature_blocks)), None
+        n_rows = len(self.sample) if request.rows is None else int(request.rows.sum())
         is_default = self.settings.libraries[request.library] is None
         if request.few is not None and is_default and len(self._scores):
             n_leading = n_columns - len(request.features) - len(request.factors)
             few = [*range(n_leading), *(n_leading + j for j in request.few)]
             few += range(n_columns, n_columns + len(self._scores))
-        library = request.learners or self.settings.library(request.library, n_columns, few)
+        library = request.learners or self.settings.library(request.library, n_rows, n_columns, few)
         return library, few is not None
 
     def _report(self, request: Regression, fitted: list[Stacks]) -> None:

@@ -41,7 +41,7 @@ class RecordScores:
                 response = np.clip(response, *np.quantile(response, [_WINSOR, 1 - _WINSOR]))
             with workers.core():
                 stacks = fit_stacks(
-                    default_library(len(features)),
+                    default_library(int(seen.sum()), len(features)),
                     features.T,
                     response.T,
                     folds=folds[seen],

@@ -17,6 +17,7 @@ NUISANCES = (
     "sampling",
     "hazard",
 )
+_TALL = 20_000  # rows; on so many, a lightly shrunk GLM adds nothing to the other two
 _WIDE = 20  # columns; beyond this, all pairwise products are slow and too many to learn
 
 
@@ -50,13 +51,15 @@ class Settings:
                 f"propensity_bound must lie between 0 and 0.5, not {self.propensity_bound!r}."
             )
 
-    def library(self, nuisance: str, n_columns: int, few: list[int] | None = None) -> list[Any]:
+    def library(
+        self, nuisance: str, n_rows: int, n_columns: int, few: list[int] | None = None
+    ) -> list[Any]:
         if self.is_pilot and nuisance.endswith("imputation"):
             return [GLM(alpha=1.0, columns=few)]
-        return self.libraries[nuisance] or default_library(n_columns, few)
+        return self.libraries[nuisance] or default_library(n_rows, n_columns, few)
 
 
-def default_library(n_columns: int, few: list[int] | None = None) -> list[Any]:
+def default_library(n_rows: int, n_columns: int, few: list[int] | None = None) -> list[Any]:
     """``few`` are the columns of the compact learners. Record scores come after the others."""
     alpha = 1.0 if few is None else 2.0  # beside the compact learners, the rest can shrink more
     # Curves and products share a learner: an average of two cannot fit a surface with both.
@@ -71,6 +74,8 @@ def default_library(n_columns: int, few: list[int] | None = None) -> list[Any]:
     library: list[Any] = [Mean(), GLM(alpha=alpha, level_alpha="auto"), rich]
     if n_columns > _WIDE:  # such as many diagnosis codes
         library.append(("glm_shrunk", GLM(alpha=100.0, level_alpha="auto")))
+        if n_rows >= _TALL:
+            del library[1]
     if few is not None:
         # The scores already carry the records' curves, so a stiff GAM will do.
         stiff = GAM(

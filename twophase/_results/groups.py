@@ -40,8 +40,8 @@ def check_levels(variable: Variable) -> None:
     if variable.has_more_levels(MOST_GROUPS):
         raise ValueError(
             f"Column {variable.name!r} has {variable.column.nunique():,} levels, and subgroups "
-            f"need 2 to {MOST_GROUPS}. Before fitting, add a column of merged levels, or of bands from "
-            "pandas.cut."
+            f"need 2 to {MOST_GROUPS}. Before fitting, add a column of merged levels, or of "
+            "bands from pandas.cut."
         )
 
 
