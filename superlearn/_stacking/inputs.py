@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.sparse import csr_matrix
 from sklearn.base import BaseEstimator
 from sklearn.compose import ColumnTransformer, TransformedTargetRegressor
@@ -32,6 +33,9 @@ class Input:
     def __init__(self, estimator: Any, features: Features) -> None:
         first = _first_reader(estimator)
         self.form, settings = "numbers", _settings_by_column(estimator)
+        # Histogram boosting breaks ties by the labels' order, and XGBoost misreads their accents.
+        self.hides_labels = _is_histogram_boosting(first) or is_from(first, "xgboost")
+        self.suffix = "" if settings else " (codes)"  # a setting may name the column
         self.least_levels = 3 if settings else 1  # a constraint can hold for a 0/1 column
         if features.frame is not None and reads_frame(estimator):
             self.form = "frame"
@@ -66,6 +70,7 @@ class Input:
             features = replace(features, stored=np.where(self.empty, 0.0, features.values))
         if self.form == "categories":
             frame = features.as_categories(self.least_levels)
+            frame = _without_labels(frame, self.suffix) if self.hides_labels else frame
             names = [_UNSAFE.sub("_", name) for name in frame.columns]
             is_distinct = len({name.replace(" ", "_") for name in names}) == len(names)
             return frame.set_axis(names if is_distinct else range(len(names)), axis=1)
@@ -76,6 +81,17 @@ def reads_frame(learner: Any) -> bool:
     return any(
         isinstance(part, _FRAME_READERS) for part in [learner, *parameters(learner).values()]
     )
+
+
+def _without_labels(frame: pd.DataFrame, suffix: str) -> pd.DataFrame:
+    """With a suffix on such a column, the fitted learner refuses a frame that has the labels."""
+    parts = [
+        column.cat.rename_categories(range(len(column.cat.categories))).rename(f"{name}{suffix}")
+        if isinstance(column.dtype, pd.CategoricalDtype)
+        else column
+        for name, column in frame.items()
+    ]
+    return pd.concat(parts, axis=1)
 
 
 def _first_reader(estimator: Any) -> Any:

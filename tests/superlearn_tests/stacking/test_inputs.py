@@ -162,11 +162,13 @@ def test_a_constraint_on_a_category_holds_for_two_levels_and_is_refused_for_more
     assert not SuperLearnerRegressor([by_indicator]).fit(X, y).failures_
 
 
-def test_a_fitted_booster_reads_the_callers_own_labels(doses):
+def test_a_fitted_booster_reads_the_callers_own_labels_or_refuses_them(doses):
     X, y = doses[0].astype({"site": "category"}), doses[1]
-    for booster in (HistGradientBoostingRegressor(max_iter=9), LGBMRegressor(verbose=-1)):
-        stack = SuperLearnerRegressor([booster], cv=2).fit(X, y)
-        assert_allclose(stack.learners_[0].predict(X), stack.predict(X))
+    stack = SuperLearnerRegressor([LGBMRegressor(verbose=-1)], cv=2).fit(X, y)
+    assert_allclose(stack.learners_[0].predict(X), stack.predict(X))
+    stack = SuperLearnerRegressor([HistGradientBoostingRegressor(max_iter=9)], cv=2).fit(X, y)
+    with pytest.raises(ValueError, match="codes"):
+        stack.learners_[0].predict(X)
 
 
 def test_gaps_in_a_column_that_no_learner_reads_do_not_matter(rng):
