@@ -51,6 +51,8 @@ def has_indicators(variable: Variable) -> bool:
 
 def indicators(variable: Variable) -> dict[str, Array]:
     """One for each level but the commonest."""
+    if not variable.levels:
+        return {str(variable.name): variable.numbers()}  # all gaps, which the caller reports
     check_memory(len(variable.codes), len(variable.levels))
     order = by_frequency(variable.codes)
     return {level_name(variable, k): indicator(variable, k) for k in order[1:] or order}

@@ -147,6 +147,7 @@ def is_raised_by_us(error):
 
 @every_analysis
 @given(cohorts, damages, st.sampled_from([500, 120, 50]))
+@example(Cohort(), {"grade_star": "empty"}, 500)
 def test_numbers_are_finite_or_explained_and_the_frame_is_kept(analysis, cohort, damage, n_rows):
     def spoil(d):
         return d.assign(**{name: DAMAGE[how](d[name]) for name, how in damage.items()})[:n_rows]
