@@ -37,8 +37,6 @@ class Design:
         return self.n_terms, self.n_terms - max(self.n_levels - 1, 0)
 
     def take(self, rows: slice) -> "Design":
-        if rows == slice(None, None, 1):
-            return self
         dense = self.dense[:, rows] if rows.step is None else self.dense[:, rows].copy()
         return replace(self, dense=dense, sparse=None if self.sparse is None else self.sparse[rows])
 

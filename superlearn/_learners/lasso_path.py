@@ -31,7 +31,7 @@ class Path:
         factor: Array,
     ) -> None:
         self.terms, self.response, self.share = terms, response, weight / weight.sum()
-        self.offset, self.family, self.l1_ratio, self.factor = offset, family, l1_ratio, factor
+        self.family, self.l1_ratio, self.factor = family, l1_ratio, factor
         self.coef = np.zeros(len(terms))
         average = np.asarray(self.share @ response)
         self.coef[0] = family.link(average) - self.share @ offset

@@ -193,9 +193,8 @@ def _read_factors(columns: Columns, roles: Roles) -> dict[Any, Array]:
         is_category = variable.is_category or name in roles.categories
         if is_category and name not in roles.proxies and is_factor(variable):
             may_have_gaps = name in roles.auxiliary or name in roles.filled
-            factors |= (
-                {name: read_factor(variable)} if may_have_gaps or not variable.gaps.any() else {}
-            )
+            if may_have_gaps or not variable.gaps.any():
+                factors[name] = read_factor(variable)
     return factors
 
 

@@ -53,7 +53,8 @@ def with_plain_response(cohort: Cohort, formula: Formula) -> tuple[Cohort, Formu
         # A proxy that the response cannot tell apart is a score, or a flag for the response itself.
         if proxy.has_numbers == outcome.has_numbers:
             recorded = _derive(formula, Input(proxy, has_positions))[1]
-            derived |= {proxy.name: recorded} if np.nanmin(recorded) < np.nanmax(recorded) else {}
+            if np.nanmin(recorded) < np.nanmax(recorded):
+                derived[proxy.name] = recorded
     formula = copy(formula)
     formula.response = [parse_column(outcome.name, response.text)]
     return replace(

@@ -1,6 +1,7 @@
 """A formula's variables, which travel as arrays: numbers, or the positions of their levels."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -45,9 +46,14 @@ class Input:
     def numbers(self, values: Array) -> Array:
         if not self.has_positions:
             return values
+        return self._level_numbers[_as_codes(values)]
+
+    @cached_property
+    def _level_numbers(self) -> Array:
+        """The number that each level stands for, and last a NaN for the gaps."""
         first_rows = np.unique(self.variable.codes, return_index=True)[1]
         of_levels = self.variable.numbers()[first_rows[-len(self.variable.levels) :]]
-        return np.append(of_levels, np.nan)[_as_codes(values)]
+        return np.append(of_levels, np.nan)
 
     def view(self, kind: str, values: Array) -> Any:
         """What an alias of this kind stands for. Text and categories behave as in pandas."""
