@@ -79,8 +79,6 @@ class GLMNet(LinearLearner):
     'x7'
     """
 
-    rule: str = "min"  # for a subclass whose own constructor does not set these
-    penalty_factor: Any = None
     alpha_: float
     _alphas: Array
     _path: Array

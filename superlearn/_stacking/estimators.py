@@ -223,3 +223,8 @@ class SuperLearnerClassifier(ClassifierMixin, Stack):
             raise ValueError(f"An offset needs two classes, but y has {n_classes}. Leave it out.")
         response = codes.astype(float) if n_classes == 2 else np.eye(n_classes)[codes]
         return read_task(self, features, response, sample_weight, offset, get_family("binomial"))
+
+    def _read_response(self, y: Any) -> Array:
+        codes = pd.Index(self.classes_).get_indexer(column_or_1d(y))
+        codes = read_vector(codes, "y", len(self.cv_predictions_))
+        return codes if len(self.classes_) == 2 else np.eye(len(self.classes_))[codes.astype(int)]

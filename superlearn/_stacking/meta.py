@@ -21,7 +21,8 @@ _MAX_ROUNDS, _SETTLED = 100, 1e-7
 class HeldOut:
     """Each array has a leading axis of stacks. ``means`` is then by learner, row and any class.
 
-    Untested rows have no weight, and a learner that failed is not alive.
+    Untested rows have no weight, and a learner that failed is not alive. A pickle leaves the
+    response empty, since models are shared that way.
     """
 
     means: Array
@@ -29,6 +30,12 @@ class HeldOut:
     weight: Array
     is_alive: Array
     family: Family
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"response": np.empty(0)}
+
+    def __deepcopy__(self, memo: object) -> "HeldOut":
+        return self
 
     def of(self, stack: int) -> tuple[Array, Array, Array]:
         """The living learners' means, on the last axis; the response; and the weights."""

@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from superlearn._data.folds import as_generator, resolve_splits
 from superlearn._data.reading import read_features
-from superlearn._data.task import Task, read_new_offset
+from superlearn._data.task import Task, read_new_offset, read_vector
 from superlearn._learners.models import Mean
 from superlearn._stacking.engine import fit_ensemble
 from superlearn._stacking.library import library_for, named_library, needed_columns
@@ -99,7 +99,7 @@ class Stack(BaseEstimator):
         )
         members, tested = self._ensemble.members, problem.is_tested[0]
         self._groups = None if task.groups is None else pd.factorize(task.groups[tested])[0]
-        self._has_offset = task.offset is not None
+        self._has_offset, self._kept = task.offset is not None, kept
         self.n_folds_ = len(splits)
         self.learner_names_ = [member.name for member in members]
         self.failures_ = {m.name: m.failures[0] for m in members if m.failures[0]}
@@ -112,24 +112,30 @@ class Stack(BaseEstimator):
         self._report_weights()
         return self
 
-    def reweight(self, *, meta: Meta | None = None, loss: LossName | None = None) -> Self:
+    def reweight(
+        self, *, meta: Meta | None = None, loss: LossName | None = None, y: ArrayLike | None = None
+    ) -> Self:
         """Return a copy with another meta-learner or loss. No learner is fitted again.
 
         Parameters
         ----------
         meta, loss : str, optional
             As in the constructor. One that is left out keeps its current setting.
+        y : array of shape (n_rows,), optional
+            The response of the fit. It is needed if the stack was pickled, which drops it.
 
         Returns
         -------
         A fitted stack, which shares this one's learners and cross-validated predictions.
         """
         check_is_fitted(self, "weights_")
-        other = copy(self)
+        other = copy(self) if y is None else self._with_response(y)
+        if not other._held_out.response.size:
+            raise ValueError("A pickled stack holds no response. Pass that of the fit as y=.")
         other.meta = self.meta if meta is None else meta
         other.loss = self.loss if loss is None else loss
         check_meta(other.meta)
-        weights = solve_weights(other.meta, other.loss, self._held_out)
+        weights = solve_weights(other.meta, other.loss, other._held_out)
         other._ensemble = replace(self._ensemble, weights=weights)
         other._report_weights()
         return other
@@ -207,6 +213,18 @@ class Stack(BaseEstimator):
 
     def _read_task(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Task:
         raise NotImplementedError
+
+    def _read_response(self, y: Any) -> Array:
+        return read_vector(y, "y", len(self.cv_predictions_))
+
+    def _with_response(self, y: Any) -> Self:
+        """A copy that holds ``y``, if that gives the risks of the fit again."""
+        other, response = copy(self), self._read_response(y)[self._kept]
+        other._held_out = replace(self._held_out, response=response[None])
+        other._report_weights()
+        if not np.allclose(other.cv_risk_, self.cv_risk_, atol=0, equal_nan=True):
+            raise ValueError("y is not the response of the fit. Pass that one, in the same order.")
+        return other
 
     def _needed_columns(self) -> set[int] | None:
         return needed_columns(self.learners)

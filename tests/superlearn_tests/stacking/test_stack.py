@@ -1,3 +1,6 @@
+import pickle
+from copy import deepcopy
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -314,3 +317,22 @@ def test_nested_cv_equals_a_plain_outer_loop(data):
     assert result.table.loc["glm", "difference_se"] < result.table.loc["glm", "risk_se"]
     assert len(result.plot().get_yticklabels()) == 6
     assert not hasattr(stack, "weights_")
+
+
+@pytest.mark.parametrize("n_classes", [0, 2, 3])
+def test_a_pickle_holds_no_response_and_reweight_asks_for_it(n_classes, rng):
+    X, weight = rng.normal(size=(200, 3)), np.arange(200) % 5
+    y = X[:, 0] + rng.normal(size=200)
+    y = np.array(["a", "b", "c"])[np.digitize(y, [0, 1][: n_classes - 1])] if n_classes else y
+    kind = SuperLearnerClassifier if n_classes else SuperLearnerRegressor
+    stack = kind(random_state=0).fit(X, y, sample_weight=weight)
+    stored, expected = pickle.dumps(stack), stack.reweight(meta="nnls").weights_
+    assert stack._held_out.response[0, :30].tobytes() not in stored
+    loaded = pickle.loads(stored)
+    assert (loaded.predict(X) == stack.predict(X)).all()
+    with pytest.raises(ValueError, match="Pass that of the fit as y="):
+        loaded.reweight(meta="nnls")
+    with pytest.raises(ValueError, match="not the response of the fit"):
+        loaded.reweight(meta="nnls", y=y[::-1])
+    assert (loaded.reweight(meta="nnls", y=y).weights_ == expected).all()
+    assert (deepcopy(stack).reweight(meta="nnls").weights_ == expected).all()
