@@ -70,7 +70,16 @@ def undocumented(function):
 LAYERS = {
     superlearn: ["_types", "_axes", "_data", "_learners", "_stacking", "__init__"],
     twophase: [
-        *["_version", "_types", "_checks", "_progress", "_threads", "_warnings", "_words"],
+        *[
+            "_version",
+            "_types",
+            "_checks",
+            "_files",
+            "_progress",
+            "_threads",
+            "_warnings",
+            "_words",
+        ],
         *[
             "_voice",
             "_library_warnings",

@@ -114,14 +114,14 @@ def accuracy(
     if not 0 < len(proxies) <= _MOST_PROXIES or isinstance(proxy, Mapping):
         raise ValueError(f"proxy must name a column, or list up to {_MOST_PROXIES}; not {proxy!r}.")
     cohort = read_variable(frame, arguments, proxies)
-    values = read_outcome(cohort.recoded, cohort.roles)[0]
+    values = read_outcome(cohort.recoded, cohort.roles)
     if not is_binary(true := values.pop(outcome)):
         raise ValueError(
             f"Column {outcome!r} must be yes or no, but has {cohort.recoded[outcome].labels[:6]}. "
             "Pass a code for 'cannot tell' in missing_codes=, or name the yes in event=. For one "
             "of several classes, make a yes/no column of it."
         )
-    screens = read_screens(cohort.recoded, values, threshold)
+    screens = read_screens(cohort, values, threshold)
     flagged = _flagged_if_all_read_were(cohort, screens, values, true)
     if flagged is not None:
         quoting = Voice({screen.name: repr(screen.name) for screen in screens})

@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
-from twophase._types import Private, TwoPhaseWarning
+from twophase._types import Remark, TwoPhaseWarning
 
 _MOST_SHOWN = 3
 
@@ -18,10 +18,10 @@ _listeners: dict[int, dict[str, str]] = {}
 
 
 @contextmanager
-def gathering_warnings() -> Iterator[list[str]]:
+def gathering_warnings() -> Iterator[list[Remark]]:
     """The list is filled on leaving."""
     heard: dict[str, str] = {}
-    problems: list[str] = []
+    problems: list[Remark] = []
     with _lock:
         if not _listeners:
             _hook.enter_context(warnings.catch_warnings())
@@ -38,7 +38,7 @@ def gathering_warnings() -> Iterator[list[str]]:
     for kind, text in sorted(heard.items())[:_MOST_SHOWN]:
         lead = f"A learner or a library raised a {kind} while the models were fitted"
         advice = "If you chose the learners, check their settings."
-        problems.append(Private(f'{lead}: "{text}" {advice}').shared_as(f"{lead}."))
+        problems.append(Remark(f'{lead}: "{text}" {advice}', f"{lead}."))
 
 
 def _pass_all_but_ignored() -> None:

@@ -1,17 +1,16 @@
 """The public call for a mean, a prevalence or the shares of classes."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Any
 
 from twophase._data.classes import has_classes, with_classes
-from twophase._data.cohort import Cohort
 from twophase._data.confirmed import assume_none_missed
 from twophase._data.frames import as_frame
 from twophase._nuisance.settings import Options
 from twophase._results.mean import MeanFit
 from twophase._run import gather, read_variable, run
 from twophase._targets.average import Average
+from twophase._targets.base import Target
 from twophase._targets.shares import Shares
 from twophase._types import (
     Codes,
@@ -68,8 +67,8 @@ def mean(
     ----------
     data : pandas or polars DataFrame
     outcome : column name
-        The true values: numbers, yes and no, or the labels of classes. It is empty where a row is
-        not validated.
+        The true values: numbers, yes and no, or the labels of classes, which a declared category
+        of numbers is too. It is empty where a row is not validated.
     proxy : column name or dict, optional
         The error-prone record, such as a classifier's label or score. For classes, it may be
         ``{class: the column of its probability}``.
@@ -105,20 +104,12 @@ def mean(
     options = gather(Options, arguments)
     proxies = list(proxy.values()) if isinstance(proxy, Mapping) else [proxy]
     cohort = read_variable(as_frame(data), arguments, proxies)
+    make_target: type[Target] = Average
     if scored is not None or has_classes(cohort):
-        fit = _fit_shares(cohort, options, scored)
-    else:
-        may_be_classes = cohort.recoded[outcome].is_declared and event is None
-        shares = partial(_fit_shares, cohort, options) if may_be_classes else None
-        analysis = run(assume_none_missed(cohort), lambda sample, *_: Average(sample), options)
-        fit = MeanFit(analysis, level, by, shares)
+        if event is not None:
+            raise ValueError("event= is for a yes or no. With classes, pass category= to effect().")
+        cohort, make_target = with_classes(cohort, scored), Shares
+    analysis = run(assume_none_missed(cohort), lambda sample, *_: make_target(sample), options)
+    fit = MeanFit(analysis, level, by)
     warn(fit.warnings)
     return fit
-
-
-def _fit_shares(cohort: Cohort, options: Options, scored: list[Any] | None = None) -> MeanFit:
-    if cohort.roles.event is not None:
-        raise ValueError("event= is for a yes or no. With classes, pass category= to effect().")
-    cohort = assume_none_missed(with_classes(cohort, scored))
-    analysis = run(cohort, lambda sample, *_: Shares(sample), options)
-    return MeanFit(analysis, options.level, cohort.roles.by)

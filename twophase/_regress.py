@@ -4,14 +4,17 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, get_args
 
+import numpy as np
+
 from twophase._checks import check_choice
 from twophase._data.cohort import read_cohort
 from twophase._data.confirmed import assume_none_missed
 from twophase._data.frames import as_frame
 from twophase._data.roles import Roles
 from twophase._data.sample import Sample
-from twophase._formulas.cohort import check_entry, check_terms, with_gap_terms, with_plain_response
+from twophase._formulas.cohort import check_terms, with_gap_terms, with_plain_response
 from twophase._formulas.formula import Formula
+from twophase._formulas.terms import NO_TIME
 from twophase._nuisance.settings import Options, Settings
 from twophase._results.regression import RegressionFit
 from twophase._run import gather, run
@@ -30,6 +33,7 @@ from twophase._types import (
     Name,
     Names,
     RegressionMethod,
+    Remark,
     Seed,
     Unused,
 )
@@ -131,8 +135,10 @@ def regress(
             f"proxies names {strays}, which the model does not use. Give it as {{variable: its "
             "proxy}."
         )
+    if offset is not None and frame[offset].dtype.kind == "f":
+        frame[offset] = frame[offset].replace(-np.inf, NO_TIME)
     outcome, *covariates = model.variables
-    problems: list[str] = []
+    problems: list[Remark] = []
     if model.response_reads_labels and event is not None:
         event = None
         problems.append(Unused("event= has no effect: the response names its own. Leave it out."))
@@ -144,16 +150,17 @@ def regress(
         time=None,  # it is one of the formula's variables
         outcome_proxy=proxies.pop(outcome, None),
         covariate_proxies=proxies,
-        formula_variables=model.variables,
+        has_formula=True,
+        real=[] if offset is None else [offset],
         categories=model.categories,
-        may_be_count=family == "poisson" or not model.response[0].is_column,
+        may_be_count=family == "poisson" or not model.response.is_column,
         is_hazard=family == "cox",
     )
     cohort, model = with_gap_terms(read_cohort(frame, roles), model)
     cohort, model = with_plain_response(cohort, model)
     cohort = assume_none_missed(cohort, time)
     check_terms(cohort, model)
-    cohort = replace(cohort, problems=problems + cohort.problems + check_entry(cohort, model))
+    cohort = replace(cohort, problems=problems + cohort.problems)
 
     def make_target(sample: Sample, design: Design, settings: Settings) -> Coefficients:
         rows = ModelRows(cohort.recoded, model, family, sample, design, settings)

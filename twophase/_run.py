@@ -47,7 +47,7 @@ def read_variable(
     roles = gather(Roles, arguments, outcome_proxy=first, other_proxies=rest, **others)
     if by is not None and get_column(frame, by).name not in roles.records:
         check_roles(frame, replace(roles, covariates=[by]))
-        roles = _with_groups(Columns((domain or read_domain(frame, roles)).take(frame)), roles)
+        roles = _with_groups((domain or read_domain(frame, roles)).take(frame), roles)
     cohort = read_cohort(frame, roles, domain)
     if by is not None:
         check_levels(cohort.columns[by])
@@ -65,9 +65,7 @@ def _with_groups(columns: Columns, roles: Roles) -> Roles:
     if unread.any():
         return roles if is_in_charts_alone(gaps, unread) else as_covariate
     # All else is on every row. So if a sample was drawn, it was to learn the groups.
-    design = [roles.sampling_prob, roles.selected, roles.validated, *roles.strata]
-    is_sampled = any(part is not None for part in design) and gaps.mean() > STRAY_SHARE
-    return replace(as_covariate, by_is_validated=is_sampled)
+    return replace(as_covariate, by_is_validated=roles.is_sampled and gaps.mean() > STRAY_SHARE)
 
 
 def run(
@@ -86,6 +84,8 @@ def run(
         sample = target.sample
         methods = choose_methods(options.methods, target)
         problems = cohort.problems + sample_problems + design_problems + target.problems()
+        if options.methods is None and "naive" in target.methods:
+            problems += sample.doubts
         for columns in (cohort.columns, cohort.recoded):
             columns.save_memory(dict(zip(sample.phase_one_names, sample.phase_one, strict=False)))
         analysis = analyse(cohort, target, design, settings, methods, n_jobs, options.progress)

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from os import PathLike
-from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias, Union
+from typing import TYPE_CHECKING, Any, Literal, Protocol, Self, TypeAlias, Union
 
 import numpy as np
 import pandas as pd
@@ -108,19 +108,20 @@ class TwoPhaseWarning(UserWarning):
     """
 
 
-class Private(str):
-    """Text for the analyst, which names rows or gives advice, with a ``public`` wording."""
+class Remark(str):
+    """A warning or a note for the analyst, which may give counts, values, levels and rows.
 
-    public = "A warning that names single rows was raised. See fit.warnings."
+    Its ``public`` wording has none of those, and is all that a report or a checkpoint gets. A
+    fixed sentence needs no second wording.
+    """
 
-    def shared_as(self, public: str) -> "Private":
-        self.public = public
-        return self
+    public: str
+
+    def __new__(cls, private: str, public: str | None = None) -> Self:
+        remark = super().__new__(cls, private)
+        remark.public = private if public is None else public
+        return remark
 
 
-def public_wording(text: str) -> str:
-    return text.public if isinstance(text, Private) else text
-
-
-class Unused(str):
+class Unused(Remark):
     """A warning that an argument has no effect on the call."""

@@ -22,7 +22,7 @@ from twophase._progress import progress_bar
 from twophase._sampling.design import Design
 from twophase._targets.base import Predictions, Target
 from twophase._threads import one_blas_thread
-from twophase._types import Array
+from twophase._types import Array, Remark
 
 TargetT = TypeVar("TargetT", bound=Target, covariant=True)
 
@@ -41,7 +41,7 @@ class Analysis(Generic[TargetT]):
     sampling: Sampling[Array] | None  # None if no method corrects
     predictions: Predictions
     log: list[Fitted]
-    problems: list[str]
+    problems: list[Remark]
 
     @property
     def columns(self) -> Columns:

@@ -13,9 +13,10 @@ from twophase._corrections.methods import METHODS, Method
 from twophase._corrections.variance import ImpliedVariance
 from twophase._nuisance.split import Split
 from twophase._nuisance.views import View
+from twophase._types import Remark
 
 
-def correct_all(learnt: Learnt, methods: list[str]) -> tuple[dict[str, Estimate], list[str]]:
+def correct_all(learnt: Learnt, methods: list[str]) -> tuple[dict[str, Estimate], list[Remark]]:
     """The estimates and their problems. An approach's scores are dropped once it is done."""
     estimates, problems = {}, []
     # Weighting needs most room while it works, so it goes before the others have kept anything.
@@ -29,7 +30,7 @@ def correct_all(learnt: Learnt, methods: list[str]) -> tuple[dict[str, Estimate]
     return estimates, problems
 
 
-def _estimate(learnt: Learnt, name: str) -> tuple[Estimate, list[str]]:
+def _estimate(learnt: Learnt, name: str) -> tuple[Estimate, list[Remark]]:
     method, views, split = METHODS[name], learnt.views, learnt.views.training.split
     design = split.cohort_design.as_read
     results = [_correct(learnt, method, view) for view in views.estimate]
@@ -71,7 +72,9 @@ def _estimate(learnt: Learnt, name: str) -> tuple[Estimate, list[str]]:
         answers=answers,
         eligible_share=means[-1] if has_totals else None,
     )
-    return estimate.with_totals(means), [result.problem for result in results if result.problem]
+    return estimate.with_totals(means), [
+        Remark(result.problem) for result in results if result.problem
+    ]
 
 
 def _for_cohort(split: Split, working: Corrected, whole: Corrected) -> Corrected:

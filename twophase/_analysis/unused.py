@@ -8,11 +8,11 @@ from twophase._types import Unused
 _ON_RECORDS = {"projection", "outcome_imputation", "treatment_imputation", "sampling"}
 
 
-def find_unused(analysis: Analysis[Target], options: Options) -> list[str]:
+def find_unused(analysis: Analysis[Target], options: Options) -> list[Unused]:
     reasons = {k: why for k, why in _idle_options(analysis).items() if options.is_set(k)}
-    problems: list[str] = [
-        Unused(f"{name}= has no effect on this call: {reason}. Leave it out.")
-        for name, reason in (reasons | _idle_columns(analysis)).items()
+    idle_arguments = (reasons | _idle_columns(analysis)).items()
+    problems = [
+        f"{k}= has no effect on this call: {why}. Leave it out." for k, why in idle_arguments
     ]
     used = {fitted.library for fitted in analysis.log if not fitted.has_own_learners}
     keys = [key for key, library in options.learners_by_key.items() if library is not None]
@@ -20,8 +20,8 @@ def find_unused(analysis: Analysis[Target], options: Options) -> list[str]:
     if idle := [key for key in keys if not served[key] & used]:
         subject = "learners=" if keys == ["default"] else f"In learners=, {idle}"
         fitted = f"only {sorted(used)}" if used else "no model with learners"
-        problems.append(Unused(f"{subject} has no effect on this call, which fits {fitted}."))
-    return problems
+        problems.append(f"{subject} has no effect on this call, which fits {fitted}.")
+    return [Unused(problem) for problem in problems]
 
 
 def _idle_options(analysis: Analysis[Target]) -> dict[str, str]:

@@ -28,7 +28,7 @@ def read_arms(columns: Columns, roles: Roles) -> tuple[list[Any], dict[Any, Arra
             f"has {strays[:6]}, and the true labels are {true.labels}. Spell them alike, validate "
             "rows of that arm, or pass a code in missing_codes={column: codes}."
         )
-    arms = Variable.of([*true.labels, *strays])
+    arms = Variable.of([*true.labels, *strays], "exact")
     order = _order(arms, roles)
     indicators = {}
     for variable in variables:

@@ -11,15 +11,17 @@ from twophase._data.labels import UNSURE
 from twophase._data.predictors import check_categories
 from twophase._data.roles import Roles
 from twophase._data.variable import Variable
-from twophase._types import Blocks
+from twophase._types import Blocks, Remark
 
 
 def has_classes(cohort: Cohort) -> bool:
-    """Numbers stay a mean, and yes and no a prevalence, even beside an answer such as 'unsure'."""
+    """Plain numbers stay a mean, and yes and no a prevalence, even beside 'unsure'."""
     columns, roles = cohort.recoded, cohort.roles
     outcome = columns[roles.outcome]
-    if not outcome.is_category or outcome.has_numbers or roles.event is not None:
+    if not outcome.is_category or outcome.is_yes_no or roles.event is not None:
         return False
+    if outcome.has_numbers:
+        return True
     if {level.answer if level.key not in UNSURE else 0 for level in outcome.levels} == {0, 1}:
         return False
     if roles.outcome_proxy is None or not columns[roles.outcome_proxy].has_numbers:
@@ -45,17 +47,18 @@ def with_classes(cohort: Cohort, scored: list[Any] | None = None) -> Cohort:
         roles = replace(roles, outcome_proxy=proxies[0], other_proxies=proxies[1:])
     problems = list(cohort.problems)
     if unseen:
-        problems.append(
+        problem = (
             f"No validated row of {outcome.name!r} has the classes {unseen} of its record, so "
             "their shares are about zero. If they are other spellings, spell them alike."
         )
+        problems.append(Remark(problem, "The record has classes that no validated row has."))
     roles = replace(roles, classes=[*outcome.labels, *unseen])
     return replace(cohort, roles=roles, problems=problems)
 
 
 def read_classes(columns: Columns, roles: Roles) -> Blocks:
     """An indicator of each class, for the outcome and for a label; or the probabilities."""
-    classes, blocks = Variable.of(roles.classes), {}
+    classes, blocks = Variable.of(roles.classes, "exact"), {}
     for variable in (columns[name] for name in (roles.outcome, *roles.outcome_proxies)):
         name = variable.name
         if roles.other_proxies and name != roles.outcome:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from twophase._data.frames import get_column, is_tall
+from twophase._data.frames import describe_rows, get_column, is_tall
 from twophase._data.variable import Variable
 from twophase._types import Array
 
@@ -13,10 +13,13 @@ _IDENTIFIERS = ("cluster", "fold_groups")
 
 
 class Columns:
-    """``columns[name]`` is the variable in that column of ``frame``."""
+    """``columns[name]`` is the variable in that column of ``frame``.
 
-    def __init__(self, frame: pd.DataFrame) -> None:
-        self.frame, self.index = frame, frame.index
+    If that is a part of the caller's frame, ``positions`` say where its rows stand there.
+    """
+
+    def __init__(self, frame: pd.DataFrame, positions: Array | None = None) -> None:
+        self.frame, self.index, self.positions = frame, frame.index, positions
         self._variables: dict[Any, Variable] = {}
 
     def __len__(self) -> int:
@@ -25,15 +28,21 @@ class Columns:
     def __getitem__(self, name: Any) -> Variable:
         column = get_column(self.frame, name)
         if name not in self._variables:
-            self._variables[name] = Variable(column)
+            self._variables[name] = Variable(column, self.positions)
         return self._variables[name]
+
+    def describe(self, rows: Array) -> str:
+        return describe_rows(rows, self.positions)
+
+    def only(self, names: list[Any]) -> "Columns":
+        return Columns(self.frame.loc[:, [name in names for name in self.frame]], self.positions)
 
     def with_values(self, values: dict[Any, Any]) -> "Columns":
         """A copy in which these columns are added or replaced."""
         frame = self.frame.copy(deep=False)
         for name, column in values.items():
             frame[name] = column
-        changed = Columns(frame)
+        changed = Columns(frame, self.positions)
         changed._variables = {k: v for k, v in self._variables.items() if k not in values}
         return changed
 
@@ -58,7 +67,7 @@ class Columns:
         for name in names:
             variable = self[name]
             if role in _IDENTIFIERS:
-                variable = Variable(variable.column, is_identifier=True)
+                variable = Variable(variable.column, self.positions, "identifier")
             variable.require_no_gaps(role)
             combined = pd.factorize(combined * (variable.codes.max() + 1) + variable.codes)[0]
         return combined

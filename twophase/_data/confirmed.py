@@ -7,12 +7,11 @@ import numpy as np
 
 from twophase._data.cohort import Cohort
 from twophase._data.columns import Columns
-from twophase._data.frames import describe_rows
 from twophase._data.outcome import read_outcome
 from twophase._data.roles import Roles
 from twophase._data.sample import MIN_VALIDATED, is_binary
 from twophase._data.validated import read_flags
-from twophase._types import Array
+from twophase._types import Array, Remark
 
 HINT = (
     "If only recorded events were open to review, and you can assume that the record misses none, "
@@ -34,27 +33,25 @@ def assume_none_missed(cohort: Cohort, time: Any = None) -> Cohort:
     for role, name in (("validated", roles.validated), ("selected", roles.selected)):
         if (marks := read_flags(columns, name, role)) is not None:
             filled[name] = marks | assumed
-    note = (
+    if time is not None:
+        _check_rejected(columns, roles, time, ~assumed & (outcome == 0))
+    note = Remark(
         f"Only the events recorded in {roles.outcome_proxy!r} were open to review. The record is "
-        f"assumed to miss no event, so the other {assumed.sum():,} rows count as free of one. The "
-        "data cannot check this."
-    )
-    problems = (
-        [] if time is None else _check_rejected(columns, roles, time, ~assumed & (outcome == 0))
+        "assumed to miss no event, so the other rows count as free of one. The data cannot check "
+        "this."
     )
     return replace(
         cohort,
         recoded=columns.with_values(filled),
         roles=replace(roles, event=None),
         notes=[*cohort.notes, note],
-        problems=[*cohort.problems, *problems],
         assumed=assumed,
     )
 
 
 def _read_events(columns: Columns, roles: Roles) -> tuple[Array, Array]:
     name, proxy = roles.outcome, roles.outcome_proxy
-    values = {} if roles.classes or proxy is None else read_outcome(columns, roles)[0]
+    values = {} if roles.classes or proxy is None else read_outcome(columns, roles)
     if not values or not all(map(is_binary, values.values())):
         raise ValueError(
             "confirmed_only=True needs a yes/no outcome, and a yes/no proxy that marks the "
@@ -64,12 +61,12 @@ def _read_events(columns: Columns, roles: Roles) -> tuple[Array, Array]:
     if (gaps := np.isnan(flag)).any():
         raise ValueError(
             f"With confirmed_only=True, column {proxy!r} must be yes or no on every row, but is "
-            f"neither on {describe_rows(columns.index, gaps)}. Mark those that were open to review."
+            f"neither on {columns.describe(gaps)}. Mark those that were open to review."
         )
     if (missed := (flag == 0) & (outcome == 1)).any():
         raise ValueError(
             f"confirmed_only=True assumes that {proxy!r} misses no event, but {name!r} has one on "
-            f"{describe_rows(columns.index, missed)} where none is recorded. Leave it out, and "
+            f"{columns.describe(missed)} where none is recorded. Leave it out, and "
             "give every row its chance of review."
         )
     n_read = int(((flag == 1) & ~np.isnan(outcome)).sum())
@@ -108,25 +105,25 @@ def _from_record(columns: Columns, roles: Roles, name: Any, assumed: Array) -> A
     if (gaps := assumed & np.isnan(values)).any():
         raise ValueError(
             f"With confirmed_only=True, rows with no recorded event take {name!r} from the "
-            f"record, but there is none on {describe_rows(columns.index, gaps)}. Fill it in there, "
+            f"record, but there is none on {columns.describe(gaps)}. Fill it in there, "
             "or name its proxy."
         )
     return values
 
 
-def _check_rejected(columns: Columns, roles: Roles, time: Any, rejected: Array) -> list[str]:
+def _check_rejected(columns: Columns, roles: Roles, time: Any, rejected: Array) -> None:
     """Follow-up goes on after a false alarm."""
     values = columns[time].numbers()
     if (gaps := rejected & np.isnan(values)).any():
         raise ValueError(
-            f"Column {time!r} is empty on {describe_rows(columns.index, gaps)} whose recorded "
+            f"Column {time!r} is empty on {columns.describe(gaps)} whose recorded "
             "event was rejected. Give each the end of its follow-up. In a review, use "
             "Field(..., only_if=, otherwise=)."
         )
     recorded = columns[roles.proxies[time]].numbers() if time in roles.proxies else None
-    if not rejected.any() or recorded is None or (values != recorded)[rejected].any():
-        return []
-    return [
-        f"All {rejected.sum():,} rejected events keep their recorded time in {time!r}, so they are "
-        "censored then. If those patients were followed for longer, give the end of follow-up."
-    ]
+    if recorded is not None and rejected.sum() > 2 and (values == recorded)[rejected].all():
+        raise ValueError(
+            f"All {rejected.sum():,} rejected events keep their recorded time in {time!r}. If "
+            "those patients were followed for longer, give the end of follow-up. If it did end "
+            f"then, fill {time!r} from the record on the unread rows, and leave out its proxy."
+        )

@@ -8,7 +8,7 @@ import pandas as pd
 
 from twophase._data.columns import Columns
 from twophase._data.roles import Roles
-from twophase._types import Array
+from twophase._types import Array, Remark
 
 
 @dataclass(frozen=True)
@@ -26,8 +26,10 @@ class Domain:
     def is_part(self) -> bool:
         return bool(self.words)
 
-    def take(self, frame: pd.DataFrame) -> pd.DataFrame:
-        return frame.loc[self.inside].copy() if self.is_part else frame
+    def take(self, frame: pd.DataFrame) -> Columns:
+        if not self.is_part:
+            return Columns(frame)
+        return Columns(frame.loc[self.inside].copy(), np.flatnonzero(self.inside))
 
     def narrowed(self, frame: pd.DataFrame, roles: Roles, rows: Array, words: str) -> "Domain":
         """These of its rows. ``frame`` is the caller's."""
@@ -44,13 +46,14 @@ class Domain:
         every[self.inside] = values
         return every
 
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Remark]:
         if not self.is_part:
             return []
-        return [
+        note = (
             f"The analysis is of {self.inside.sum():,} of the {len(self.inside):,} rows in the "
             f"data: those where {self.words}."
-        ]
+        )
+        return [Remark(note, f"The analysis is of the rows where {self.words}.")]
 
 
 def read_domain(frame: pd.DataFrame, roles: Roles) -> Domain:
@@ -60,7 +63,9 @@ def read_domain(frame: pd.DataFrame, roles: Roles) -> Domain:
         inside = _read_where(columns, roles.where)
         conditions.append(f"{roles.where!r} is true")
     if roles.survey_weight is not None:
-        weight = Columns(frame.loc[inside, [columns[roles.survey_weight].name]])
+        weight = Columns(
+            frame.loc[inside, [columns[roles.survey_weight].name]], np.flatnonzero(inside)
+        )
         if (is_zero := weight[roles.survey_weight].numbers() == 0).any():
             inside[inside] = ~is_zero
             conditions.append(f"{roles.survey_weight!r} is above zero")

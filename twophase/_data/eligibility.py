@@ -4,8 +4,8 @@ import numpy as np
 
 from twophase._data.columns import Columns
 from twophase._data.roles import Roles
-from twophase._data.validated import is_placeholder, read_flags
-from twophase._types import Array
+from twophase._data.validated import emptied_note, is_beyond_chance, is_placeholder, read_flags
+from twophase._types import Array, Remark
 
 
 def read_eligible(columns: Columns, roles: Roles) -> Array:
@@ -22,7 +22,7 @@ def read_eligible(columns: Columns, roles: Roles) -> Array:
     return values
 
 
-def without_placeholder(columns: Columns, roles: Roles) -> tuple[Columns, list[str]]:
+def without_placeholder(columns: Columns, roles: Roles) -> tuple[Columns, list[Remark]]:
     """An unticked box on the rows that nobody read must not make them all ineligible."""
     role, name = (
         ("validated", roles.validated) if roles.selected is None else ("selected", roles.selected)
@@ -38,29 +38,27 @@ def without_placeholder(columns: Columns, roles: Roles) -> tuple[Columns, list[s
                 "found. Leave out the patients known to be ineligible with where=."
             )
         return columns, []
-    problem = (
-        f"Column {roles.eligible!r} reads {columns[roles.eligible].first_value(~reviewed)!r} on "
-        f"all {(~reviewed).sum():,} rows that were not reviewed. They were taken as empty. To "
-        "silence this, empty them."
-    )
-    return columns.with_values({roles.eligible: np.where(reviewed, eligible, np.nan)}), [problem]
+    emptied = columns.with_values({roles.eligible: np.where(reviewed, eligible, np.nan)})
+    return emptied, [emptied_note(roles.eligible)]
 
 
-def doubt_full_column(columns: Columns, roles: Roles) -> list[str]:
-    """With no gaps it is read as a domain, but the unread rows may hold a placeholder."""
+def check_known_for_all(columns: Columns, roles: Roles) -> None:
+    """With no gaps it is a domain, unless the unread rows seem to hold a placeholder."""
     is_out = read_eligible(columns, roles) == 0
     gaps = np.logical_or.reduce([columns[name].gaps for name in roles.analysed])
-    is_all_read = not gaps[~is_out].any()
-    if not gaps.any() or not gaps[is_out].all() or (is_all_read and is_out.mean() < 0.5):
-        return []
-    return [
-        f"Column {roles.eligible!r} (eligible) has no gaps, so it was taken as known for every "
-        "row. If the unread rows hold a placeholder, such as an unticked box, the answer is wrong: "
-        "empty it there. If it is known for all, pass it as where=."
-    ]
+    is_all_read = not gaps[~is_out].any() and is_out.mean() < 0.5
+    if roles.eligible in roles.real or is_all_read or not gaps.any():
+        return
+    for side in (gaps, ~gaps):
+        if side[is_out].all() and is_beyond_chance(np.full(is_out.sum(), side.mean())):
+            raise ValueError(
+                f"Column {roles.eligible!r} (eligible) has no gaps, and its answer follows who "
+                "was reviewed. If the unread rows hold a placeholder, such as an unticked box, "
+                "empty it there. If it is known for every row, pass it as where=."
+            )
 
 
-def set_ineligible_aside(columns: Columns, roles: Roles) -> tuple[Columns, list[str]]:
+def set_ineligible_aside(columns: Columns, roles: Roles) -> tuple[Columns, list[Remark]]:
     """Their charts may name another drug, say, which is no arm. With any problems."""
     is_out = read_eligible(columns, roles) == 0
     blanked, problems = {}, []
@@ -71,21 +69,23 @@ def set_ineligible_aside(columns: Columns, roles: Roles) -> tuple[Columns, list[
             column = column.convert_dtypes() if column.dtype.kind in "biu" else column
             blanked[name] = column.where(~is_out).array
         if variable.gaps.any() and not variable.gaps[~is_out].any():
-            problems.append(
+            problem = (
                 f"Column {name!r} is empty on ineligible rows alone, so its values on unread rows "
                 "are not used. If the records hold it for everyone, keep it on every row."
             )
+            problems.append(Remark(problem))
     return columns.with_values(blanked), problems
 
 
-def describe_eligibility(roles: Roles, was_read: Array, is_eligible: Array) -> str:
-    note = (
+def describe_eligibility(roles: Roles, was_read: Array, is_eligible: Array) -> Remark:
+    meaning = "The answer is for all eligible patients in the cohort, read or not."
+    if roles.treatment is not None:
+        meaning += " It assumes that the treatment has no effect on who is eligible."
+    return Remark(
         f"By {roles.eligible!r}, {is_eligible.sum():,} of the {was_read.sum():,} charts that were "
-        "read are eligible. The answer is for all eligible patients in the cohort, read or not."
+        f"read are eligible. {meaning}",
+        f"The charts showed who is eligible, by {roles.eligible!r}. {meaning}",
     )
-    if roles.treatment is None:
-        return note
-    return f"{note} It assumes that the treatment has no effect on who is eligible."
 
 
 def is_recorded_eligible(columns: Columns, roles: Roles) -> Array:

@@ -7,14 +7,11 @@ import numpy as np
 import pandas as pd
 
 from twophase._data.columns import Columns
-from twophase._data.frames import describe_rows
 from twophase._data.labels import DURATIONS
 from twophase._data.roles import Roles
 from twophase._data.sample import Variables
 from twophase._data.variable import DAY
 from twophase._types import Array
-
-_OTHER_UNITS = 4  # a month has more weeks than this
 
 
 def read_follow_up(columns: Columns, roles: Roles) -> dict[Any, Array]:
@@ -57,26 +54,10 @@ def find_faults(seen: Variables, roles: Roles, proxies: dict[Any, Any]) -> dict[
     return {fault: rows for fault, rows in faults.items() if rows.any()}
 
 
-def check_follow_up(true: Variables, roles: Roles, index: pd.Index) -> None:
+def check_follow_up(true: Variables, roles: Roles, columns: Columns) -> None:
     for fault, rows in find_faults(true, roles, {}).items():
         raise ValueError(
-            f"{fault} on {describe_rows(index, rows)}. Give each row the time from baseline to its "
+            f"{fault} on {columns.describe(rows)}. Give each row the time from baseline to its "
             "first event or to censoring, and mark that first event alone. For a status such as 0, "
             "1 and 2, name the event with event=."
         )
-
-
-def check_time_units(columns: Columns, roles: Roles) -> list[str]:
-    """A proxy in other units spoils the naive analysis, and nothing else."""
-    if roles.time is None or roles.time_proxy is None:
-        return []
-    times = np.array([columns[name].numbers() for name in (roles.time, roles.time_proxy)])
-    if not (times := times[:, (times > 0).all(axis=0)]).size:
-        return []
-    ratio = np.median(times[1] / times[0])
-    if 1 / _OTHER_UNITS < ratio < _OTHER_UNITS:
-        return []
-    return [
-        f"Column {roles.time_proxy!r} is typically {ratio:.3g} times {roles.time!r}, so it may be "
-        "in other units, and the naive analysis wrong. Give both the same; a duration is in days."
-    ]

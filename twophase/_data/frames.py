@@ -93,11 +93,13 @@ def aligned(values: Any, index: pd.Index, needed: Array, subject: str) -> Any:
     return values.reindex(index)
 
 
-def describe_rows(index: pd.Index, mask: Array) -> str:
-    count = int(mask.sum())
-    labels = ", ".join(map(str, index[mask][:5]))
-    more = ", ..." if count > 5 else ""
-    return f"row {labels}" if count == 1 else f"{count:,} rows ({labels}{more})"
+def describe_rows(mask: Array, positions: Array | None = None) -> str:
+    """By position in the caller's frame, since its index is often the record number."""
+    found = np.flatnonzero(mask) if positions is None else positions[mask]
+    if len(found) == 1:
+        return f"row {found[0]} by position"
+    more = ", ..." if len(found) > 5 else ""
+    return f"{len(found):,} rows ({', '.join(map(str, found[:5]))}{more}) by position"
 
 
 def is_column(frame: pd.DataFrame, sampling_prob: Any) -> bool:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from twophase._data.roles import Roles
-from twophase._types import Array, Blocks
+from twophase._types import Array, Blocks, Remark
 
 
 def fill_gaps(blocks: Blocks, names: list[Any]) -> Blocks:
@@ -28,7 +28,7 @@ def _typical(values: Array) -> float:
 
 def describe_gaps(
     gaps: dict[Any, Array], records: dict[Any, str], roles: Roles, validated: Array
-) -> list[str]:
+) -> list[Remark]:
     """A note for each column whose gaps will be filled. ``records`` gives the role of each."""
     notes = []
     stray = {name: "by" if name == roles.by else "in stray_gaps" for name in roles.filled}
@@ -41,12 +41,12 @@ def describe_gaps(
                 f"that is not validated. Leave it out{remedy}."
             )
         if missing.any():
-            assumption = (
-                " That assumes it confounds nothing where it is missing, as when it was unknown "
-                "to whoever chose the treatment."
-            )
-            notes.append(
-                f"Column {name!r} is missing on {missing.sum():,} rows, which the models see "
-                f"through an indicator.{assumption if role == 'in stray_gaps' else ''}"
-            )
+            rest = "rows, which the models see through an indicator."
+            if role == "in stray_gaps":
+                rest += (
+                    " That assumes it confounds nothing where it is missing, as when it was "
+                    "unknown to whoever chose the treatment."
+                )
+            fact = f"Column {name!r} is missing on"
+            notes.append(Remark(f"{fact} {missing.sum():,} {rest}", f"{fact} some {rest}"))
     return notes

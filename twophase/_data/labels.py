@@ -39,6 +39,12 @@ def fold(value: Any) -> Any:
     return _fold_text(_tidy_text(value))
 
 
+def fold_level(value: Any) -> Any:
+    """As `fold`, for what the caller calls a level or a code. 'NA' is then just a word."""
+    key = fold(value)
+    return (_tidy_text(value) or None) if key is None and isinstance(value, str | bytes) else key
+
+
 def _fold_float(number: float) -> int | float | None:
     is_large = not number < STATA_MISSING[0][0]
     if is_large and (np.isnan(number) or any(a <= number < b for a, b in STATA_MISSING)):

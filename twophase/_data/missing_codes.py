@@ -8,7 +8,7 @@ import pandas as pd
 
 from twophase._data.columns import Columns
 from twophase._data.frames import as_list
-from twophase._data.labels import fold
+from twophase._data.labels import fold, fold_level
 from twophase._data.roles import Roles
 from twophase._data.validated import STRAY_SHARE, is_in_charts_alone
 from twophase._data.variable import distinct_values
@@ -25,7 +25,9 @@ def blank_missing_codes(columns: Columns, roles: Roles) -> tuple[Columns, dict[A
     blanked, counts = {}, {}
     for name, codes in by_column.items():
         column = columns[name].column
-        if (rows := _is_missing_code(column, codes)).any():
+        if name in roles.real and columns[name].is_category:
+            blanked[name] = column.astype("category").array
+        elif (rows := _is_missing_code(column, codes)).any():
             # As floats, long whole numbers would lose their last digits.
             column = column.convert_dtypes() if column.dtype.kind in "biu" else column
             blanked[name], counts[name] = column.where(~rows).array, int(rows.sum())
@@ -34,11 +36,14 @@ def blank_missing_codes(columns: Columns, roles: Roles) -> tuple[Columns, dict[A
 
 def _is_missing_code(column: pd.Series, codes: Any) -> Array:
     """By spelling, since a code may keep the other labels from being read as what they are."""
-    wanted = {fold(code) for code in as_list(codes)} - {None}
-    if column.dtype == np.float64:
-        return column.isin([code for code in wanted if isinstance(code, int | float)]).to_numpy()
-    which, values = distinct_values(column)
-    return np.array([fold(value) in wanted for value in values] + [False])[which]
+    if column.dtype.kind == "f":
+        numbers = [key for key in map(fold, as_list(codes)) if isinstance(key, int | float)]
+        values = column.to_numpy(f"f{column.dtype.itemsize}", na_value=np.nan)
+        return np.isin(values, np.array(numbers, values.dtype))
+    which, distinct = distinct_values(column)
+    exact = [code for code in as_list(codes) if column.dtype == "category" and code in distinct]
+    wanted = {fold_level(code) for code in as_list(codes) if code not in exact} - {None}
+    return np.array([k in exact or fold_level(k) in wanted for k in distinct] + [False])[which]
 
 
 def _phase_two_columns(columns: Columns, roles: Roles) -> list[Any]:

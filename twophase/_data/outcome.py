@@ -4,23 +4,20 @@ from typing import Any
 
 import numpy as np
 
+from twophase._data.codes import code_error, far_codes, few_values, is_usual_code, third_codes
 from twophase._data.columns import Columns
 from twophase._data.labels import answer, fold
-from twophase._data.proxies import is_reversed
 from twophase._data.roles import Roles
-from twophase._data.sample import is_binary
-from twophase._data.stray_codes import few_values, find_stray_codes, list_values
 from twophase._data.variable import Variable
-from twophase._types import Array, Private
+from twophase._data.wild import find_slips
+from twophase._types import Array
 
-_RARE_CODE = 0.15  # of the values
 
-
-def read_outcome(columns: Columns, roles: Roles) -> tuple[dict[Any, Array], list[str]]:
-    """The values by column, and any problems with their coding."""
+def read_outcome(columns: Columns, roles: Roles) -> dict[Any, Array]:
+    """The values, by column."""
     variables = [columns[k] for k in (roles.outcome, *roles.outcome_proxies)]
     if roles.event is not None:
-        return _read_events(variables, roles.event), []
+        return _read_events(variables, roles.event)
     for variable in variables:
         if _has_two_words(variable):
             raise ValueError(
@@ -28,17 +25,9 @@ def read_outcome(columns: Columns, roles: Roles) -> tuple[dict[Any, Array], list
                 "event with event=."
             )
     values = {variable.name: variable.numbers() for variable in variables}
-    outcome, proxy = values[roles.outcome], values.get(roles.outcome_proxy)
-    problems = _check_codes(variables[0], outcome, proxy)
-    if not roles.may_be_count and roles.time is None:
-        problems = problems or _check_third_code(variables[0], outcome, proxy)
-    if proxy is not None and is_binary(outcome) and few_values(proxy) == [0, 1, 2]:
-        problems.append(
-            f"Column {roles.outcome_proxy!r} records a yes or no, but also reads 2. The naive "
-            "analysis took that as a number. If it stands for 'unsure', pass "
-            f"missing_codes={{{roles.outcome_proxy!r}: [2]}}."
-        )
-    return values, problems + _check_one_and_two(roles.outcome, outcome, proxy)
+    if roles.outcome not in roles.real:
+        _check_codes(columns, roles, values.get(roles.outcome_proxy))
+    return values
 
 
 def _has_two_words(variable: Variable) -> bool:
@@ -47,62 +36,43 @@ def _has_two_words(variable: Variable) -> bool:
     return all(isinstance(k.key, str) and k.key[0].isalpha() for k in variable.levels)
 
 
-def _check_codes(variable: Variable, outcome: Array, proxy: Array | None) -> list[str]:
-    codes = find_stray_codes(outcome)
-    if not codes.any():
-        return []
-    message = _code_message(variable, outcome, codes)
-    # A scale from -1 to 1, or a count, may look the same. Codes are few, or the proxy has none.
-    is_rare = codes.sum() < _RARE_CODE * np.isfinite(outcome).sum()
-    if is_rare if proxy is None else len(few_values(proxy)) == 2:
-        raise ValueError(f"{message} If it is a real value, rescale the column.")
-    return [_analysed_as_number(variable, message)]
-
-
-def _check_third_code(variable: Variable, outcome: Array, proxy: Array | None) -> list[str]:
-    """The 2 in 0, 1 and 2 may mean 'unclear', or be a count. A proxy with more values decides."""
+def _check_codes(columns: Columns, roles: Roles, proxy: Array | None) -> None:
+    """Refuse a number that may stand for 'cannot tell', and 1 and 2 for yes and no."""
+    variable, may_be_count = columns[roles.outcome], roles.may_be_count
+    outcome = variable.numbers()
     distinct = few_values(outcome)
-    if len(distinct) != 3 or any(value % 1 for value in distinct):
-        return []
-    pair = [0, 1] if {0, 1} <= {*distinct} else [1, 2]
-    codes = ~np.isin(outcome, pair) & ~np.isnan(outcome)
-    if not {*pair} <= {*distinct}:
-        return []
-    is_suspect = codes.sum() < np.isin(outcome, pair).sum() / 2
-    if proxy is not None:
-        is_score = np.nanmin(proxy, initial=0) >= 0 and np.nanmax(proxy, initial=1) <= 1
-        n_recorded = len(few_values(proxy))
-        is_suspect = is_score or n_recorded == 2 or (is_suspect and n_recorded == 3)
-    if not is_suspect:
-        return []
-    return [_analysed_as_number(variable, _code_message(variable, outcome, codes))]
+    if distinct == [1, 2] and not may_be_count:
+        raise ValueError(
+            f"Column {variable.name!r} is coded 1 and 2. Say which is the event with event=. If "
+            f"these are amounts, pass missing_codes={{{variable.name!r}: []}}."
+        )
+    codes = third_codes(outcome, rare=0)
+    is_yes_no = proxy is not None and not ((proxy < 0) | (proxy > 1)).any()
+    if is_yes_no and not may_be_count and len(distinct) > 1:
+        codes = [k for k in distinct if k not in ((0, 1) if 0 in distinct else (1, 2))]
+    elif not may_be_count and not codes and not _rises_with(outcome, proxy):
+        codes = third_codes(outcome, rare=1 / 3)
+    if codes:
+        why, remedy = "in what looks like yes and no", " For shares of classes, declare a category."
+        raise code_error(variable, codes, why, remedy)
+    slips = outcome[find_slips(outcome)]
+    if (
+        codes := far_codes(columns, roles.outcome, roles)
+        or np.unique(slips[is_usual_code(slips)]).tolist()
+    ):
+        raise code_error(variable, codes, "far from its other values")
 
 
-def _code_message(variable: Variable, outcome: Array, codes: Array) -> str:
-    return (
-        f"Column {variable.name!r} looks like yes and no, but reads {list_values(outcome[codes])} "
-        f"on {variable.describe(codes)}. If that stands for 'cannot tell', pass it in "
-        "missing_codes=."
-    )
-
-
-def _analysed_as_number(variable: Variable, message: str) -> str:
-    return Private(f"{message} It was analysed as a number.").shared_as(
-        f"Column {variable.name!r} may hold codes for missing values, which were analysed as "
-        "numbers."
-    )
-
-
-def _check_one_and_two(name: Any, outcome: Array, proxy: Array | None) -> list[str]:
-    if few_values(outcome) != [1, 2]:
-        return []
-    message = f"Column {name!r} is coded 1 and 2"
-    if proxy is not None and is_reversed(outcome, proxy):
-        raise ValueError(f"{message}, opposite to its proxy. Say which is the event with event=.")
-    return [
-        f"{message}, and was analysed as a number, so the effect is on the share of 2s. If '1' "
-        "means yes, its sign is reversed. Say which is the event with event=."
-    ]
+def _rises_with(outcome: Array, proxy: Array | None) -> bool:
+    """Whether a measured record grows with each of three values, as it would not with a code."""
+    levels = few_values(outcome)
+    if proxy is None or len(levels) != 3 or 0 < len(few_values(proxy)) <= 3:
+        return False
+    parts = [proxy[(outcome == level) & ~np.isnan(proxy)] for level in levels]
+    if min(map(len, parts)) < 2:
+        return False
+    means, errors = np.array([(part.mean(), part.var() / len(part)) for part in parts]).T
+    return bool((np.diff(means) > 3 * np.sqrt(errors[1:] + errors[:-1])).all())
 
 
 def _read_events(variables: list[Variable], event: Any) -> dict[Any, Array]:

@@ -70,7 +70,8 @@ def by_frequency(codes: Array) -> list[Any]:
 
 def level_name(variable: Variable, position: int) -> str:
     level = variable.levels[position]
-    return f"{variable.name}={spelling(level.label, level.key) or level.key}"
+    folded = spelling(level.label, level.key) or level.key
+    return f"{variable.name}={level.label if variable.is_declared else folded}"
 
 
 def check_categories(variable: Variable) -> None:
@@ -107,7 +108,6 @@ def _is_numeric_id(name: Any, values: Array) -> bool:
 def _id_error(variable: Variable) -> ValueError:
     return ValueError(
         f"Column {variable.name!r} looks like an ID: it has {variable.column.nunique():,} distinct "
-        f"values, such as {variable.first_value(~variable.gaps)!r}. Leave it out, pass it as "
-        "cluster=, or merge its levels until they have five rows each on average. If it is a "
-        "measurement in whole numbers, rescale it."
+        "values. Leave it out, pass it as cluster=, or merge its levels until they have five rows "
+        "each on average. If it is a measurement in whole numbers, rescale it."
     )

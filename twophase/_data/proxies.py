@@ -4,18 +4,22 @@ from itertools import cycle
 from typing import Any
 
 import numpy as np
-import pandas as pd
+from scipy.special import ndtri
+from scipy.stats import rankdata
 
+from twophase._data.codes import few_values, third_codes
 from twophase._data.columns import Columns
 from twophase._data.labels import UNSURE, is_number
 from twophase._data.predictors import by_frequency, has_indicators, indicator, level_name
 from twophase._data.roles import Roles
+from twophase._data.validated import FALSE_REFUSALS
 from twophase._data.variable import Variable
-from twophase._types import Array, Blocks
+from twophase._types import Array, Blocks, Remark
 from twophase._words import quoted
 
 _MOST_OTHER_ANSWERS, _MOST_LEVELS = 5, 500
-_SURPRISING_Z = 2.5
+_OTHER_UNITS = 4  # a month has more weeks than this
+NO_NAIVE = "There is no naive estimate"
 
 
 def unsure_levels(proxy: Variable, true: Variable, is_event: bool) -> list[int]:
@@ -23,10 +27,13 @@ def unsure_levels(proxy: Variable, true: Variable, is_event: bool) -> list[int]:
 
     ``is_event`` says that ``event=`` makes the true variable a yes or no.
     """
-    if not proxy.is_category or proxy.has_numbers or true.has_more_levels(_MOST_LEVELS):
+    is_yes_no = true.is_yes_no or is_event
+    if proxy.has_numbers:
+        codes = third_codes(proxy.numbers(), rare=0) if is_yes_no else []
+        return [k for k, level in enumerate(proxy.levels) if level.key in codes] if codes else []
+    if not proxy.is_category or true.has_more_levels(_MOST_LEVELS):
         return []
     places = proxy.positions_in(true)
-    is_yes_no = true.is_yes_no or is_event
     others = [
         k
         for k, level in enumerate(proxy.levels)
@@ -38,12 +45,14 @@ def unsure_levels(proxy: Variable, true: Variable, is_event: bool) -> list[int]:
     return others if {*keys} <= UNSURE and not true.has_more_levels(len(proxy.levels)) else []
 
 
-def set_unsure_aside(columns: Columns, roles: Roles) -> tuple[Columns, Blocks, list[str]]:
+def set_unsure_aside(columns: Columns, roles: Roles) -> tuple[Columns, Blocks, list[Remark]]:
     """The columns with unsure answers as gaps; an indicator of each such answer; and notes."""
     blanked, blocks, notes = {}, {}, []
     for name, proxy_name in roles.pairs:
         proxy = columns[proxy_name]
         is_event = name == roles.outcome and roles.event is not None
+        if proxy_name in roles.real:
+            continue
         if others := unsure_levels(proxy, columns[name], is_event):
             rows = np.isin(proxy.codes, others)
             blanked[proxy_name] = proxy.column.where(~rows).array
@@ -52,12 +61,53 @@ def set_unsure_aside(columns: Columns, roles: Roles) -> tuple[Columns, Blocks, l
                 for k in by_frequency(proxy.codes)
                 if k in others
             }
-            notes.append(
-                f"Column {proxy_name!r} reads {quoted(proxy.labels[k] for k in others)} on "
-                f"{rows.sum():,} rows. The models see each as an answer of its own, and the naive "
-                "analysis and the accuracy take them as missing."
+            reading = (
+                "The models see each as an answer of its own, and the naive analysis and the "
+                "accuracy take them as missing."
             )
+            note = (
+                f"Column {proxy_name!r} reads {quoted(proxy.labels[k] for k in others)} on "
+                f"{rows.sum():,} rows. {reading}"
+            )
+            notes.append(Remark(note, f"Column {proxy_name!r} has unsure answers. {reading}"))
     return columns.with_values(blanked), blocks, notes
+
+
+def doubt_records(columns: Columns, roles: Roles) -> tuple[dict[Any, Remark], Blocks]:
+    """Why a proxy has no one reading as the variable itself; and indicators of its further codes.
+
+    The correction needs no such reading, so only the naive analysis is withheld.
+    """
+    doubts, levels = {}, {}
+    for name, proxy_name in roles.pairs:
+        true, proxy = columns[name], columns[proxy_name]
+        if proxy_name in roles.real or not proxy.has_numbers:
+            continue
+        is_event = name == roles.outcome and roles.event is not None
+        codes, fact = few_values(proxy.numbers()), f"{NO_NAIVE}, since {proxy_name!r}"
+        if len(codes) > 2 if is_event else true.is_yes_no and not {*codes} <= {0, 1}:
+            levels[proxy_name] = {
+                f"{proxy_name}={k:g}": 1.0 * (proxy.numbers() == k) for k in codes[2:]
+            }
+            doubts[proxy_name] = Remark(
+                f"{fact} records a yes or no as {proxy.labels}. Recode it as 0 and 1, or pass a "
+                "code for 'unsure' in missing_codes={column: codes}. An empty list keeps it.",
+                f"{fact} is not coded as yes and no.",
+            )
+        elif name == roles.time and (ratio := _typical_ratio(proxy.numbers(), true.numbers())):
+            doubts[proxy_name] = Remark(
+                f"{fact} is typically {ratio:.3g} times {name!r}, and may be in other units. Give "
+                "both the same; a duration is in days.",
+                f"{fact} may be in other units than {name!r}.",
+            )
+    return doubts, levels
+
+
+def _typical_ratio(recorded: Array, true: Array) -> float:
+    """Zero, unless it is far from one."""
+    both = (recorded > 0) & (true > 0)
+    ratio = float(np.median(recorded[both] / true[both])) if both.any() else 1.0
+    return 0.0 if 1 / _OTHER_UNITS < ratio < _OTHER_UNITS else ratio
 
 
 def pair_proxies(
@@ -96,21 +146,15 @@ def outcome_records(blocks: Blocks, roles: Roles) -> dict[str, Array]:
     return {k: values for name in roles.outcome_proxies for k, values in blocks[name].items()}
 
 
-def is_reversed(true: Array, proxy: Array) -> bool:
-    both = ~np.isnan(true) & ~np.isnan(proxy)
-    ranks = [pd.Series(values[both]).rank().to_numpy() for values in (true, proxy)]
-    if both.sum() < 3 or min(np.ptp(values) for values in ranks) == 0:
-        return False
-    correlation = np.corrcoef(ranks)[0, 1]
-    return bool(correlation < min(-0.15, -_SURPRISING_Z / np.sqrt(both.sum())))
-
-
-def check_codings(pairs: dict[Any, Array]) -> list[str]:
-    return [
-        f"Column {proxy!r} runs opposite to the variable that it records. If the true column is "
-        "the one coded backwards, the effect has the wrong sign: recode it, or name the right "
-        "label in event= or treated=. If it is the proxy, only the naive analysis and the "
-        "measures of its accuracy are wrong."
-        for (_, _, proxy), pair in pairs.items()
-        if is_reversed(*pair)
-    ]
+def check_directions(pairs: dict[Any, Array]) -> None:
+    """One of the two is coded backwards, and if it is the true one, so is the answer."""
+    for (name, _, proxy), pair in pairs.items():
+        ranks = rankdata(pair[:, ~np.isnan(pair).any(axis=0)], axis=1)
+        if ranks.shape[1] < 3 or not np.ptp(ranks, axis=1).all():
+            continue
+        bar = ndtri(FALSE_REFUSALS / len(pairs)) / np.sqrt(ranks.shape[1])
+        if np.corrcoef(ranks)[0, 1] < min(bar, -0.15):
+            raise ValueError(
+                f"Column {proxy!r} runs opposite to {name!r}, which it records. Recode the one "
+                "that is backwards. If the record is on a reversed scale, pass it in auxiliary=."
+            )

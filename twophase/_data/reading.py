@@ -13,8 +13,7 @@ from twophase._data.cohort import Cohort
 from twophase._data.columns import Columns
 from twophase._data.domain import read_survey_weight
 from twophase._data.eligibility import describe_eligibility, is_recorded_eligible, read_eligible
-from twophase._data.follow_up import check_follow_up, check_time_units, find_faults, read_follow_up
-from twophase._data.frames import describe_rows
+from twophase._data.follow_up import check_follow_up, find_faults, read_follow_up
 from twophase._data.gaps import describe_gaps, fill_gaps
 from twophase._data.matrices import as_matrix, distinct_columns
 from twophase._data.outcome import read_outcome
@@ -25,7 +24,7 @@ from twophase._data.predictors import (
     read_factor,
     read_predictor,
 )
-from twophase._data.proxies import check_codings, outcome_records, pair_proxies
+from twophase._data.proxies import NO_NAIVE, check_directions, outcome_records, pair_proxies
 from twophase._data.reviewed import review_remarks
 from twophase._data.roles import Roles
 from twophase._data.sample import (
@@ -36,10 +35,9 @@ from twophase._data.sample import (
     arms_in_words,
     free_arms,
 )
-from twophase._data.stray_codes import split_stray_codes
-from twophase._data.validated import find_validated, is_placeholder
-from twophase._data.wild import tame
-from twophase._types import Array, Blocks
+from twophase._data.validated import find_validated, is_placeholder, unused_values
+from twophase._data.wild import split_tails
+from twophase._types import Array, Blocks, Remark
 from twophase._words import quoted
 
 _MIN_PER_ARM = 5
@@ -64,7 +62,7 @@ class _Values:
         return roles.proxies.get(name) if name in self.phase_two else name
 
 
-def read_sample(cohort: Cohort, n_jobs: int | None) -> tuple[Sample, list[str]]:
+def read_sample(cohort: Cohort, n_jobs: int | None) -> tuple[Sample, list[Remark]]:
     """The sample, and any problems with it."""
     columns, roles, n_rows = cohort.recoded, cohort.roles, len(cohort.recoded)
     values, problems, notes = _read_values(cohort)
@@ -79,22 +77,21 @@ def read_sample(cohort: Cohort, n_jobs: int | None) -> tuple[Sample, list[str]]:
     is_shared = in_x and in_x == in_z[: len(in_x)]
     covariates = phase_one[: len(in_x)] if is_shared else as_matrix(tidy, in_x, n_rows, n_jobs)
     left_out = [k for name in roles.covariates for k in tidy[name] if (name, k) not in in_x]
-    if left_out and not roles.formula_variables:
-        notes.append(
-            f"Constant or copied covariates add nothing and were left out: {quoted(left_out)}."
-        )
+    if left_out and not roles.has_formula:
+        fact = "Constant or copied covariates add nothing and were left out"
+        notes.append(Remark(f"{fact}: {quoted(left_out)}.", f"{fact}."))
     factor_sources = [name for name in roles.covariates if name in values.factors]
     levels = np.array([factors[name] for name in factor_sources]).reshape(-1, n_rows)
     true = _variables(values, covariates, levels, roles, {})
 
-    check_follow_up(true, roles, columns.index)
+    check_follow_up(true, roles, columns)
     pairs = pair_proxies(columns, values.blocks, roles)
-    problems += check_time_units(columns, roles) + tidy_problems + check_codings(pairs)
-    problems += _outcome_problems(true, values.validated, values.arm_labels, roles)
-    recorded = None
-    if all(values.stand_in(name, roles) is not None for name in roles.analysed):
-        recorded, recorded_notes = _recorded(cohort, values, tidy, true)
-        notes += recorded_notes
+    check_directions(pairs)
+    pairs = {key: pair for key, pair in pairs.items() if roles.proxies[key[0]] not in cohort.doubts}
+    problems += tidy_problems + _outcome_problems(true, values.validated, values.arm_labels, roles)
+    recorded, doubts = None, list(cohort.doubts.values())
+    if not doubts and all(values.stand_in(name, roles) is not None for name in roles.analysed):
+        recorded, doubts = _recorded(cohort, values, tidy, true)
 
     responses = [values.stand_in(name, roles) for name in roles.responses]
     proxies = [name for name in roles.records if name not in roles.auxiliary]
@@ -130,9 +127,11 @@ def read_sample(cohort: Cohort, n_jobs: int | None) -> tuple[Sample, list[str]]:
         one_sided={
             name: values.blocks[name]
             for name in roles.analysed
-            if name not in values.phase_two and is_placeholder(values.blocks[name], was_read)
+            if name not in (*values.phase_two, *roles.real)
+            and is_placeholder(values.blocks[name], was_read)
         },
         notes=tuple(notes),
+        doubts=tuple(doubts),
         ineligible=values.ineligible,
         assumed=cohort.assumed,
         found_eligible=_found_eligible(values, roles),
@@ -151,11 +150,11 @@ def _found_eligible(values: _Values, roles: Roles) -> Array | None:
     return is_eligible if (is_eligible & ~values.validated).any() else None
 
 
-def _read_values(cohort: Cohort) -> tuple[_Values, list[str], list[str]]:
+def _read_values(cohort: Cohort) -> tuple[_Values, list[Remark], list[Remark]]:
     """With any problems, and any notes. Phase-two values are kept on validated rows alone."""
     columns, roles = cohort.recoded, cohort.roles
     factors = _read_factors(columns, roles)
-    blocks, problems = _read_blocks(columns, roles, factors)
+    blocks = _read_blocks(columns, roles, factors)
     labels, arms = read_arms(columns, roles)
     blocks |= {name: _arm_block(name, labels, values) for name, values in arms.items()}
     check_memory(len(columns), sum(map(len, blocks.values())), len(labels))
@@ -169,7 +168,7 @@ def _read_values(cohort: Cohort) -> tuple[_Values, list[str], list[str]]:
         ineligible = _only(blocks[roles.eligible]) == 0
         analysed = {name: missing & ~ineligible for name, missing in analysed.items()}
         analysed[roles.eligible] = gaps[roles.eligible]
-    was_read, drawn, analysed, gap_problems = find_validated(columns, roles, blocks, analysed)
+    was_read, drawn, analysed, notes = find_validated(columns, roles, blocks, analysed)
     validated = was_read if ineligible is None else was_read & ~ineligible
     phase_two = [name for name, missing in analysed.items() if (missing | gaps[name]).any()]
     for name in phase_two:
@@ -179,27 +178,26 @@ def _read_values(cohort: Cohort) -> tuple[_Values, list[str], list[str]]:
     arms[None] = np.empty((0, len(columns)))  # an analysis with no treatment
     _check_enough(arms[roles.treatment][:, validated], labels, roles)
 
-    review_problems, notes = review_remarks(columns.frame, roles, analysed, was_read)
+    problems, review_notes = review_remarks(columns.frame, was_read)
+    problems += unused_values(columns, roles, analysed, was_read, drawn)
     own_gaps = {k: gaps[k] & (sum(cohort.unsure.get(k, {}).values()) == 0) for k in gaps}
-    notes += describe_gaps(own_gaps, roles.records, roles, was_read)
+    notes += review_notes + describe_gaps(own_gaps, roles.records, roles, was_read)
     if ineligible is not None:
         notes.append(describe_eligibility(roles, was_read, validated))
     blocks |= {name: {} for name in factors}
     values = _Values(blocks, factors, arms, labels, gaps, validated, drawn, ineligible, phase_two)
-    return values, problems + gap_problems + review_problems, notes
+    return values, problems, notes
 
 
 def _tidy_predictors(
     cohort: Cohort, values: _Values, n_jobs: int | None
-) -> tuple[Blocks, list[str]]:
-    """What the models read: codes set apart, wild values replaced, and gaps filled."""
-    roles, index, records = cohort.roles, cohort.recoded.index, list(cohort.roles.records)
-    predictors = [*roles.covariates, *records]
-    tidy, code_problems = split_stray_codes(values.blocks, predictors, index)
-    tidy, wild_problems = tame(tidy, predictors, records, index, roles.formula_variables, n_jobs)
+) -> tuple[Blocks, list[Remark]]:
+    """What the models read: wild values and unsure answers set apart, and gaps filled."""
+    roles, records = cohort.roles, list(cohort.roles.records)
+    tidy, problems = split_tails(values.blocks, cohort.recoded, roles, n_jobs)
     tidy = fill_gaps(tidy, [k for k in [*records, *roles.filled] if k not in values.factors])
     tidy |= {name: tidy[name] | block for name, block in cohort.unsure.items()}
-    return tidy, code_problems + wild_problems
+    return tidy, problems
 
 
 def _design_predictors(
@@ -234,9 +232,7 @@ def _read_factors(columns: Columns, roles: Roles) -> dict[Any, Array]:
     return factors
 
 
-def _read_blocks(
-    columns: Columns, roles: Roles, factors: dict[Any, Array]
-) -> tuple[Blocks, list[str]]:
+def _read_blocks(columns: Columns, roles: Roles, factors: dict[Any, Array]) -> Blocks:
     """The numeric columns that stand for each of the caller's."""
     predictors = [*roles.covariates, *roles.covariate_proxies.values(), *roles.auxiliary]
     predictors += [] if roles.eligible_proxy is None else [roles.eligible_proxy]
@@ -245,12 +241,12 @@ def _read_blocks(
         for name in predictors
         if name not in factors
     }
-    numbers, problems = ({}, []) if roles.classes else read_outcome(columns, roles)
+    numbers = {} if roles.classes else read_outcome(columns, roles)
     blocks |= read_classes(columns, roles) if roles.classes else {}
     numbers |= read_follow_up(columns, roles)
     if roles.eligible is not None:
         numbers[roles.eligible] = read_eligible(columns, roles)
-    return blocks | {name: {str(name): values} for name, values in numbers.items()}, problems
+    return blocks | {name: {str(name): values} for name, values in numbers.items()}
 
 
 def _variables(
@@ -278,24 +274,26 @@ def _only(block: dict[str, Array]) -> Array:
 
 def _recorded(
     cohort: Cohort, values: _Values, tidy: Blocks, true: Variables
-) -> tuple[Variables | None, list[str]]:
-    """What the naive analysis reads, and notes. It takes the recorded outcome at its word."""
-    roles, covariates, notes = cohort.roles, true.covariates, []
+) -> tuple[Variables | None, list[Remark]]:
+    """What the naive analysis reads, which takes every record at its word; or why it cannot."""
+    roles, covariates, doubts = cohort.roles, true.covariates, []
     if roles.covariate_proxies:
         names = [roles.proxies.get(name, name) for name in roles.covariates]
         covariates = as_matrix(tidy, distinct_columns(tidy, names), len(true.outcome), None)
     recorded = _variables(values, covariates, true.factors, roles, roles.proxies)
     for fault, rows in find_faults(recorded, roles, roles.proxies).items():
-        notes.append(f"{fault} on {rows.sum():,} rows, which the naive analysis leaves out.")
-        recorded = replace(recorded, outcome=np.where(rows, np.nan, recorded.outcome))
+        private = f"{NO_NAIVE}. {fault} on {cohort.recoded.describe(rows)}. Correct or empty it."
+        doubts.append(Remark(private, f"{NO_NAIVE}, since some recorded follow-up is impossible."))
+    if doubts:
+        return None, doubts
     if roles.eligible_proxy is not None:
         is_kept = is_recorded_eligible(cohort.recoded, roles)
         recorded = replace(recorded, outcome=np.where(is_kept, recorded.outcome, np.nan))
     has_records = bool(roles.proxies) or roles.eligible is not None
     has_every_arm = ((recorded.arms == 1) & recorded.is_seen).any(axis=1).all()
     if has_records and recorded.is_seen.any() and recorded.outcome_varies and has_every_arm:
-        return recorded, notes
-    return None, notes
+        return recorded, []
+    return None, []
 
 
 def _check_no_empty_rows(columns: Columns, roles: Roles, gaps: dict[Any, Array]) -> None:
@@ -317,7 +315,7 @@ def _check_no_empty_rows(columns: Columns, roles: Roles, gaps: dict[Any, Array])
         if name not in may_lack and column[~empty].notna().all():
             raise ValueError(
                 f"Every column, {name!r} and the rest, is empty (NaN) on "
-                f"{describe_rows(columns.index, empty)}. If those rows are not patients, remove "
+                f"{columns.describe(empty)}. If those rows are not patients, remove "
                 "them with data.dropna(how='all')."
             )
 
@@ -347,7 +345,7 @@ def _check_enough(arms: Array, labels: list[Any], roles: Roles) -> None:
 
 def _outcome_problems(
     true: Variables, validated: Array, labels: list[Any], roles: Roles
-) -> list[str]:
+) -> list[Remark]:
     if not true.outcome_varies and not true.is_binary:  # a pilot may see no event, and go on
         raise ValueError(
             f"Column {roles.outcome!r} is {np.nanmax(true.outcome):g} on every validated row, so "
@@ -355,12 +353,15 @@ def _outcome_problems(
         )
     problems = []
     if not labels and not true.outcome_varies:
-        return [f"Column {roles.outcome!r} does not vary on the validated rows. Validate more."]
+        return [
+            Remark(f"Column {roles.outcome!r} does not vary on the validated rows. Validate more.")
+        ]
     for in_arm, name in zip(true.arms, arms_in_words(labels), strict=True):
         outcome = true.outcome[validated & (in_arm == 1)]
         if true.is_binary and outcome.min() == outcome.max():
-            problems.append(
-                f"The {name} arm has no validated {'non-event' if outcome[0] else 'event'} in "
-                f"{roles.outcome!r}, so its risk and the intervals are unreliable. Validate more."
+            fact = (
+                f"has no validated {'non-event' if outcome[0] else 'event'} in {roles.outcome!r}, "
+                "so its risk and the intervals are unreliable."
             )
+            problems.append(Remark(f"The {name} arm {fact} Validate more.", f"An arm {fact}"))
     return problems

@@ -1,14 +1,20 @@
 """What the data of a `Review` tell an analysis: who was not read, and why."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from twophase._data.columns import Columns
+from twophase._data.frames import as_list
+from twophase._data.labels import fold
 from twophase._data.roles import Roles
-from twophase._types import Array
+from twophase._types import Array, Remark
 
 STATUS_COLUMN, UNCLEAR_COLUMN = "review_status", "review_unclear"
+OWN_COLUMNS = (STATUS_COLUMN, UNCLEAR_COLUMN, "selected")
 # Keys of a frame's attrs. The first counts "rows", those "drawn", and the rows "remaining".
 ABSENT, FREE_TEXT = "withdrawn_and_absent", "free_text"
 _NOTABLE_SHARE = 0.05  # of the drawn charts
@@ -19,7 +25,7 @@ class FreeText(str):
 
 
 def without_free_text(frame: pd.DataFrame, roles: Roles) -> pd.DataFrame:
-    """A fit keeps its frame, and may be pickled or reported."""
+    """A fit keeps its frame, and may be asked for subgroups of any column."""
     names = frame.attrs.get(FREE_TEXT, [])
     is_free = np.array([_is_free_text(column, names) for _, column in frame.items()], dtype=bool)
     if not is_free.any():
@@ -68,94 +74,75 @@ def count_absent(frame: pd.DataFrame, which: str) -> int:
     return counts[which] if counts.get("remaining") == len(frame) else 0
 
 
-def is_explained(frame: pd.DataFrame) -> Array:
-    """The rows whose gaps `review_remarks` accounts for."""
-    return has_status(frame, "reviewed", "disputed")
+def with_drawn(columns: Columns, roles: Roles) -> Roles:
+    """A review's data say who was drawn, so the call need not."""
+    drawn, is_unread = _flag(columns.frame, "selected"), has_status(columns.frame, "not drawn")
+    if roles.selected is not None or "selected" in roles.named or not drawn.any():
+        return roles
+    names = roles.analysed if roles.eligible is None else [roles.eligible]
+    has_gap = np.logical_or.reduce([columns[k].gaps for k in names if k not in roles.filled])
+    is_of_charts = has_gap[~drawn].all() and not drawn[is_unread].any()
+    is_review = STATUS_COLUMN in columns.frame
+    return replace(roles, selected="selected") if is_review and is_of_charts else roles
 
 
-def review_remarks(
-    frame: pd.DataFrame, roles: Roles, gaps: dict[Any, Array], validated: Array
-) -> tuple[list[str], list[str]]:
-    """Warnings and notes on the drawn charts that this analysis cannot use."""
-    if not has_status(frame, "reviewed", "disputed", "pending", "unobtainable").any():
-        return [], []
-    is_read = has_status(frame, "reviewed") & ~validated
-    is_unclear = is_read & _flag(frame, UNCLEAR_COLUMN)
-    problems, notes = _open_work(frame), []
-    for name in _phase_two_only(frame, gaps):
-        if count := int((gaps[name] & is_read & ~is_unclear).sum()):
-            problems.append(
-                f"{count:,} reviewed charts have no value for {name!r}, and are treated as lost. "
-                "That biases the result if the question did not apply to them, or was skipped for "
-                "a reason. Give such a field otherwise=, or fill the gaps. If those patients do "
-                "not belong in the study, pass eligible=."
+def check_all_answered(given: Columns, columns: Columns, roles: Roles) -> None:
+    """A question that a reviewer passed over is no lost chart. ``columns`` have codes as gaps."""
+    is_read = has_status(given.frame, "reviewed") & ~_flag(given.frame, UNCLEAR_COLUMN)
+    if not is_read.any():
+        return
+    names = [name for name in roles.analysed if name not in roles.filled]
+    for name in names:
+        is_read &= given[name].gaps | ~columns[name].gaps
+    if roles.eligible is not None and (eligible := columns[roles.eligible]).is_yes_no:
+        is_read &= eligible.numbers() == 1
+    is_unread = has_status(given.frame, "not drawn")
+    for name in names:
+        gaps, codes = given[name].gaps, roles.missing_codes
+        codes = as_list(codes.get(name) if isinstance(codes, Mapping) else codes)
+        if (gaps & is_read).any() and gaps[is_unread].all() and None not in map(fold, codes):
+            raise ValueError(
+                f"Column {name!r} is empty on {given.describe(gaps & is_read)} of reviewed charts. "
+                "If the question was not asked of them, they are not lost at random: fill in "
+                "their value, as Field(otherwise=) does, or study the others with eligible=. If a "
+                f"blank means 'cannot tell', pass missing_codes={{{name!r}: ['']}}."
             )
-    if count := int(is_unclear.sum()):
-        notes.append(
-            f"{count:,} charts did not say what was asked, and are treated as lost. That assumes "
-            "they are like the clear charts with the same records."
-        )
+
+
+def review_remarks(frame: pd.DataFrame, validated: Array) -> tuple[list[Remark], list[Remark]]:
+    """Warnings and notes on the drawn charts that this analysis cannot use."""
+    if STATUS_COLUMN not in frame:
+        return [], []
+    is_unclear = has_status(frame, "reviewed") & ~validated & _flag(frame, UNCLEAR_COLUMN)
     is_withdrawn = has_status(frame, "withdrawn") & _flag(frame, "selected")
-    if count := int(is_withdrawn.sum()):
-        notes.append(f"{count:,} drawn patients withdrew, and their charts are treated as lost.")
-    causes = {
-        "unobtainable": has_status(frame, "unobtainable"),
-        "unclear": is_unclear,
-        "withdrawn": is_withdrawn,
-        "disputed": has_status(frame, "disputed") & ~validated,
+    n_rows, n_drawn = count_absent(frame, "rows"), count_absent(frame, "drawn")
+    is_notable = n_drawn > _NOTABLE_SHARE * (n_drawn + _flag(frame, "selected").sum())
+    problems = {
+        "drawn charts are still pending, and those that were read stand for them. That is sound "
+        "for an interim look if reviewers follow the worklist's order. Record them before you "
+        "publish.": has_status(frame, "pending").sum(),
+        "charts have an open disagreement, and those answers are left out. They are the hard "
+        "charts, not a random few, so the result may be biased. Rule on them with "
+        "Review.adjudicate.": has_status(frame, "disputed").sum(),
+        "drawn patients withdrew with their records. If being drawn led to that, the weights are "
+        "too small and the cohort has lost its likeliest cases. Keep their rows if you may; or "
+        "pass sampling_prob=None, which mends the weights alone.": n_drawn * is_notable,
     }
-    if roles.selected is None:
-        problems += [
-            f"{rows.sum():,} drawn charts were {cause}. Pass selected='selected' to allow for them."
-            for cause, rows in causes.items()
-            if rows.any()
-        ]
-    absent_problems, absent_notes = _absent_patients(frame)
-    return problems + absent_problems, notes + absent_notes
+    notes = {
+        "charts did not say what was asked, and are treated as lost. That assumes they are like "
+        "the clear charts with the same records.": is_unclear.sum(),
+        "drawn patients withdrew, and their charts are treated as lost.": is_withdrawn.sum(),
+        "patients who withdrew with their records are not in the data. The result describes "
+        "those who remain.": n_rows,
+    }
+    return _counted(problems), _counted(notes)
+
+
+def _counted(counts: dict[str, Any]) -> list[Remark]:
+    return [Remark(f"{n:,} {rest}", f"Some {rest}") for rest, n in counts.items() if n]
 
 
 def _flag(frame: pd.DataFrame, name: str) -> Array:
     if list(frame.columns).count(name) != 1:
         return np.zeros(len(frame), dtype=bool)
     return frame[name].isin([True]).to_numpy()
-
-
-def _phase_two_only(frame: pd.DataFrame, gaps: dict[Any, Array]) -> list[Any]:
-    """Stray gaps in a covariate have a warning of their own."""
-    is_unread = has_status(frame, "not drawn")
-    return [name for name, missing in gaps.items() if missing[is_unread].all()]
-
-
-def _open_work(frame: pd.DataFrame) -> list[str]:
-    problems = []
-    if count := int(has_status(frame, "pending").sum()):
-        problems.append(
-            f"{count:,} drawn charts are still pending, and those that were read stand for them. "
-            "That is sound for an interim look if reviewers follow the worklist's order. Record "
-            "them before you publish."
-        )
-    if count := int(has_status(frame, "disputed").sum()):
-        problems.append(
-            f"{count:,} charts have an open disagreement, and those answers are left out. They are "
-            "the hard charts, not a random few, so the result may be biased. Rule on them with "
-            "Review.adjudicate."
-        )
-    return problems
-
-
-def _absent_patients(frame: pd.DataFrame) -> tuple[list[str], list[str]]:
-    n_rows, n_drawn = count_absent(frame, "rows"), count_absent(frame, "drawn")
-    if not n_rows:
-        return [], []
-    note = (
-        f"Patients who withdrew with their records are not in the data: {n_drawn:,} of the "
-        f"{n_rows:,} had been drawn. The result describes those who remain."
-    )
-    if n_drawn <= _NOTABLE_SHARE * (n_drawn + _flag(frame, "selected").sum()):
-        return [], [note]
-    problem = (
-        f"{n_drawn:,} drawn patients withdrew with their records. If being drawn led to that, the "
-        "weights are too small and the cohort has lost its likeliest cases. Keep their rows if "
-        "you may; or pass sampling_prob=None, which mends the weights alone."
-    )
-    return [problem], [note]

@@ -17,6 +17,7 @@ class Roles:
 
     ``categories`` are covariates whose numbers are only labels. ``may_be_count`` says that an
     outcome of 0, 1 and 2 is no surprise, and ``is_hazard`` that it ends a Cox model's follow-up.
+    The values of the columns in ``real`` are no codes, however they look.
     ``other_proxies`` are further records of the outcome. If it has ``classes``, they and its first
     proxy are one column of labels, or a probability for each class.
     """
@@ -45,7 +46,8 @@ class Roles:
     selected: Any = None
     missing_codes: Any = None
     stray_gaps: list[Any] = field(default_factory=list)
-    formula_variables: list[Any] = field(default_factory=list)
+    real: list[Any] = field(default_factory=list)
+    has_formula: bool = False
     categories: list[Any] = field(default_factory=list)
     by: Any = None
     by_is_validated: bool = False
@@ -64,6 +66,15 @@ class Roles:
         # One name may stand for a list of them, and None for an empty one.
         vars(self).update({name: as_list(getattr(self, name)) for name in _LISTS})
         vars(self)["covariate_proxies"] = dict(self.covariate_proxies or {})
+        if isinstance(self.missing_codes, Mapping):
+            real = [name for name, codes in self.missing_codes.items() if not as_list(codes)]
+            vars(self)["real"] = list(dict.fromkeys([*self.real, *real]))
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether the call says how a validation sample was drawn."""
+        design = [self.sampling_prob, self.selected, self.validated, *self.strata]
+        return any(part is not None for part in design)
 
     @property
     def responses(self) -> list[Any]:
@@ -82,7 +93,7 @@ class Roles:
     def named(self) -> list[Any]:
         """Every column that has a part."""
         design = [self.validated, self.selected, self.cluster, self.fold_groups, self.survey_weight]
-        groups = [*self.strata, *self.survey_strata, self.by]
+        groups = [*self.strata, *self.survey_strata, self.by, self.where, self.sampling_prob]
         return [*self.analysed, self.eligible, *self.records, *design, *groups]
 
     @property
@@ -109,7 +120,9 @@ class Roles:
     @property
     def pairs(self) -> list[tuple[Any, Any]]:
         """Each variable with each of its proxies."""
-        return [*self.proxies.items(), *((self.outcome, name) for name in self.other_proxies)]
+        return [*self.proxies.items(), *((self.outcome, name) for name in self.other_proxies)] + (
+            [] if self.eligible_proxy is None else [(self.eligible, self.eligible_proxy)]
+        )
 
     @property
     def outcome_proxies(self) -> list[Any]:
@@ -119,7 +132,6 @@ class Roles:
     def records(self) -> dict[Any, str]:
         """The columns that only help to predict the true values, and the role of each."""
         proxies = [proxy for _, proxy in self.pairs]
-        proxies += [] if self.eligible_proxy is None else [self.eligible_proxy]
         return dict.fromkeys(proxies, "a proxy") | dict.fromkeys(self.auxiliary, "auxiliary")
 
 
@@ -137,7 +149,7 @@ def check_roles(frame: pd.DataFrame, roles: Roles) -> None:
     if roles.eligible is None and roles.eligible_proxy is not None:
         raise ValueError("eligible_proxy= needs eligible=. To choose rows by it alone, use where=.")
     others = {"treatment": roles.treatment, "time": roles.time, "competing": roles.competing}
-    others |= {"eligible": roles.eligible, "eligible_proxy": roles.eligible_proxy}
+    others |= {"eligible": roles.eligible}
     named = [("outcome", roles.outcome)]
     named += [(role, name) for role, name in others.items() if name is not None]
     named += [("a covariate", name) for name in roles.covariates]

@@ -9,7 +9,7 @@ import pandas as pd
 
 from twophase._data.labels import are_yes_no
 from twophase._data.roles import Roles
-from twophase._types import Array, Blocks, StackFamily
+from twophase._types import Array, Blocks, Remark, StackFamily
 
 MIN_VALIDATED = 20
 UNNAMED_ARMS = ["treated", "control"]
@@ -91,7 +91,8 @@ class Sample(Rows):
     of Z that hold them and any other proxies. ``unseen_covariates`` are the positions of the
     phase-two ones. ``covariate_sources`` and ``factor_sources`` are the caller's columns behind
     the covariates. ``drawn`` marks the rows selected for review, if some of them were lost.
-    ``one_sided`` are columns without gaps that vary on validated rows alone.
+    ``one_sided`` are columns without gaps that vary on validated rows alone. ``doubts`` say why the
+    records cannot be taken at their word.
 
     Models learn from the ``validated`` rows, and weights go to those that ``was_read`` marks.
 
@@ -127,7 +128,8 @@ class Sample(Rows):
     phase_two: list[Any]
     proxy_pairs: list[ProxyPair]
     one_sided: Blocks
-    notes: tuple[str, ...]
+    notes: tuple[Remark, ...]
+    doubts: tuple[Remark, ...]
     ineligible: Array | None = None
     assumed: Array | None = None
     found_eligible: Array | None = None

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from twophase._data.columns import Columns
+from twophase._data.codes import code_error, third_codes
+from twophase._data.cohort import Cohort
 from twophase._data.sample import is_binary
 from twophase._data.variable import Variable
 from twophase._types import Array
@@ -52,13 +53,17 @@ class Screen:
         return f"Column {self.name!r} is a score, and its {measure} needs a threshold=."
 
 
-def read_screens(columns: Columns, records: dict[Any, Array], threshold: Any) -> list[Screen]:
+def read_screens(cohort: Cohort, records: dict[Any, Array], threshold: Any) -> list[Screen]:
     """``threshold`` is one for every score, or a dict by proxy."""
     given = threshold if isinstance(threshold, Mapping) else dict.fromkeys(records, threshold)
     if strays := [name for name in given if name not in records]:
         raise ValueError(f"threshold names {strays}, but the proxies are {list(records)}.")
+    for name in (name for name in records if given.get(name) is None and name in cohort.doubts):
+        if codes := third_codes(records[name], rare=1):
+            raise code_error(cohort.recoded[name], codes, "in what may be a flag or a score")
     screens = [
-        _read_screen(columns[name], values, given.get(name)) for name, values in records.items()
+        _read_screen(cohort.recoded[name], values, given.get(name))
+        for name, values in records.items()
     ]
     if not any(screen.is_score for screen in screens):
         for name, limit in given.items():

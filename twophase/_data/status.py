@@ -8,28 +8,36 @@ import numpy as np
 from twophase._data.columns import Columns
 from twophase._data.labels import UNSURE, is_number
 from twophase._data.roles import Roles
-from twophase._data.variable import Variable
-from twophase._types import Array
+from twophase._data.variable import Level, Variable
+from twophase._types import Array, Remark
 from twophase._words import quoted
 
 _MOST_LABELS = 20
-_CENSORED = re.compile(r"censor|alive|lost\b|ltfu$|withdr|none$|no event|event.free")
-_COMPETING = re.compile(r"\b(died|dead|death|deceased|competing)\b")
+_CENSORED = re.compile(
+    r"(administrative(ly)?.)?censor.*|ltfu|none|no event|event.free|lost(.to.*)?"
+    r"|alive((?!with\b|after).)*|withdr[ae]w(n|al)?(.*(consent|study))?"
+)
+_DEATH = re.compile(r"\b(died|dead|death|deceased|competing)\b")
+_NEGATED = re.compile(r"\b(no|not|without|free)\b")
 
 
-def split_status(columns: Columns, roles: Roles) -> tuple[Columns, Roles, list[str], list[str]]:
-    """The outcome becomes ``event`` against the rest; with notes, and any problems.
+def split_status(columns: Columns, roles: Roles) -> tuple[Columns, Roles, list[Remark]]:
+    """The outcome becomes ``event`` against the rest; with a note.
 
     For a risk, the other events compete.
     """
     status, event = columns[roles.outcome], roles.event
     is_timed = roles.is_hazard or (roles.time is not None and roles.competing is None)
     if event is None or not is_timed or status.has_more_levels(_MOST_LABELS):
-        return columns, roles, [], []
-    if len(status.levels) < 3 or (place := status.find(event)) is None:
-        return columns, roles, [], []
-    _refuse_unknown(status, place)
+        return columns, roles, []
+    place = status.find(event)
     others = [k for k in range(len(status.levels)) if k != place]
+    has_death = not roles.is_hazard and any(
+        _meaning(status.levels[k]) == "competing" for k in others
+    )
+    if place is None or (len(others) < 2 and not has_death):
+        return columns, roles, []
+    _refuse_unknown(status, place)
     flags, proxy = {status.name: _flag(status, status, [place])}, None
     if roles.outcome_proxy is not None and _is_status(columns[roles.outcome_proxy], status, place):
         proxy = columns[roles.outcome_proxy]
@@ -41,9 +49,11 @@ def split_status(columns: Columns, roles: Roles) -> tuple[Columns, Roles, list[s
             f"{_labels(status, others)} all end follow-up without it, so the hazard is "
             "cause-specific."
         )
-        return columns.with_values(flags), roles, [note], []
-    censored = _find_censored(status, others)
-    competing = [k for k in others if k not in censored]
+        public = (
+            f"The other ends of follow-up in {status.name!r} censor: the hazard is cause-specific."
+        )
+        return columns.with_values(flags), roles, [Remark(note, public)]
+    censored, competing = _sort_ends(status, others)
     for role, variable in (("competing", status), ("competing_proxy", proxy)):
         if variable is not None and competing:
             name = columns.unused_name(f"{variable.name} (competing)")
@@ -52,7 +62,9 @@ def split_status(columns: Columns, roles: Roles) -> tuple[Columns, Roles, list[s
     note = f"In {status.name!r}, {_labels(status, [place])} is the event. "
     note += f"{_labels(status, censored)} was read as censored"
     note += f", and {_labels(status, competing)} as a competing event." if competing else "."
-    return columns.with_values(flags), roles, [note], _check_competing(status, competing)
+    ends = "The other events compete with it" if competing else "The other ends of follow-up censor"
+    public = f"In {status.name!r}, one label is the event. {ends}."
+    return columns.with_values(flags), roles, [Remark(note, public)]
 
 
 def _is_status(proxy: Variable, status: Variable, event: int) -> bool:
@@ -77,29 +89,29 @@ def _flag(variable: Variable, status: Variable, marked: list[int]) -> Array:
     return variable.by_level(np.nan if place is None else place in marked for place in places)
 
 
-def _find_censored(status: Variable, others: list[int]) -> list[int]:
-    levels = status.levels
-    censored = [k for k in others if levels[k].answer == 0 or _CENSORED.match(str(levels[k].key))]
-    if not censored:
+def _meaning(level: Level) -> str:
+    """Empty for a word that may be a reason for censoring as well as an event."""
+    if level.answer == 0 or is_number(level.key):
+        return "censored" if level.answer == 0 else "competing"
+    text = str(level.key).replace("_", " ")
+    if _DEATH.search(text):
+        return "" if _CENSORED.match(text) or _NEGATED.match(text) else "competing"
+    return "censored" if _CENSORED.fullmatch(text) else ""
+
+
+def _sort_ends(status: Variable, others: list[int]) -> tuple[list[int], list[int]]:
+    """Those that censor, and those that compete."""
+    unknown, censored, competing = (
+        [k for k in others if _meaning(status.levels[k]) == kind]
+        for kind in ("", "censored", "competing")
+    )
+    if unknown or (status.has_numbers and not censored):
         raise ValueError(
-            f"Column {status.name!r} has the labels {status.labels}, and it is not clear which "
-            "means censored and which a competing event. Recode censoring as 0 or 'censored', or "
-            "make a 0/1 column for each event, and pass the other one as competing=."
+            f"In {status.name!r}, it is not clear whether {_labels(status, unknown or others)} "
+            "means censored or a competing event. Recode censoring as 0 or 'censored', and a "
+            "competing event as 'competing'; or pass a 0/1 column for it as competing=."
         )
-    return censored
-
-
-def _check_competing(status: Variable, competing: list[int]) -> list[str]:
-    """A word other than death may as well be a reason for censoring."""
-    keys = {k: status.levels[k].key for k in competing}
-    words = [k for k, key in keys.items() if isinstance(key, str) and not _COMPETING.search(key)]
-    if not words:
-        return []
-    return [
-        f"In {status.name!r}, {_labels(status, words)} was read as a competing event. If it only "
-        "ends the follow-up, recode it as 'censored'. If it does compete, number the events 1, 2 "
-        "and on, with 0 for censored."
-    ]
+    return censored, competing
 
 
 def _refuse_unknown(status: Variable, event: int) -> None:

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from twophase._data.columns import Columns
-from twophase._data.frames import describe_rows
-from twophase._data.reviewed import is_explained
+from twophase._data.frames import is_column
 from twophase._data.roles import Roles
-from twophase._types import Array, Blocks, Private
+from twophase._types import Array, Blocks, Remark
 
 STRAY_SHARE = 0.1  # of the rows; a covariate with fewer gaps was not measured in phase two
+FALSE_REFUSALS = 1e-5  # of sound studies, by any one check of who was validated
 _ROWS_FOR_PLACEHOLDER = 10
 _LOST_ALIKE = 10  # charts with one outcome, and none of them kept
 
@@ -48,10 +48,22 @@ def is_placeholder(block: dict[str, Array], reviewed: Array) -> bool:
     return any((v[reviewed & ~np.isnan(v)] != v[others[0]]).any() for v in block.values())
 
 
+def is_beyond_chance(chances: Array) -> bool:
+    """Whether chance can be ruled out, if all of these independent things came about."""
+    return bool(np.log(chances).sum() < np.log(FALSE_REFUSALS))
+
+
+def emptied_note(name: Any) -> Remark:
+    return Remark(
+        f"Column {name!r} has one value on every row that was not reviewed, as an unticked box is "
+        "exported. It was taken as empty there."
+    )
+
+
 def find_validated(
     columns: Columns, roles: Roles, blocks: Blocks, gaps: dict[Any, Array]
-) -> tuple[Array, Array | None, dict[Any, Array], list[str]]:
-    """R; the drawn rows, if some were lost; the analysed columns' gaps; and any problems.
+) -> tuple[Array, Array | None, dict[Any, Array], list[Remark]]:
+    """R; the drawn rows, if some were lost; the analysed columns' gaps; and notes.
 
     A placeholder in a column that has a proxy is a gap.
     """
@@ -62,35 +74,53 @@ def find_validated(
             )
     marked = read_flags(columns, roles.validated, "validated")
     drawn = read_flags(columns, roles.selected, "selected")
-    any_seen = [~missing for missing in gaps.values() if missing.any()]
-    inferred = np.logical_or.reduce(any_seen) if any_seen else np.ones(len(columns), dtype=bool)
-    reviewed, problems = next(rows for rows in (marked, drawn, inferred) if rows is not None), []
+    opened = np.logical_or.reduce(_answered(roles, gaps) or [np.ones(len(columns), dtype=bool)])
+    reviewed, notes = next(rows for rows in (marked, drawn, opened) if rows is not None), []
     for name in roles.proxies:
         if name in gaps and is_placeholder(blocks[name], reviewed):
             gaps = gaps | {name: gaps[name] | ~reviewed}
-            problems.append(
-                f"Column {name!r} reads {columns[name].first_value(~reviewed)!r} on all "
-                f"{(~reviewed).sum():,} rows that were not reviewed, as an unticked box is "
-                "exported. They were taken as empty. To silence this, empty them."
-            )
+            notes.append(emptied_note(name))
     validated = ~np.logical_or.reduce(list(gaps.values()))
     if marked is not None:
         _check_marks(columns, roles, gaps, marked)
         validated = marked
     if drawn is not None:
-        _check_selection(columns, roles, gaps, validated, drawn)
-        _check_loss_is_blind(blocks, roles, gaps, validated, drawn)
-    if marked is None:
-        problems += _unused_values(columns, roles, gaps, validated)
+        _check_selection(columns, roles, validated, drawn)
+    elif marked is None and (answered := _answered(roles, gaps)):
+        drawn = _drawn_by_gaps(columns, roles, answered)
+    _check_loss_is_blind(blocks, roles, gaps, validated, reviewed if drawn is None else drawn)
     is_lost = drawn is not None and (drawn != validated).any()
-    return validated, drawn if is_lost else None, gaps, problems
+    return validated, drawn if is_lost else None, gaps, notes
+
+
+def _is_stray(name: Any, roles: Roles, missing: Array) -> bool:
+    return name in roles.covariates and 0 < missing.mean() < STRAY_SHARE
+
+
+def _answered(roles: Roles, gaps: dict[Any, Array]) -> list[Array]:
+    """The rows that have each column of the charts."""
+    return [~rows for name, rows in gaps.items() if rows.any() and not _is_stray(name, roles, rows)]
+
+
+def _drawn_by_gaps(columns: Columns, roles: Roles, answered: list[Array]) -> Array | None:
+    """Known probabilities are those of being drawn, and a chart with some answers was.
+
+    If there are far more such rows than were to be drawn, a column comes from elsewhere.
+    """
+    some, every = np.logical_or.reduce(answered), np.logical_and.reduce(answered)
+    if roles.sampling_prob is None:
+        return every if roles.strata else None
+    prob = roles.sampling_prob
+    is_named = is_column(columns.frame, prob)
+    expected = np.nansum(columns[prob].numbers()) if is_named else len(columns) * float(prob)
+    return some if some.sum() < expected + 4 * np.sqrt(abs(expected)) else every
 
 
 def _check_marks(columns: Columns, roles: Roles, gaps: dict[Any, Array], marked: Array) -> None:
     for name, missing in gaps.items():
         if (rows := missing & marked).any():
             raise ValueError(
-                f"Column {roles.validated!r} marks {describe_rows(columns.index, rows)} "
+                f"Column {roles.validated!r} marks {columns.describe(rows)} "
                 f"as validated, but {name!r} is missing there. Fill it in, or correct the mark. If "
                 "those charts were drawn but not obtained, pass the column as selected= instead."
             )
@@ -99,18 +129,16 @@ def _check_marks(columns: Columns, roles: Roles, gaps: dict[Any, Array], marked:
         stray = ~missing & ~marked
         if stray.any() and (missing.any() or has_no_gaps):
             raise ValueError(
-                f"Column {roles.validated!r} marks {describe_rows(columns.index, stray)} as not "
+                f"Column {roles.validated!r} marks {columns.describe(stray)} as not "
                 f"validated, but {name!r} has values there. A phase-two column must be empty on "
                 "all such rows, and any other column must have no gaps. Correct one or the other."
             )
 
 
-def _check_selection(
-    columns: Columns, roles: Roles, gaps: dict[Any, Array], validated: Array, drawn: Array
-) -> None:
+def _check_selection(columns: Columns, roles: Roles, validated: Array, drawn: Array) -> None:
     if (extra := validated & ~drawn).any():
         raise ValueError(
-            f"Column {roles.selected!r} (selected) says that {describe_rows(columns.index, extra)} "
+            f"Column {roles.selected!r} (selected) says that {columns.describe(extra)} "
             "were not drawn, but they have every value. Mark the rows of every wave, and leave "
             "phase-two columns empty on the rest."
         )
@@ -121,7 +149,7 @@ def _check_loss_is_blind(
 ) -> None:
     """Refuse where a whole outcome is lost, as when charts with no event were given no time."""
     names = [name for name in (roles.outcome, roles.competing) if name is not None]
-    if not gaps[roles.outcome].any():
+    if not gaps[roles.outcome].any() or validated[drawn].all():
         return
     outcomes = np.array([values[drawn] for name in names for values in blocks[name].values()]).T
     is_seen = ~np.isnan(outcomes).any(axis=1)
@@ -139,34 +167,28 @@ def _check_loss_is_blind(
         )
 
 
-def _unused_values(
-    columns: Columns, roles: Roles, gaps: dict[Any, Array], validated: Array
-) -> list[str]:
-    problems: list[str] = []
-    is_unexplained = ~validated & ~is_explained(columns.frame)
-    for name, missing in gaps.items():
-        n_unused = int((~missing & is_unexplained).sum())
-        if name in roles.covariates and 0 < missing.mean() < STRAY_SHARE:
-            rest = (
-                ". Those rows count as not validated, and the covariate as measured in phase two "
-                f"only. If these are stray gaps, fill them, or pass stray_gaps=[{name!r}]."
+def unused_values(
+    columns: Columns, roles: Roles, gaps: dict[Any, Array], validated: Array, drawn: Array | None
+) -> list[Remark]:
+    """Warnings on the values of rows that were not drawn, which a gap elsewhere costs us."""
+    is_undrawn = ~(validated if drawn is None else drawn)
+    counts = {k: (~rows & is_undrawn).sum() for k, rows in gaps.items() if rows.any()}
+    for name in (name for name in counts if _is_stray(name, roles, gaps[name])):
+        fact = f"Column {name!r} is missing on {columns.describe(gaps[name])}."
+        remedy = f"If these are stray gaps, fill them, or pass stray_gaps=[{name!r}]."
+        if _answered(roles, gaps) and roles.sampling_prob is None and not roles.strata:
+            raise ValueError(
+                f"{fact} {remedy} If it was measured in phase two, and did not steer the review, "
+                "empty it on the rows that were not validated."
             )
-        elif missing.any() and n_unused:
-            rest = (
-                f", but has values on {n_unused:,} rows that other gaps leave unvalidated. Those "
-                f"{n_unused:,} values are not used."
-            )
-            if roles.selected is None:
-                rest += (
-                    " Check that the gaps are as you meant, and mark lost charts with selected=."
-                )
-        else:
-            continue
-        problem = Private(
-            f"Column {name!r} is missing on {describe_rows(columns.index, missing)}{rest}"
+        effect = "Those rows count as not validated, and the covariate as measured in phase two."
+        return [Remark(f"{fact} {effect} {remedy}", f"Column {name!r} has a few gaps. {effect}")]
+    return [
+        Remark(
+            f"Column {name!r} has values on {count:,} rows that other gaps leave unvalidated. "
+            "They are not used.",
+            f"Column {name!r} has values that are not used, on rows that lack others.",
         )
-        problems.append(
-            problem.shared_as(f"Column {name!r} is missing on {missing.sum():,} rows{rest}")
-        )
-    # Stray gaps in a covariate explain the other columns' unused values.
-    return [text for text in problems if "stray gaps" in text] or problems
+        for name, count in counts.items()
+        if count
+    ]

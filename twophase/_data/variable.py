@@ -17,6 +17,7 @@ from twophase._data.labels import (
     answers,
     as_written,
     fold,
+    fold_level,
     is_number,
     is_yes_no,
     spelling,
@@ -24,6 +25,7 @@ from twophase._data.labels import (
 from twophase._types import Array
 
 Kind = Literal["number", "yes/no", "ordered", "unordered", "date", "duration"]
+Matching = Literal["folded", "identifier", "exact"]
 DAY = pd.Timedelta(days=1)
 
 
@@ -41,23 +43,30 @@ class Level(NamedTuple):
 class _Coding(NamedTuple):
     codes: Array
     levels: list[Level]
-    by_spelling: dict[tuple[Any, str], int]  # the position of each folded value and its spelling
+    by_key: dict[Any, dict[str, int]]  # for each folded value, the position of each spelling
 
 
 class Variable:
     """A column as every role reads it. Its levels are sorted, unless it declares their order.
 
-    With ``is_identifier``, only spaces are tidied: 'ab' is not 'AB', nor 'Y' 'yes'.
+    Labels are matched without case or stray spaces. Those of an "identifier" keep their case.
+    Declared levels are "exact": none is joined to another, and only a blank one is a gap.
     """
 
-    def __init__(self, column: pd.Series, is_identifier: bool = False) -> None:
-        self.column, self.name, self._is_identifier = column, column.name, is_identifier
+    def __init__(
+        self,
+        column: pd.Series,
+        positions: Array | None = None,
+        matching: Matching = "folded",
+    ) -> None:
+        self.column, self.name, self._positions = column, column.name, positions
         self.is_declared = isinstance(column.dtype, pd.CategoricalDtype)
+        self._matching = "exact" if self.is_declared else matching
         self._is_stored_as_numbers = column.dtype.kind in "biuf"
 
     @classmethod
-    def of(cls, labels: Iterable[Any], name: Any = None) -> "Variable":
-        return cls(pd.Series(list(labels), dtype=object, name=name))
+    def of(cls, labels: Iterable[Any], matching: Matching = "folded") -> "Variable":
+        return cls(pd.Series(list(labels), dtype=object), matching=matching)
 
     @cached_property
     def kind(self) -> Kind:
@@ -171,7 +180,7 @@ class Variable:
         ]
 
     def describe(self, rows: Array) -> str:
-        return describe_rows(self.column.index, rows)
+        return describe_rows(rows, self._positions)
 
     def first_value(self, rows: Array) -> Any:
         return self.column.iloc[[rows.argmax()]].tolist()[0]
@@ -194,10 +203,13 @@ class Variable:
             if re.search(r"\d,\d", str(value))
             else "Correct the value, leave it empty, or pass it in missing_codes="
         )
+        if not self.is_declared:
+            remedy += (
+                ". If this is a covariate with categories, declare it with .astype('category')"
+            )
         return ValueError(
             f"Column {self.name!r} should hold numbers (or yes and no), but has text such as "
-            f"{value!r} on {self.describe(rows)}. {remedy}. If this is a covariate with "
-            "categories, declare it with .astype('category')."
+            f"{value!r} on {self.describe(rows)}. {remedy}."
         )
 
     def date_error(self) -> ValueError:
@@ -226,10 +238,19 @@ class Variable:
         return np.where(np.logical_or(*is_code), np.nan, values)
 
     def _position_of(self, label: Any) -> int | None:
-        key, positions = fold(label), self._coding.by_spelling
-        if (position := positions.get((key, spelling(label, key)))) is not None:
+        key = fold_level(label)
+        positions = self._coding.by_key.get(key, {})
+        if (position := positions.get(self._spelling(label, key))) is not None:
             return position
-        return next((k for (other, _), k in positions.items() if other == key), None)
+        is_ambiguous = isinstance(key, str) and len(positions) > 1
+        return None if is_ambiguous else next(iter(positions.values()), None)
+
+    def _spelling(self, value: Any, key: Any) -> str:
+        """What tells apart values that fold alike."""
+        if not isinstance(key, str) or self._matching == "folded":
+            return spelling(value, key)
+        text = str(as_written(value))
+        return text if self._matching == "exact" else text.strip()
 
     def _position_of_answer(self, wanted: int | None) -> int | None:
         matches = [k for k, level in enumerate(self.levels) if level.answer == wanted]
@@ -238,31 +259,29 @@ class Variable:
     @cached_property
     def _coding(self) -> _Coding:
         raw_codes, raw = distinct_values(self.column)
-        keys = {k: key for k, key in enumerate(map(fold, raw)) if key is not None}
-        merges_answers = is_yes_no(keys.values()) and not self._is_identifier
+        folded = map(fold_level if self._matching == "exact" else fold, raw)
+        keys = {k: key for k, key in enumerate(folded) if key is not None}
+        are_answers = is_yes_no(keys.values()) and self._matching != "identifier"
         levels: dict[Any, Level] = {}
         identities: dict[int, Any] = {}
-        spellings = {k: (key, spelling(raw[k], key)) for k, key in keys.items()}
+        spellings = {k: (key, self._spelling(raw[k], key)) for k, key in keys.items()}
         for (k, key), says in zip(keys.items(), answers(keys.values()), strict=True):
-            label = as_written(raw[k])
-            if merges_answers:
-                identities[k] = key = says
-            elif self._is_identifier and isinstance(key, str):
-                identities[k] = str(label).strip()
-            else:
-                identities[k] = spellings[k]
-            levels.setdefault(identities[k], Level(label, key, says))
+            identities[k] = (
+                k if self._matching == "exact" else says if are_answers else spellings[k]
+            )
+            level = Level(as_written(raw[k]), says if are_answers else key, says)
+            levels.setdefault(identities[k], level)
         order = list(levels) if self.is_declared else sorted(levels, key=lambda i: _rank(levels[i]))
         place = {identity: position for position, identity in enumerate(order)}
-        table = np.full(len(raw) + 1, -1)
-        table[list(keys)] = [place[identity] for identity in identities.values()]
-        by_spelling = {spellings[k]: place[identity] for k, identity in identities.items()}
-        return _Coding(table[raw_codes], [levels[identity] for identity in order], by_spelling)
+        table, by_key = np.full(len(raw) + 1, -1), dict[Any, dict[str, int]]()
+        for k, (key, spelled) in spellings.items():
+            table[k] = by_key.setdefault(key, {})[spelled] = place[identities[k]]
+        return _Coding(table[raw_codes], [levels[identity] for identity in order], by_key)
 
     @cached_property
     def _held_numbers(self) -> Array | None:
         """A column of plain numbers held as text, read without a level for each of them."""
-        if self.is_declared or self.column.dtype.kind in "mM":
+        if self._matching == "exact" or self.column.dtype.kind in "mM":
             return None
         codes, raw = distinct_values(self.column)
         keys = [*map(fold, raw), None]
@@ -272,7 +291,7 @@ class Variable:
 
 def find_among(labels: list[Any], wanted: Any) -> int | None:
     """The place in a list of the label that the caller means."""
-    variable = Variable.of(labels)
+    variable = Variable.of(labels, "exact")
     level = variable.find(wanted)
     return None if level is None else variable.codes.tolist().index(level)
 
@@ -296,4 +315,4 @@ def _rank(level: Level) -> tuple[int, Any, str]:
         return 0, level.key, str(level.label)
     if isinstance(level.key, DURATIONS):
         return 0, pd.Timedelta(level.key) / DAY, ""
-    return 1, str(level.key), ""
+    return 1, str(level.key), str(level.label)

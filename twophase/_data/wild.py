@@ -1,21 +1,18 @@
-"""Find values that lie far beyond the rest of their column, and stand in for them."""
-
-from typing import Any
+"""Find values that lie far beyond the rest of their column, and keep them from swaying the rest."""
 
 import numpy as np
-import pandas as pd
 
-from superlearn import GAM
-from twophase._data.frames import describe_rows
+from twophase._data.columns import Columns
+from twophase._data.roles import Roles
 from twophase._threads import in_threads
-from twophase._types import Array, Blocks, Private
+from twophase._types import Array, Blocks, Remark
 
 _MOST_WILD = 0.05  # of the rows; more than this are a part of the cohort, not accidents
 _TAIL = 40  # values that show how fast a column's tail grows
 _SURPRISE = 9.0  # a tail takes so long a step about once in exp(9) columns
 _LONG_STEP, _SHORT_STEP, _GROUP = 2.5, 1.4, 7
-_ROWS_FOR_INDICATOR = 10
-_ENOUGH_ROWS = 5000
+_MANY = 10  # rows: these are a group, and fewer may be slips
+_SLIP = 5  # times as far from the median as any other value
 
 
 def find_wild(values: Array, is_record: bool) -> Array:
@@ -60,62 +57,42 @@ def _count_beyond_step(
     return 0
 
 
-def tame(
-    blocks: Blocks,
-    names: list[Any],
-    records: list[Any],
-    index: pd.Index,
-    kept: list[Any],
-    n_jobs: int | None,
-) -> tuple[Blocks, list[str]]:
-    """The blocks, with the wild values in those of ``names`` replaced; and a warning for each.
+def find_slips(values: Array) -> Array:
+    """Mark a few cells that lie so far out that they may be slips of the pen."""
+    wild = find_wild(values, is_record=False)
+    if not wild.any() or wild.sum() >= _MANY:
+        return np.zeros(len(values), dtype=bool)
+    distance = np.abs(values - np.nanmedian(values))
+    return wild & (distance > _SLIP * np.nanmax(distance[~wild]))
 
-    ``kept`` are columns that a regression's own terms will read as they are.
+
+def split_tails(
+    blocks: Blocks, columns: Columns, roles: Roles, n_jobs: int | None
+) -> tuple[Blocks, list[Remark]]:
+    """The blocks, with each wild predictor as the sum of a bounded part and its excess.
+
+    No value is lost, so a real extreme keeps its place. And the excess has a slope of its own, so
+    a slip does not flatten that of the other rows.
     """
-    numbers = {name: blocks[name][str(name)] for name in names if str(name) in blocks[name]}
-    marks = in_threads(lambda name: find_wild(numbers[name], name in records), [*numbers], n_jobs)
-    wild = {name: rows for name, rows in zip(numbers, marks, strict=True) if rows.any()}
-    guides = [values for name in blocks if name not in wild for values in blocks[name].values()]
-    tamed = dict(blocks)
-    problems: list[str] = []
-    for name, rows in wild.items():
-        values = numbers[name].copy()
-        rest, shown = values[~rows], np.unique(values[rows])
-        shown = shown[np.argsort(-np.abs(shown - np.nanmedian(rest)))][:3]
-        tamed[name] = blocks[name] | {str(name): values}
-        if rows.sum() < _ROWS_FOR_INDICATOR:
-            values[rows] = _predict_cells(values, rows, np.column_stack(guides))
-            treatment = "the value that the row's other columns predict"
-        else:
-            values[rows] = np.nanmedian(rest)
-            tamed[name][f"{name} is extreme"] = np.where(np.isnan(values), np.nan, rows)
-            treatment = "the median, with an indicator that marks those rows"
-        if name in kept:
-            treatment += " for imputation, but the regression itself keeps it"
-        problem = Private(
-            f"Column {name!r} reads {', '.join(f'{v:.10g}' for v in shown)} on "
-            f"{describe_rows(index, rows)}, far beyond its other values ({np.nanmin(rest):.4g} to "
-            f"{np.nanmax(rest):.4g}). In its place the models used {treatment}. If it is an error "
-            "or a code for missing, correct it; if it is real, take the column's logarithm."
-        )
-        public = (
-            f"Column {name!r} has extreme values on {rows.sum():,} of its rows. The models used "
-            f"{treatment}."
-        )
-        problems.append(problem.shared_as(public))
-    return tamed, problems
-
-
-def _predict_cells(values: Array, rows: Array, guides: Array) -> list[float]:
-    """Each row's value from whatever else is known of it, and within the range of the rest."""
-    cells = []
-    for row in np.flatnonzero(rows):
-        known = guides[:, ~np.isnan(guides[row])]
-        like = np.flatnonzero(~rows & ~np.isnan(values) & ~np.isnan(known).any(axis=1))
-        like = like[:: 1 + len(like) // _ENOUGH_ROWS]
-        if not known.size:
-            cells.append(np.median(values[like]))
-            continue
-        cell = GAM(alpha=1.0, lam=10.0).fit(known[like], values[like]).predict(known[[row]])
-        cells.append(np.clip(cell[0], values[like].min(), values[like].max()))
-    return cells
+    names = [name for name in [*roles.covariates, *roles.records] if str(name) in blocks[name]]
+    marks = in_threads(lambda k: find_wild(blocks[k][str(k)], k in roles.records), names, n_jobs)
+    split, problems = dict(blocks), []
+    for name, rows in ((k, rows) for k, rows in zip(names, marks, strict=True) if rows.any()):
+        values = blocks[name][str(name)]
+        low, high = np.nanmin(values[~rows]), np.nanmax(values[~rows])
+        split[name] = blocks[name] | {str(name): np.clip(values, low, high)}
+        for side, excess in (("above", values - high), ("below", low - values)):
+            if (count := (excess > 0).sum()) > 0:
+                split[name][f"{name}, how far {side} the rest"] = np.maximum(excess, 0)
+            if count >= _MANY:
+                split[name][f"{name} is far {side} the rest"] = np.heaviside(excess, 0)
+        if name not in roles.real:
+            others = " and the like" if np.ptp(values[rows]) else ""
+            problem = (
+                f"Column {name!r} reads {max(values[rows], key=abs):.10g}{others} on "
+                f"{columns.describe(rows)}, far beyond its other values ({low:.4g} to {high:.4g}). "
+                "The models gave that part a slope of its own. Check those rows. If they are "
+                f"real, missing_codes={{{name!r}: []}} says so."
+            )
+            problems.append(Remark(problem, f"Column {name!r} has some extreme values."))
+    return split, problems

@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from twophase._data.codes import code_error, third_codes
 from twophase._data.cohort import Cohort
+from twophase._data.wild import find_slips
 from twophase._formulas.expressions import parse_column
 from twophase._formulas.factors import ROW, Factor
 from twophase._formulas.formula import Formula
@@ -29,13 +31,13 @@ def with_gap_terms(cohort: Cohort, formula: Formula) -> tuple[Cohort, Formula]:
     text = " + ".join([formula.text, *(f"`{name}`" for name in marks)])
     formula = Formula(text, columns.frame, formula.is_cox, **formula.special)
     formula.gap_terms = gap_terms
-    roles = replace(roles, covariates=formula.variables[1:], formula_variables=formula.variables)
+    roles = replace(roles, covariates=formula.variables[1:])
     return replace(cohort, columns=columns, recoded=recoded, roles=roles), formula
 
 
 def with_plain_response(cohort: Cohort, formula: Formula) -> tuple[Cohort, Formula]:
     """A response made of labels, as ``I(status == 'died')``, takes the place of its column."""
-    columns, roles, response = cohort.recoded, cohort.roles, formula.response[0]
+    columns, roles, response = cohort.recoded, cohort.roles, formula.response
     outcome = columns[roles.outcome]
     if not formula.response_reads_labels:
         if not response.is_column and not outcome.has_numbers and roles.event is None:
@@ -46,6 +48,8 @@ def with_plain_response(cohort: Cohort, formula: Formula) -> tuple[Cohort, Formu
         return cohort, formula
     has_positions = formula.needs_levels(outcome)
     factor, values = _derive(formula, Input(outcome, has_positions))
+    if factor.absent:
+        raise ValueError(factor.absent[0])
     derived = {outcome.name: values}
     if roles.outcome_proxy is not None:
         proxy = columns[roles.outcome_proxy]
@@ -55,18 +59,14 @@ def with_plain_response(cohort: Cohort, formula: Formula) -> tuple[Cohort, Formu
             if np.nanmin(recorded) < np.nanmax(recorded):
                 derived[proxy.name] = recorded
     formula = copy(formula)
-    formula.response = [parse_column(outcome.name, response.text)]
-    return replace(
-        cohort,
-        recoded=columns.with_values(derived),
-        notes=[*cohort.notes, *factor.notes],
-        problems=[*cohort.problems, *factor.problems],
-    ), formula
+    formula.response = parse_column(outcome.name, response.text)
+    doubts = {name: doubt for name, doubt in cohort.doubts.items() if name not in derived}
+    return replace(cohort, recoded=columns.with_values(derived), doubts=doubts), formula
 
 
 def _derive(formula: Formula, source: Input) -> tuple[Factor, Array]:
     """The response, with this column in the outcome's place."""
-    response, values = formula.response[0], source.read()
+    response, values = formula.response, source.read()
     name, n_rows = response.columns[0], len(values)
     rows = {name: values, ROW: np.arange(n_rows)}
     with explained(formula):
@@ -81,9 +81,10 @@ def check_terms(cohort: Cohort, formula: Formula) -> None:
     """Try the terms now, so that a broken or huge formula is refused before any work."""
     columns, inputs = cohort.recoded, formula.inputs(cohort.recoded)
     outcome, *covariates = formula.variables
+    _check_numbers(cohort, formula)
     # The outcome is read later, with the sample. Here it is a stand-in that has its gaps.
     trial = copy(formula)
-    trial.response = [parse_column(outcome, str(outcome))]
+    trial.response = parse_column(outcome, str(outcome))
     values = {outcome: np.where(columns[outcome].gaps, np.nan, 1.0), ROW: np.arange(len(columns))}
     values |= {name: inputs[name].read() for name in covariates}
     if not np.isnan(sum(values.values())).all():
@@ -91,14 +92,24 @@ def check_terms(cohort: Cohort, formula: Formula) -> None:
             Terms(trial, inputs, values, _evenly(len(columns)))
 
 
-def check_entry(cohort: Cohort, formula: Formula) -> list[str]:
-    names = [formula.special[role] for role in ("time", "entry") if role in formula.special]
-    if len({cohort.columns[name].kind == "duration" for name in names}) < 2:
-        return []
-    return [
-        f"One of {names} is a duration, which is read in days, and the other a number. If that "
-        "is not in days too, the model is wrong. Give both the same type."
-    ]
+def _check_numbers(cohort: Cohort, formula: Formula) -> None:
+    """A term uses a number as it is, so a code or a slip would decide its coefficient."""
+    columns, roles = cohort.recoded, cohort.roles
+    times = [formula.special[role] for role in ("time", "entry") if role in formula.special]
+    if len({columns[name].kind == "duration" for name in times}) > 1:
+        raise ValueError(
+            f"One of {times} is a duration, which is read in days, and the other a number of "
+            "unknown units. Give both the same type."
+        )
+    for name in (k for k in formula.numbers if k not in (roles.outcome, *roles.real)):
+        if (variable := columns[name]).is_category or not variable.has_numbers:
+            continue
+        values = variable.numbers()
+        if codes := third_codes(values):
+            remedy = f" To make each value a level, write C({name})."
+            raise code_error(variable, codes, "in what looks like yes and no", remedy)
+        if (slips := find_slips(values)).any():
+            raise code_error(variable, np.unique(values[slips]).tolist(), "far from the rest")
 
 
 def _evenly(n_rows: int) -> Callable[[list[Any]], Array]:

@@ -2,6 +2,7 @@
 
 import ast
 import operator
+import re
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,6 @@ from twophase._formulas.expressions import (
     read_as_text,
 )
 from twophase._formulas.inputs import Input
-from twophase._words import quoted
 
 _ORDERS: dict[Any, Any] = {
     ast.Lt: operator.lt,
@@ -36,16 +36,17 @@ _MIRRORED: dict[Any, Any] = {ast.Lt: ast.Gt, ast.LtE: ast.GtE, ast.Gt: ast.Lt, a
 _REFERENCES = ("Treatment", "contr.treatment", "contr.SAS")
 _NO_LITERAL = object()
 _FEW_LEVELS = 20
+# Labels whose order is the alphabet's: grades, Roman stages and ICD codes.
+_CODE = re.compile(r"[a-e]|(stage )?(iv|v?i{1,3}|v)[a-c]?|[a-z]\d\d(\.?\d+)?")
 
 
 class LabelRewriter(ast.NodeTransformer):
-    """``problems`` and ``notes`` gather what the caller should be told of the result."""
+    """``absent`` gathers a message for each label that may be misspelt."""
 
     def __init__(self, expression: Expression, inputs: dict[Any, Input]) -> None:
         self.expression = expression
         self.inputs = [inputs[name] for name in expression.columns]
-        self.problems: list[str] = []
-        self.notes: list[str] = []
+        self.absent: list[str] = []
 
     def rewrite(self) -> ast.expr:
         tree = self.expression.copy_of_tree()
@@ -101,11 +102,15 @@ class LabelRewriter(ast.NodeTransformer):
             raise ValueError(f"In {self.expression.text}, write a power with ** and not with ^.")
         if isinstance(node.op, ast.BitAnd | ast.BitOr | ast.BitXor):
             node.left, node.right = self._as_flag(node.left), self._as_flag(node.right)
+        if isinstance(node.op, ast.Add | ast.Sub):
+            node.left = _as_number(node.left)
         return self.generic_visit(node)
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
         if isinstance(node.op, ast.Invert):
             node.operand = self._as_flag(node.operand)
+        if isinstance(node.op, ast.USub) and _literal(node) is _NO_LITERAL:
+            node.operand = _as_number(node.operand)
         return self.generic_visit(node)
 
     def _column(self, node: ast.AST) -> int | None:
@@ -148,10 +153,14 @@ class LabelRewriter(ast.NodeTransformer):
         source, variable = self.inputs[k], self.inputs[k].variable
         if source.has_positions or not variable.has_more_levels(_FEW_LEVELS):
             places = [variable.find(label) for label in labels]
-            if absent := [label for label, p in zip(labels, places, strict=True) if p is None]:
-                self.problems.append(
+            absent = [label for label, p in zip(labels, places, strict=True) if p is None]
+            if variable.is_declared:
+                absent = [label for label in absent if _declared(variable).find(label) is None]
+            if absent and (len(absent) == len(labels) or not variable.has_numbers):
+                self.absent.append(
                     f"The term {self.expression.text} names {absent}, but no row of "
-                    f"{variable.name!r} has that label. Its labels are {variable.labels[:20]}."
+                    f"{variable.name!r} has that label. Its labels are {variable.labels[:20]}. "
+                    "Correct it, or declare it as a level with pandas.Categorical."
                 )
         if source.has_positions:
             test = _has_position(k, [place for place in places if place is not None])
@@ -184,27 +193,30 @@ class LabelRewriter(ast.NodeTransformer):
         """The levels on the wanted side of ``label``."""
         holds, levels = _ORDERS[kind], variable.levels
         if variable.kind == "ordered":
-            declared = Variable(
-                variable.column.cat.categories.to_series().astype(variable.column.dtype)
-            )
+            declared = _declared(variable)
             if (rank := declared.find(label)) is not None:
                 ranks = variable.positions_in(declared)
                 return [k for k in range(len(levels)) if holds(ranks[k], rank)]
         key = fold(label)
         is_comparable = all(is_number(level.key) == is_number(key) for level in levels)
-        if key is None or not is_comparable or (variable.kind == "ordered" and not is_number(key)):
+        is_sorted = variable.kind != "ordered" and all(_CODE.fullmatch(str(k.key)) for k in levels)
+        if key is None or not is_comparable or not (is_number(key) or is_sorted):
             raise ValueError(
                 f"The term {self.expression.text} cannot place {label!r} among the labels of "
                 f"{variable.name!r}, {variable.labels[:20]}. Name one of them, and declare their "
                 "order with pandas.Categorical(values, categories, ordered=True)."
             )
-        chosen = [k for k, level in enumerate(levels) if holds(level.key, key)]
-        if not is_number(key):
-            self.notes.append(
-                f"Column {variable.name!r} declares no order, so its comparison follows "
-                f"the alphabet, and picks {quoted(variable.labels[k] for k in chosen[:20])}."
-            )
-        return chosen
+        return [k for k, level in enumerate(levels) if holds(level.key, key)]
+
+
+def _declared(variable: Variable) -> Variable:
+    """Every level of a category, used or not."""
+    return Variable(variable.column.cat.categories.to_series().astype(variable.column.dtype))
+
+
+def _as_number(node: ast.expr) -> ast.expr:
+    """To pandas, the sum of two comparisons is their 'or', and minus one its 'not'."""
+    return ast.BinOp(ast.Constant(1), ast.Mult(), node)
 
 
 def _spell_levels(call: ast.Call, source: Input) -> None:

@@ -32,6 +32,7 @@ QUOTED = re.compile(r"""('(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*")|`([^`]*)`""")  # t
 _ALIAS = re.compile(rf"({VALUE}|{POSITION}|{LABEL}|{TEXT})(\d+)")
 _MODULES = {"np": np, "pd": pd}
 _FROM_R = {"factor": "C()", "ns": "cr()", "sqrt": "np.sqrt()", "ifelse": "np.where()"}
+_FROM_R["Surv"] = "the event as the response, with family='cox' and time=,"
 
 Use = Literal["category", "text", "comparison", "number"]
 

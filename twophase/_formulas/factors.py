@@ -55,7 +55,7 @@ class Factor:
         self._states: list[dict[str, Any]] = []
         rewriter = LabelRewriter(expression, inputs)
         self._tree = rewriter.rewrite()
-        self.problems, self.notes = rewriter.problems, rewriter.notes
+        self.absent = rewriter.absent
 
         own = {name: values[name] for name in [*self.columns, ROW]}
         self._partial = [name for name in self.columns if np.isnan(own[name]).any()]

@@ -2,6 +2,7 @@
 
 import ast
 import re
+from collections.abc import Callable
 from typing import Any
 
 import pandas as pd
@@ -21,15 +22,15 @@ class Formula:
 
     def __init__(self, text: Any, frame: pd.DataFrame, is_cox: bool, **special: Any) -> None:
         """``special`` names the columns of ``time``, ``entry`` and ``offset``."""
-        left, right = _parse(text)
+        left, right = _parse(text, frame)
         self.text, self.is_cox = text, is_cox
         self.gap_terms: dict[str, Any] = {}  # each marks the gaps of a covariate
         self.special = {role: name for role, name in special.items() if name is not None}
         for name in self.special.values():
             get_column(frame, name)
-        self.response = [_read_factor(f, frame) for f in left if _is_variable(f)]
-        if not any(expression.columns for expression in self.response):
+        if not _is_variable(left) or not (response := _read_factor(left, frame)).columns:
             raise ValueError(f"The response of {text!r} names no column. Put one before the ~.")
+        self.response: Expression = response
         self.expressions = {
             factor.expr: _read_factor(factor, frame)
             for term in right
@@ -60,11 +61,15 @@ class Formula:
         return [k for k in self.variables if k not in otherwise and k not in others]
 
     @property
+    def numbers(self) -> list[Any]:
+        """The variables that a term uses as numbers."""
+        return list(dict.fromkeys(name for name, use in self._uses if use == "number"))
+
+    @property
     def response_reads_labels(self) -> bool:
         """As ``I(status == 'died')`` does. Such a response reads one column."""
-        uses = [use for expression in self.response for use in expression.uses]
-        is_single = len(self.response) == len({name for name, _ in uses}) == 1
-        return is_single and all(use in ("comparison", "text") for _, use in uses)
+        uses = {use for _, use in self.response.uses}
+        return len(self.response.columns) == 1 and uses <= {"comparison", "text"}
 
     def inputs(self, columns: Columns) -> dict[Any, Input]:
         for expression in self.expressions.values():
@@ -92,36 +97,82 @@ class Formula:
     @property
     def _uses(self) -> list[tuple[Any, Use]]:
         """In the order of writing."""
-        return [use for e in [*self.response, *self.expressions.values()] for use in e.uses]
+        return [use for e in [self.response, *self.expressions.values()] for use in e.uses]
 
 
-def _parse(text: Any) -> tuple[tuple[Any, ...], list[tuple[Any, ...]]]:
+def _parse(text: Any, frame: pd.DataFrame) -> tuple[Any, list[tuple[Any, ...]]]:
+    """The response's factor, and the terms."""
     import formulaic  # slow to load, and only regress needs it
     from formulaic.parser import DefaultFormulaParser
     from formulaic.parser.types import Factor
 
-    problem = f"formula must be text with one response, as 'y ~ x + C(site)', not {text!r}."
+    problem = (
+        f"formula must be text with one response, as 'y ~ x + C(site)', not {text!r}. Put "
+        "arithmetic and comparisons inside I()."
+    )
     if not isinstance(text, str):
         raise ValueError(problem)
     safe, names = _hide_quoted_names(text)
 
-    def restored(term: Any) -> tuple[Any, ...]:
-        return tuple(
-            Factor(_HIDDEN.sub(lambda k: names[int(k[1])], f.expr), eval_method=f.eval_method)
-            for f in term.factors
-        )
+    def unhidden(part: Any) -> str:
+        return _HIDDEN.sub(lambda k: names[int(k[1])], str(part))
 
+    def restored(term: Any) -> tuple[Any, ...]:
+        return tuple(Factor(unhidden(f.expr), eval_method=f.eval_method) for f in term.factors)
+
+    def is_measured(name: Any) -> bool:
+        name = unhidden(name)
+        return name in frame.columns and Variable(get_column(frame, name)).kind == "number"
+
+    if re.search(r"\(\s*[\w +]+\|\|?[^()]*\)", re.sub(r"\w\s*\(", "call[", QUOTED.sub("q", text))):
+        raise ValueError(
+            f"The formula {text!r} has a random effect, which is not fitted. Pass cluster= for "
+            "robust standard errors, or write C(site) for a fixed effect."
+        )
     try:
         tree = DefaultFormulaParser().get_ast(safe)
     except Exception as error:
         raise ValueError(problem) from error
     check_expansion(text, tree)
+    if misreading := _misreading(tree, is_measured):
+        raise ValueError(f"In {text!r}, {misreading}.")
     try:
         parsed: Any = formulaic.Formula(safe)
-        (left,) = map(restored, parsed.lhs)
+        ((left,),) = map(restored, parsed.lhs)
         return left, list(map(restored, parsed.rhs))
     except Exception as error:
         raise ValueError(problem) from error
+
+
+def _misreading(node: Any, is_measured: Callable[[Any], bool]) -> str:
+    """What the formula language would drop, or take for something else than arithmetic."""
+    if not hasattr(node, "operator"):
+        return ""
+    symbol, parts = node.operator.symbol, node.args
+    if symbol == ".":
+        return "the dot would take in the proxies and the design too. Name each term"
+    if symbol == "~" and len(parts) == 2 and hasattr(parts[0], "operator"):
+        return "the response has arithmetic. Put it inside I(), as in I(after - before)"
+    if inner := next(filter(None, (_misreading(part, is_measured) for part in parts)), ""):
+        return inner
+    if symbol in ("**", "^") and len(_terms(parts[0])) < 2:
+        return f"{symbol} crosses terms, and so a power is dropped. Write it as I(x**2)"
+    if symbol in ("*", ":") and len(one := _terms(parts[0])) == 1 and one == _terms(parts[1]):
+        return "a term times itself is dropped. Write a square as I(x**2)"
+    if symbol == "-" and _terms(parts[-1]) - {"0", "1"} - (
+        _terms(parts[0]) if parts[1:] else set()
+    ):
+        return "minus removes a term that is not there. Write a difference as I(a - b)"
+    if symbol == "/" and all(map(is_measured, _terms(parts[0]))):
+        return "a / b stands for a + a:b. Write that, or write a ratio as I(a / b)"
+    return ""
+
+
+def _terms(node: Any) -> set[str]:
+    try:
+        return {":".join(sorted(f.expr for f in term.factors)) for term in node.to_terms()}
+    except Exception:  # the parse of the whole will say what is wrong
+        return set()
 
 
 def _hide_quoted_names(text: str) -> tuple[str, list[str]]:

@@ -19,6 +19,8 @@ class Input:
 
     @property
     def labels(self) -> list[Any]:
+        if self.variable.is_declared:
+            return self.variable.labels
         return [k.strip() if isinstance(k, str) else k for k in self.variable.labels]
 
     def read(self) -> Array:

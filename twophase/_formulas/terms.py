@@ -16,6 +16,8 @@ from twophase._formulas.inputs import Input
 from twophase._formulas.size import MOST_TERMS, count_columns, too_many
 from twophase._types import Array
 
+NO_TIME = -100.0  # the offset of a row with no time at risk: finite, and far too small to count
+
 
 @dataclass(frozen=True)
 class Table:
@@ -46,16 +48,15 @@ class Terms:
         """The last three are as for a `Factor`."""
         self.formula, self.inputs = formula, inputs
         with explained(formula):
-            self.response = [Factor(e, inputs, values, weigh) for e in formula.response]
+            self.response = Factor(formula.response, inputs, values, weigh)
             self.factors = {
                 text: Factor(expression, inputs, values, weigh, for_new_rows)
                 for text, expression in formula.expressions.items()
             }
-        if any(factor.levels is not None or factor.width != 1 for factor in self.response):
+        if self.response.levels is not None or self.response.width != 1:
             raise ValueError(f"The response of {formula.text!r} must be one number for each row.")
-        every = [*self.response, *self.factors.values()]
-        self.problems = [problem for factor in every for problem in factor.problems]
-        self.notes = [note for factor in every for note in factor.notes]
+        for factor in (f for f in [self.response, *self.factors.values()] if f.absent):
+            raise ValueError(factor.absent[0])
 
         # Terms that are no coefficients of a Cox model still decide how the others are coded.
         crossed = [f for term in formula.terms for f in term if f.expr in formula.strata]
@@ -94,13 +95,14 @@ class Terms:
         with explained(formula):
             matrix, unknown = self._matrix(values, is_imputed)
             x = np.asarray(matrix, dtype=float).T[list(self._texts)]
-            y = np.ones(n_rows)
-            for factor in self.response:
-                y = y * _as_numbers(factor.evaluate(values, is_imputed))
+            y = _as_numbers(self.response.evaluate(values, is_imputed))
             named = {role: self.inputs[k].numbers(values[k]) for role, k in formula.special.items()}
             offset = named.get("offset", np.zeros(n_rows))
             for text in formula.offsets:
                 offset = offset + _as_numbers(self.factors[text].evaluate(values, is_imputed))
+            offset = np.where(
+                (offset == -np.inf) | (named.get("offset") == NO_TIME), NO_TIME, offset
+            )
             strata = np.zeros(n_rows, dtype=int)
             for factor in (self.factors[text] for text in formula.strata):
                 codes = factor.evaluate(values, is_imputed).values.codes

@@ -36,7 +36,7 @@ def model_in_words(formula: Formula, voice: Voice) -> str:
     for term in formula.terms:
         if factors := [said[factor.expr] for factor in term if factor.expr in said]:
             terms.append(factors[0] if len(term) == 1 else f"the interaction of {listed(factors)}")
-    response = listed(_in_words(each, voice) for each in formula.response)
+    response = _in_words(formula.response, voice)
     parts = [f"{response} on {listed(terms or ['an intercept alone'])}"]
     parts += [f"stratified by {said[text]}" for text in formula.strata]
     parts += [f"with {said[text]} as an offset" for text in formula.offsets]

@@ -7,7 +7,7 @@ import pandas as pd
 
 from superlearn import Stacks
 from twophase._nuisance.requests import Regression
-from twophase._types import Array
+from twophase._types import Array, Remark
 
 
 @dataclass(frozen=True)
@@ -47,12 +47,15 @@ def learner_table(log: list[Fitted]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["model", "learner", "weight", "failure"])
 
 
-def dropped_learners(log: list[Fitted]) -> list[str]:
+def dropped_learners(log: list[Fitted]) -> list[Remark]:
     if not any(fitted.failures for fitted in log):
         return []
     table = learner_table(log)
     return [
-        f"The learner {learner!r} was left out of {rows['model'].nunique()} of the nuisance "
-        f"models, {rows['model'].iloc[0]} among them. {rows['failure'].iloc[0]}."
+        Remark(
+            f"The learner {learner!r} was left out of {rows['model'].nunique()} of the nuisance "
+            f"models, {rows['model'].iloc[0]} among them. {rows['failure'].iloc[0]}.",
+            f"The learner {learner!r} failed, and was left out of some models.",
+        )
         for learner, rows in table[table["failure"] != ""].groupby("learner", sort=False)
     ]

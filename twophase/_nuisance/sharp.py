@@ -9,7 +9,7 @@ from twophase._nuisance.records import WINSOR
 from twophase._nuisance.scan import Term, find_terms
 from twophase._nuisance.settings import Settings
 from twophase._sampling.design import Design
-from twophase._types import Array
+from twophase._types import Array, Remark
 
 _MOST_ROWS = 10_000  # of the validated rows, and of the others
 
@@ -41,6 +41,7 @@ def with_sharp_terms(sample: Sample, design: Design, settings: Settings) -> Samp
         recorded = replace(recorded, covariates=true.covariates)
     elif recorded is not None:
         recorded = _extended(recorded, values)
+    note = f"A search of the data added these covariates: {'; '.join(phrases)}."
     return replace(
         sample,
         true=true,
@@ -52,10 +53,7 @@ def with_sharp_terms(sample: Sample, design: Design, settings: Settings) -> Samp
         ],
         phase_one=phase_one,
         phase_one_names=[*names[:place], *labels, *names[place:]],
-        notes=(
-            *sample.notes,
-            f"A search of the data added these covariates: {'; '.join(phrases)}.",
-        ),
+        notes=(*sample.notes, Remark(note, note)),  # rounded cuts, which a reviewer needs
     )
 
 

@@ -16,7 +16,7 @@ from twophase._data.reviewed import count_absent
 from twophase._data.sample import arm_names
 from twophase._data.variable import find_among
 from twophase._results.accuracy import accuracy_table
-from twophase._results.baseline import baseline_table, report_tables
+from twophase._results.baseline import baseline_table
 from twophase._results.display import Block, Report
 from twophase._results.effect import Effect, decimals
 from twophase._results.flow import count_flow
@@ -139,6 +139,7 @@ class Results(Report, Generic[TargetT]):
         Parameters
         ----------
         path : path
+            An earlier report there is replaced in one step. Any other file is refused.
         labels : dict, optional
             Words for columns, and for levels as (column, level), such as
             ``{"cd4": "CD4 count", ("drug", 1): "Dolutegravir"}``.
@@ -153,21 +154,16 @@ class Results(Report, Generic[TargetT]):
             raise ValueError(f"min_cell must be a whole number of 1 or more, not {min_cell!r}.")
         warn(check_review(review, self._analysis))
         warn(check_labels(labels, self._analysis))
-        voice = Voice(labels or {}, min_cell, is_report=True)
-        tables, withheld = report_tables(self._in_voice(voice)._analysis)
-        withheld |= count_flow(self._analysis).withheld(voice)
-        told = self._in_voice(replace(voice, withheld=frozenset(withheld - {0})))
+        told = self._in_voice(Voice(labels or {}, min_cell, is_report=True))
         title = capitalised(told._aim().partition(", adjusting")[0])
-        write_report(path, title, *told._report_parts(tables, review))
+        write_report(path, title, *told._report_parts(review))
 
-    def _report_parts(
-        self, tables: dict[str, pd.DataFrame], review: ReviewRecord | None
-    ) -> tuple[dict[str, list[Block]], Figures]:
+    def _report_parts(self, review: ReviewRecord | None) -> tuple[dict[str, list[Block]], Figures]:
         analysis, voice = self._analysis, self._target.voice
         answer, figures = self._safe_answer()
         sections: dict[str, list[Block]] = {"Answer": answer}
-        sections["Warnings"] = [*map(voice.retell, self.warnings)] or ["None."]
-        sections["Patients"] = patients_section(analysis, tables)
+        sections["Warnings"] = [*dict.fromkeys(map(voice.retell, self.warnings))] or ["None."]
+        sections["Patients"] = patients_section(analysis)
         if not analysis.sample.is_complete:
             n_set_aside = 0 if review is None else sum(review._set_aside().values())
             draw = partial(flow_diagram, analysis, None, n_set_aside)

@@ -23,22 +23,17 @@ Line: TypeAlias = tuple[str, list[str]]
 
 def baseline_table(analysis: Analysis, arms: list[str]) -> pd.DataFrame:
     """``arms`` heads their columns."""
-    return _first_table(analysis, arms).frame
-
-
-def report_tables(analysis: Analysis) -> tuple[dict[str, pd.DataFrame], set[int]]:
-    """The first table and that of the outcomes, by subject; and the totals that they hide."""
-    arms = analysis.target.arm_words
-    tables = {"Characteristics": _first_table(analysis, arms)}
-    if names := _outcome_names(analysis):
-        tables["Outcomes"] = _Table(analysis, arms, names)
-    withheld = {count for table in tables.values() for count in table.withheld}
-    return {subject: table.frame for subject, table in tables.items()}, withheld
-
-
-def _first_table(analysis: Analysis, arms: list[str]) -> "_Table":
     roles = analysis.sample.roles
-    return _Table(analysis, arms, roles.covariates or [roles.outcome])
+    return _describe(analysis, arms, roles.covariates or [roles.outcome])
+
+
+def report_tables(analysis: Analysis) -> dict[str, pd.DataFrame]:
+    """The first table and that of the outcomes, by subject."""
+    arms = analysis.target.arm_words
+    tables = {"Characteristics": baseline_table(analysis, arms)}
+    if names := _outcome_names(analysis):
+        tables["Outcomes"] = _describe(analysis, arms, names)
+    return tables
 
 
 def _outcome_names(analysis: Analysis) -> list[Any]:
@@ -49,24 +44,19 @@ def _outcome_names(analysis: Analysis) -> list[Any]:
     return [name for name in names if name in analysis.columns.frame.columns]
 
 
-class _Table:
-    """A description of the columns ``names``, and the totals that it hides."""
-
-    def __init__(self, analysis: Analysis, arms: list[str], names: list[Any]) -> None:
-        sample, voice, groups = analysis.sample, analysis.target.voice, _groups(analysis, arms)
-        (is_hidden,) = hidden_cells([np.ones(len(sample), dtype=bool)], groups, voice)
-        lines = [("n", _or_hidden([f"{rows.sum():,}" for rows in groups.rows], is_hidden))]
-        self.withheld: set[int] = set()
-        for name in names:
-            own = groups.only("validated") if name in sample.phase_two else groups
-            if name in sample.roles.proxies.values() and name not in sample.roles.covariates:
-                own = groups.only("cohort")  # or else it would give the agreement table's margins
-            cells, variable = _Cells(own, analysis.design.mass, voice), analysis.columns[name]
-            lines += cells.lines(variable, _is_category(variable, sample.roles))
-            self.withheld |= cells.withheld
-        labels, texts = zip(*lines, strict=True)
-        headings = pd.MultiIndex.from_tuples(groups.headings)
-        self.frame = pd.DataFrame(list(texts), list(labels), headings)
+def _describe(analysis: Analysis, arms: list[str], names: list[Any]) -> pd.DataFrame:
+    sample, voice, groups = analysis.sample, analysis.target.voice, _groups(analysis, arms)
+    (is_hidden,) = hidden_cells([np.ones(len(sample), dtype=bool)], groups, voice)
+    lines = [("n", _or_hidden([f"{rows.sum():,}" for rows in groups.rows], is_hidden))]
+    coded = analysis.cohort.unsure
+    for name in names:
+        own = groups.only("validated") if name in sample.phase_two else groups
+        if name in sample.roles.proxies.values() and name not in sample.roles.covariates:
+            own = groups.only("cohort")  # or else it would give the agreement table's margins
+        cells, variable = _Cells(own, analysis.design.mass, voice), analysis.columns[name]
+        lines += cells.lines(variable, name in coded or _is_category(variable, sample.roles))
+    labels, texts = zip(*lines, strict=True)
+    return pd.DataFrame(list(texts), list(labels), pd.MultiIndex.from_tuples(groups.headings))
 
 
 def _groups(analysis: Analysis, arms: list[str]) -> Groups:
@@ -97,7 +87,6 @@ class _Cells:
     def __init__(self, groups: Groups, weight: Array, voice: Voice) -> None:
         self.groups, self.weight, self.voice = groups, weight, voice
         self.described = np.logical_or.reduce(groups.rows)
-        self.withheld: set[int] = set()
 
     def lines(self, variable: Variable, is_category: bool) -> Iterator[Line]:
         name, gaps = self.voice.name(variable.name), variable.gaps & self.described
@@ -136,8 +125,6 @@ class _Cells:
         if rest:  # a reader can tell the rest from the others
             hidden[:] = hidden.any(axis=0)
         for (label, flags), is_hidden in zip(shown, hidden, strict=False):
-            if is_hidden[[rows.any() for rows in self.groups.rows]][0]:
-                self.withheld.add(int((flags & self.described).sum()))
             counts = [_count(flags, rows, self.weight) for rows in self.groups.rows]
             yield f"{label}, n (%)", _or_hidden(counts, is_hidden)
 

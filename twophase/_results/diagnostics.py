@@ -1,5 +1,6 @@
 """Tables that show how far a fit can be trusted."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 
 from twophase._analysis.analysis import Analysis
 from twophase._data.predictors import by_frequency, level_name
-from twophase._data.sample import arm_names, is_binary
+from twophase._data.sample import arm_names
 from twophase._nuisance.log import learner_table
 from twophase._results.accuracy import agreement_table
 from twophase._results.display import Block, Report
@@ -62,6 +63,7 @@ class Diagnostics(Report):
     warnings: list[str]
     _arm_words: dict[str, str]
     _column_words: dict[str, str]
+    _positions: Array
 
     def _blocks(self) -> list[Block]:
         blocks: list[Block] = [f"Warning: {text}" for text in self.warnings] or ["No warnings."]
@@ -74,7 +76,7 @@ class Diagnostics(Report):
             f"Balance: standardised differences between the arms{cut}": balance.round(3).rename(
                 self._column_words
             ),
-            "Most influential rows": self.influential.head(5),
+            "Most influential rows, by position": self.influential.set_axis(self._positions)[:5],
             "Learner weights": self.learner_weights.round(2),
         }
         for title, table in tables.items():
@@ -87,14 +89,15 @@ class Diagnostics(Report):
         return blocks
 
 
-def diagnose(analysis: Analysis, problems: list[str]) -> Diagnostics:
+def diagnose(analysis: Analysis, problems: Sequence[str]) -> Diagnostics:
     arms, weight, propensity = validated_rows(analysis)
     in_arm = dict(zip(arm_names(analysis.sample.arm_labels), arms == 1, strict=True))
     combined = weight / (arms * propensity).sum(axis=0)
     weights = {"validated": weight} | {arm: combined[rows] for arm, rows in in_arm.items()}
     shown = shown_propensity(arms, propensity)
     quantiles = {"min": 0, "5%": 0.05, "median": 0.5, "95%": 0.95, "max": 1}
-    learners = learner_table(analysis.log)
+    learners, influential = learner_table(analysis.log), _influential(analysis)
+    positions = influential.index.to_numpy(dtype=int)
     return Diagnostics(
         agreement=agreement_table(analysis),
         effective_size=pd.DataFrame(
@@ -109,11 +112,12 @@ def diagnose(analysis: Analysis, problems: list[str]) -> Diagnostics:
         ),
         bounded=pd.Series(analysis.predictions.bounded, dtype=int),
         balance=balance_table(analysis),
-        influential=_influential(analysis),
+        influential=influential.set_axis(analysis.cohort.domain.whole.index[positions]),
         learner_weights=learners.pivot_table("weight", "model", "learner", sort=False),
         ensemble_weight=analysis.ensemble_weight,
         precision_gain=_precision_gain(analysis),
         warnings=list(problems),
+        _positions=positions,
         _column_words=column_words(analysis),
         _arm_words=dict(zip(in_arm, analysis.target.arm_words, strict=True)),
     )
@@ -149,7 +153,7 @@ def balance_table(analysis: Analysis) -> pd.DataFrame:
     names, means = list(sample.covariate_names), shares @ covariates
     variance = np.mean([w @ (covariates - w @ covariates) ** 2 for w in shares[0]], axis=0)
     varies, voice = np.ptp(covariates, axis=0) > 0, analysis.target.voice
-    is_rare = [is_binary(x) and voice.is_rare(min(x.sum(), (1 - x).sum())) for x in covariates.T]
+    is_rare = [voice.is_rare(min((x > x.min()).sum(), (x < x.max()).sum())) for x in covariates.T]
     for name in sample.factor_sources:
         variable = analysis.columns[name]
         levels, codes = by_frequency(variable.codes)[1:], variable.codes[sample.validated] + 1
@@ -173,6 +177,7 @@ def balance_table(analysis: Analysis) -> pd.DataFrame:
 
 
 def _influential(analysis: Analysis) -> pd.DataFrame:
+    """By position in the caller's frame."""
     splits = analysis.estimates[analysis.lead_method].influence(analysis.target.contrasts)
     if not splits:
         return pd.DataFrame(columns=["validated", "sampling_prob", "shift", "variance_share"])
@@ -184,7 +189,7 @@ def _influential(analysis: Analysis) -> pd.DataFrame:
         "shift": splits[0][np.abs(splits[0][:, top]).argmax(axis=0), top],
         "variance_share": squares[top] / squares.sum(),
     }
-    return pd.DataFrame(columns, index=analysis.columns.index[top])
+    return pd.DataFrame(columns, index=np.flatnonzero(analysis.cohort.domain.inside)[top])
 
 
 def _precision_gain(analysis: Analysis) -> float:

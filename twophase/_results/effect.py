@@ -1,7 +1,7 @@
 """An estimate and a test as the user gets them, and how they are written."""
 
 from collections.abc import Sequence
-from dataclasses import InitVar, dataclass, field
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.special import chdtrc
@@ -29,6 +29,8 @@ class Effect:
         Of several arms, classes, proxies or quantiles, the one that this is about.
     title : str
         The estimand in words.
+    is_comparison : bool
+        Whether zero, or one for a ratio, means no difference. If not, no p-value is printed.
     """
 
     method: str
@@ -41,17 +43,14 @@ class Effect:
     level: float
     arm: Label = None
     title: str = field(default="", repr=False, compare=False)
-    _has_null: InitVar[bool] = True  # no field, so that frames of effects keep their columns
-
-    def __post_init__(self, _has_null: bool) -> None:
-        object.__setattr__(self, "_has_null", _has_null)
+    is_comparison: bool = field(default=True, repr=False)
 
     def __str__(self) -> str:
         estimate, low, high = rounded(self, decimals([self]))
         title = f"{self.title or self.estimand} ({self.method}): {estimate}"
         if np.isnan(self.se):
             return f"{title}, with no standard error"
-        test = f", {_p_in_words(self.p_value)}" if vars(self)["_has_null"] else ""
+        test = f", {_p_in_words(self.p_value)}" if self.is_comparison else ""
         return f"{title}, {100 * self.level:g}% CI {low} to {high}{test}"
 
 

@@ -57,7 +57,7 @@ _CAPTIONS = {
 class Fit(Results[Arms]):
     """The result of `estimate`. Print it for the answer.
 
-    It holds a copy of the whole frame, identifiers included, and so does a pickle of it.
+    It holds a copy of the whole frame. Its pickle has the index and the named columns alone.
 
     Attributes
     ----------

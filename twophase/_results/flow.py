@@ -62,11 +62,6 @@ class Flow:
         others = [cause for cause, n in self.causes.items() if n and cause != "unobtainable"]
         return listed(["lost", *others], "or")
 
-    def withheld(self, voice: Voice) -> set[int]:
-        shown = self.shown(voice)
-        hidden = {count for name, count in self._counts().items() if shown[name] == HIDDEN}
-        return hidden | {*self.causes.values()} if shown["lost"] == HIDDEN else hidden
-
     def _counts(self) -> dict[str, int]:
         steps = {step: getattr(self, step) for step in STEPS}
         return steps | {"read": self.validated + self.ineligible}

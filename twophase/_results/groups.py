@@ -12,13 +12,14 @@ from twophase._corrections.variance import observed_covariance, with_diagonal
 from twophase._data.cohort import MOST_GROUPS
 from twophase._data.missing_codes import blank_missing_codes
 from twophase._data.sample import Sample
+from twophase._data.spellings import check_spellings
 from twophase._data.validated import is_in_charts_alone
 from twophase._data.variable import Variable
 from twophase._results.effect import Effect
 from twophase._results.inference import measure, wald_effect
 from twophase._sampling.reading import MIN_CLUSTERS, count_clusters, few_clusters
 from twophase._targets.base import Estimand, Target
-from twophase._types import Array
+from twophase._types import Array, Remark
 
 _LEAST_VALIDATED, _FEW_VALIDATED = 2, 30
 _LEAST_TO_REFIT, _LEAST_OF_ARM_TO_REFIT = 10, 5
@@ -75,7 +76,7 @@ def check_levels(variable: Variable) -> None:
     if not variable.has_more_levels(1):
         raise ValueError(
             f"Column {variable.name!r} has the levels {variable.labels}, and subgroups need 2 to "
-            f"{MOST_GROUPS}. Labels that differ only in case are one level."
+            f"{MOST_GROUPS}. Choose a column that varies."
         )
     if variable.has_more_levels(MOST_GROUPS):
         raise ValueError(
@@ -85,10 +86,14 @@ def check_levels(variable: Variable) -> None:
         )
 
 
-def read_groups(analysis: Analysis, name: Any, methods: list[str]) -> tuple[list[Group], list[str]]:
+def read_groups(
+    analysis: Analysis, name: Any, methods: list[str]
+) -> tuple[list[Group], list[Remark]]:
     """A group for each level, and any problems with them."""
     sample, variable = analysis.sample, _read_column(analysis, name)
     is_refitted = _is_in_charts_alone(variable, sample)
+    if name not in sample.roles.named:
+        check_spellings(variable, is_on_every_row=not is_refitted)
     column_problems = analysis.target.check_groups(variable, is_refitted)
     check_levels(variable)
     target = analysis.target if is_refitted else analysis.target.for_groups(variable.codes)
@@ -101,7 +106,8 @@ def read_groups(analysis: Analysis, name: Any, methods: list[str]) -> tuple[list
         group = Group(label, analysis, target, rows, *counts)
         if reason := _why_unknown(analysis, rows, is_refitted):
             groups.append(replace(group, is_known=False))
-            problems.append(f"The {where} is left empty: {reason}. Merge it with another level.")
+            problem = f"The {where} is left empty: {reason}. Merge it with another level."
+            problems.append(Remark(problem, f"A subgroup of {name!r} could not be estimated."))
             continue
         if is_refitted:
             groups.append(_refitted(group, rows & sample.validated, methods))
@@ -114,16 +120,20 @@ def read_groups(analysis: Analysis, name: Any, methods: list[str]) -> tuple[list
             thin.append(str(label))
     if thin:
         lack = ", or an arm with no event" if sample.arm_labels and sample.true.is_binary else ""
-        problems.append(
+        problem = (
             f"The subgroups {thin} have under {_FEW_VALIDATED} validated rows{lack}. Their "
             "intervals, and any test between them, are unreliable. Merge levels."
         )
+        public = f"Some subgroups of {name!r} have too few charts for a reliable interval."
+        problems.append(Remark(problem, public))
     if (gaps := variable.gaps & sample.validated if is_refitted else variable.gaps).any():
-        problems.append(
+        problem = (
             f"Column {name!r} is missing on {gaps.sum():,} {'charts' if is_refitted else 'rows'}. "
             "They count in the overall answer, but in no subgroup. To see them as one, give them a "
             "label."
         )
+        public = f"Rows on which {name!r} is missing count overall, but in no subgroup."
+        problems.append(Remark(problem, public))
     return groups, problems + column_problems
 
 
@@ -171,15 +181,13 @@ def _refitted(group: Group, members: Array, methods: list[str]) -> Group:
     return replace(group, analysis=own, target=own.target, rows=None)
 
 
-def _problems(group: Group, analysis: Analysis, rows: Array, where: str) -> list[str]:
+def _problems(group: Group, analysis: Analysis, rows: Array, where: str) -> list[Remark]:
     design, problems = analysis.design, []
     if group.target is not analysis.target:
-        own = group.target.problems()
-        problems = [f"In the {where}: {text[0].lower()}{text[1:]}" for text in own]
+        problems = group.target.problems()
     if design.degrees_of_freedom(rows) < design.degrees_of_freedom():
-        count = count_clusters(design, rows)
-        problems += few_clusters(count, analysis.sample.roles, f" in the {where}")
-    return problems
+        problems += few_clusters(count_clusters(design, rows), analysis.sample.roles)
+    return [Remark(f"In the {where}: {k}", f"In a subgroup: {k.public}") for k in problems]
 
 
 def _why_unknown(analysis: Analysis, rows: Array, is_refitted: bool) -> str:

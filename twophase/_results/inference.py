@@ -134,7 +134,7 @@ def wald_effect(
         level=level,
         arm=estimand.arm,
         title=estimand.title,
-        _has_null=estimand.has_null,
+        is_comparison=estimand.has_null,
     )
     return exponentiated(effect) if estimand.is_ratio else effect
 

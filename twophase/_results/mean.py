@@ -1,9 +1,9 @@
 """The result of estimating a mean, the shares of classes, or quantiles."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property, partial
-from typing import Any, Literal
+from functools import partial
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -29,7 +29,6 @@ from twophase._results.text import (
 )
 from twophase._targets.base import Target
 from twophase._types import Axes, Label, Labels, MeanMethod, Name
-from twophase._warnings import warn
 
 
 class MeanFit(GroupedResults[Target]):
@@ -45,15 +44,9 @@ class MeanFit(GroupedResults[Target]):
         As in `Fit`.
     """
 
-    def __init__(
-        self,
-        analysis: Analysis[Target],
-        level: float,
-        by: Name,
-        fit_shares: Callable[[], "MeanFit"] | None = None,  # of numbers that may be classes
-    ) -> None:
+    def __init__(self, analysis: Analysis[Target], level: float, by: Name) -> None:
         super().__init__(analysis, level, by)
-        self._fit_shares, self.categories = fit_shares, list(analysis.sample.roles.classes)
+        self.categories = list(analysis.sample.roles.classes)
 
     def effect(
         self,
@@ -91,6 +84,11 @@ class MeanFit(GroupedResults[Target]):
         -------
         Effect
         """
+        if category is not None and not self.categories:
+            raise ValueError(
+                "category= is for the shares of classes. If the outcome's numbers are labels, and "
+                "not yes and no, declare it with .astype('category') in a call to mean."
+            )
         name = self.estimands[0] if estimand is None else estimand
         q = round(q, 12) if isinstance(q, float) else q  # as the fit's own are
         which = {"category": category, "q": q, "group": group, "versus": versus, "ratio": ratio}
@@ -175,24 +173,6 @@ class MeanFit(GroupedResults[Target]):
         labelled = told._labelled(name).items()
         effects = [replace(each.effect(lead, self.level), title=k) for k, each in labelled]
         return forest(effects, told._heading(name), False, ax, has_null=False)
-
-    @cached_property
-    def _shares(self) -> "MeanFit":
-        """A second fit, made on first use, so that the mean stays what it was."""
-        assert self._fit_shares is not None
-        fit = self._fit_shares()
-        warn(problem for problem in fit.warnings if problem not in self.warnings)
-        return fit
-
-    def _quantities(self, name: str, **which: Any) -> list[Quantity]:
-        if which.get("category") is None or self.categories:
-            return super()._quantities(name, **which)
-        if self._fit_shares is None:
-            raise ValueError(
-                "category= is for the shares of classes. If the outcome's numbers are labels, "
-                "declare it with .astype('category') in a call to mean."
-            )
-        return self._shares._quantities("share", **which)
 
     def _labelled(self, name: str) -> dict[str, Quantity]:
         """Each group's, under a short label."""

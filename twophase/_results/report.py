@@ -8,6 +8,7 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
+from twophase._files import file_to_write, has_content, replace_file
 from twophase._results.canvas import import_pyplot
 from twophase._results.display import Block, to_html
 
@@ -44,6 +45,9 @@ def write_report(
     figures: dict[str, dict[str, Callable[[], Any]]],
 ) -> None:
     """``figures`` has, for some sections, a function that draws each plot, by its caption."""
+    file = file_to_write(path)
+    if has_content(file) and not _is_report(file):
+        raise ValueError(f"{path} exists, and is not a report. Choose another path, or delete it.")
     body, tables, pictures = [f"<h1>{escape(title)}</h1>"], count(1), count(1)
     for heading, blocks in sections.items():
         images = "".join(_image(next(pictures), *pair) for pair in figures.get(heading, {}).items())
@@ -63,7 +67,13 @@ def write_report(
         *body,
         "</body></html>",
     ]
-    Path(path).write_text("\n".join(page), encoding="utf-8")
+    replace_file(file, "\n".join(page).encode())
+
+
+def _is_report(file: Path) -> bool:
+    with file.open("rb") as page:
+        start = page.read(500)
+    return start.startswith(b"<!DOCTYPE html>") and _POLICY.encode() in start
 
 
 def _image(number: int, description: str, draw: Callable[[], Any]) -> str:

@@ -4,6 +4,7 @@ import pandas as pd
 
 from twophase._analysis.analysis import Analysis
 from twophase._results.accuracy import accuracy_for_print, accuracy_table
+from twophase._results.baseline import report_tables
 from twophase._results.display import Block, Caption
 from twophase._voice import HIDDEN
 from twophase._words import listed
@@ -11,9 +12,9 @@ from twophase._words import listed
 _MOST_COLUMNS = 6
 
 
-def patients_section(analysis: Analysis, tables: dict[str, pd.DataFrame]) -> list[Block]:
+def patients_section(analysis: Analysis) -> list[Block]:
     blocks: list[Block] = []
-    for subject, table in tables.items():
+    for subject, table in report_tables(analysis).items():
         blocks += _fitted_to_a_page(subject, table, analysis)
     if (min_cell := analysis.target.voice.min_cell) > 1:
         blocks.append(

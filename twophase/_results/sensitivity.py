@@ -1,7 +1,7 @@
 """How far an assumption would have to fail before the answer changed."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
 from typing import Any, TypeAlias
@@ -47,7 +47,6 @@ class Sensitivity(Report):
     tipping_point: float
     e_value: float
     _draw: Callable[[Any], Any]
-    _headings: dict[str, str] = field(default_factory=dict)
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the answer under each scenario.
@@ -63,7 +62,7 @@ class Sensitivity(Report):
         return self._draw(ax)
 
     def _blocks(self) -> list[Block]:
-        return [self.sentence, self.table.rename(columns=self._headings)]
+        return [self.sentence, self.table]
 
 
 @dataclass(frozen=True)
@@ -107,23 +106,12 @@ class Question:
     def names(self) -> list[str]:
         return [self.analysis.target.arm_words[arm] for arm in self.pair]
 
-    @property
-    def keys(self) -> list[str]:
-        """The two arms in the names of a table's columns, which programs look up."""
-        return [self.analysis.target.arm_names[arm] for arm in self.pair]
-
     def result(
         self, settings: pd.DataFrame, effects: list[Effect], sentence: str, tip: float
     ) -> Sensitivity:
         table = pd.concat([settings, tabulate(effects, NUMBERS)], axis=1)
         draw = partial(forest, effects, self.axis_label, self.estimand.is_ratio)
-        headings = {
-            column: f"{column.removesuffix(f'_{key}')}: {name}"
-            for key, name in zip(self.keys, self.names, strict=True)
-            for column in settings
-            if column.partition("_")[2] == key
-        }
-        return Sensitivity(table, sentence, float(tip), np.nan, draw, headings)
+        return Sensitivity(table, sentence, float(tip), np.nan, draw)
 
 
 def lost_charts(question: Question, shifts: Any = None) -> Sensitivity:
@@ -156,7 +144,7 @@ def lost_charts(question: Question, shifts: Any = None) -> Sensitivity:
         )
         title = f"{first} {pair[0]:+g}, {last} {pair[1]:+g}"
         effects.append(replace(_no_surer_than(effect, wald), title=title))
-    settings = pd.DataFrame(pairs, columns=[f"shift_{key}" for key in question.keys])
+    settings = pd.DataFrame(pairs, columns=[f"shift_{name}" for name in question.names])
     return question.result(settings, effects, sentence, tip)
 
 
@@ -227,7 +215,7 @@ def reviewer_error(
         "Errors that are alike in both arms cannot reverse the effect, but it would vanish if "
         f"reviewers' specificity were {tip:.3f} in the {names[higher]} arm and 1 in the other."
     )
-    columns = [f"{rate}_{key}" for rate in ("sensitivity", "specificity") for key in question.keys]
+    columns = [f"{rate}_{name}" for rate in ("sensitivity", "specificity") for name in names]
     return question.result(
         pd.DataFrame(np.hstack([detected, cleared]), columns=columns), effects, sentence, tip
     )
@@ -255,7 +243,7 @@ def missed_events(question: Question, sensitivity: Any = None) -> Sensitivity:
         f"vanish if the record's sensitivity in the {names[lower]} arm were {tip:.2f} times that "
         f"in the {names[higher]} arm."
     )
-    settings = pd.DataFrame(pairs, columns=[f"sensitivity_{key}" for key in question.keys])
+    settings = pd.DataFrame(pairs, columns=[f"sensitivity_{name}" for name in names])
     return question.result(settings, effects, sentence, tip)
 
 

@@ -65,7 +65,8 @@ def compare_subgroups(
     analysis: Analysis[Arms], name: Any, estimands: list[Estimand], method: str, level: float
 ) -> tuple[Subgroups, list[str]]:
     """The subgroups, and any problems with them."""
-    groups, problems = read_groups(analysis, name, [method])
+    groups, remarks = read_groups(analysis, name, [method])
+    problems: list[str] = [*remarks]
     cells = [(group, estimand) for group in groups for estimand in estimands]
     effects = [group.effect(estimand, method, level) for group, estimand in cells]
     index = pd.Index([group.label for group in groups], name=name)

@@ -6,63 +6,46 @@ import numpy as np
 import pandas as pd
 
 from twophase._data.columns import Columns
-from twophase._data.frames import describe_rows, is_column
+from twophase._data.frames import is_column
 from twophase._data.sample import Sample
+from twophase._data.validated import is_beyond_chance
 from twophase._types import Array
 
-_SURPRISING_Z = 4.0
 _ROWS_PER_CELL = 5
 _MOST_LEVELS, _MOST_COLUMNS = 12, 12
 LOST_HINT = "If charts were drawn but not obtained, mark every drawn row with selected=."
 
 
-def read_sampling_prob(
-    columns: Columns, sample: Sample, strata: Array | None, cluster: Array | None
-) -> tuple[Array | None, list[str]]:
-    """κ, or None if it is to be estimated; and any problems with it."""
+def read_sampling_prob(columns: Columns, sample: Sample, strata: Array | None) -> Array | None:
+    """κ, or None if it is to be estimated."""
     roles, drawn = sample.roles, sample.selected
     if strata is not None:
         if roles.sampling_prob is not None:
             raise ValueError("strata= computes the probabilities. Leave out sampling_prob.")
-        return _stratum_shares(columns, sample, strata), []
+        return _stratum_shares(columns, sample, strata)
     if roles.sampling_prob is None:
-        return (np.ones(len(columns)) if drawn.all() else None), []
-    problems = []
+        return np.ones(len(columns)) if drawn.all() else None
     if is_column(columns.frame, roles.sampling_prob):
         variable = columns[roles.sampling_prob]
         source, prob = f"Column {variable.name!r} (sampling_prob)", variable.numbers().copy()
         if sample.assumed is not None:
             prob[sample.assumed] = 1.0
         if np.isnan(prob).any() or (not drawn.all() and not prob[~drawn].any()):
-            prob = _recover(source, prob, sample, columns.index)
+            prob = _recover(source, prob, sample, columns)
     else:
         source, prob = "sampling_prob", np.full(len(columns), float(roles.sampling_prob))
         prob = prob if sample.assumed is None else np.where(sample.assumed, 1.0, prob)
-    _check_probabilities(source, prob, columns.index, drawn)
-
-    surplus = drawn - prob
-    variance = prob @ (1 - prob)
-    if cluster is not None:  # whole clusters may have been drawn together
-        variance = max(variance, (np.bincount(cluster, surplus - surplus.mean()) ** 2).sum())
-    mismatch = f"{source} implies about {prob.sum():,.0f} validated rows, but {drawn.sum():,} are"
-    if drawn.all():
-        problem = (
-            f"{mismatch}: every row. The data are analysed as complete. If rows that nobody "
-            "reviewed hold a placeholder, such as 0, mark the others with validated=."
+    _check_probabilities(source, prob, columns, drawn)
+    if drawn.all() and is_beyond_chance(prob):
+        raise ValueError(
+            f"{source} implies about {prob.sum():,.0f} validated rows, but all {len(prob):,} have "
+            "every value. If rows that nobody reviewed hold a placeholder, such as 0, empty them "
+            "or mark the others with validated=. If all were reviewed, leave out sampling_prob."
         )
-        return np.ones(len(columns)), [problem] if prob.min() < 1 else []
-    if abs(surplus.sum()) > _SURPRISING_Z * np.sqrt(variance) + 1:
-        hint = f" {LOST_HINT}" if surplus.sum() < 0 and roles.selected is None else ""
-        if surplus.sum() > 0 and roles.eligible is not None:
-            hint = f" Column {roles.eligible!r} must be empty on every row that was not drawn."
-        problems.append(
-            f"{mismatch}.{hint} Check the probabilities, or pass sampling_prob=None to estimate "
-            "them."
-        )
-    return prob, problems
+    return np.ones(len(columns)) if drawn.all() else prob
 
 
-def _recover(source: str, prob: Array, sample: Sample, index: pd.Index) -> Array:
+def _recover(source: str, prob: Array, sample: Sample, columns: Columns) -> Array:
     """Probabilities that were written down for drawn rows alone, from like rows."""
     drawn = sample.selected
     is_given = ~np.isnan(prob) & (drawn | (prob != 0))
@@ -75,7 +58,7 @@ def _recover(source: str, prob: Array, sample: Sample, index: pd.Index) -> Array
             if (recovered := _by_cell(prob, drawn, chosen)) is not None:
                 return recovered
     raise ValueError(
-        f"{source} must be seen on every row, but is missing on {describe_rows(index, ~is_given)}, "
+        f"{source} must be seen on every row, but is missing on {columns.describe(~is_given)}, "
         "and no few phase-one columns determine it. Give every row its probability or, if a fixed "
         "number was drawn from each stratum, pass strata= instead."
     )
@@ -100,7 +83,7 @@ def _by_cell(prob: Array, drawn: Array, columns: tuple[Array, ...]) -> Array | N
     return None if np.isnan(recovered).any() else recovered
 
 
-def _check_probabilities(source: str, prob: Array, index: pd.Index, drawn: Array) -> None:
+def _check_probabilities(source: str, prob: Array, columns: Columns, drawn: Array) -> None:
     outside = ~((prob > 0) & (prob <= 1))
     if outside.any():
         remedy = "Give each row its chance of being validated, which must be above zero."
@@ -108,12 +91,12 @@ def _check_probabilities(source: str, prob: Array, index: pd.Index, drawn: Array
             remedy = "They look like weights or percentages: pass 1 / weight, or divide by 100."
         raise ValueError(
             f"{source} must lie in (0, 1], but has values such as {prob[outside][0]:g} on "
-            f"{describe_rows(index, outside)}. {remedy}"
+            f"{columns.describe(outside)}. {remedy}"
         )
     impossible = (prob == 1) & ~drawn
     if impossible.any():
         raise ValueError(
-            f"{source} is 1 on {describe_rows(index, impossible)} that were not validated. "
+            f"{source} is 1 on {columns.describe(impossible)} that were not validated. "
             f"{LOST_HINT} Otherwise correct the probabilities, or pass sampling_prob=None."
         )
 

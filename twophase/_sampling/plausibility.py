@@ -4,13 +4,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import bdtr
+from scipy.special import bdtr, chdtrc
 
+from twophase._data.validated import FALSE_REFUSALS
 from twophase._data.variable import Variable
 from twophase._threads import in_threads
-from twophase._types import Array
+from twophase._types import Array, Remark
 
-_FALSE_ALARMS = 0.002  # at most, in each fit, over all parts together
+_SURPLUS_HINT = "Phase-two columns, eligibility too, must be empty on rows that were not drawn."
+_CLUMPED = 0.2  # a lenient test, since to miss clumping would refuse a sound study
 _N_BANDS = 5
 _LARGE_PART = 0.15  # of the cohort
 _PLAINLY = 15.0  # rows expected where none was found: chance does that once in three million
@@ -34,19 +36,22 @@ def check_sampling(
     shortfall_hint: str = "",
     n_jobs: int | None = None,
     factors: Sequence[Variable] = (),
-) -> list[str]:
-    """Refuse if a large part had no chance of review, and warn if ``prob`` is contradicted."""
+) -> list[Remark]:
+    """Refuse if a large part had no chance of review, or if ``prob`` is flatly contradicted."""
     if validated.all():
         return []
-    divisions = _divide(records, others, n_jobs) + [_by_level(factor) for factor in factors]
+    divisions = [_Parts(["the cohort"], np.zeros(len(validated), dtype=np.uint8))]
+    divisions += _divide(records, others, n_jobs) + [_by_level(factor) for factor in factors]
     assumed = np.full(len(validated), validated.mean()) if prob is None else prob
-    n_parts = sum(len(parts.labels) for parts in divisions)
-    worst, problem = _FALSE_ALARMS / max(n_parts, 1), ""
+    bar, problems = FALSE_REFUSALS / sum(len(parts.labels) for parts in divisions), []
     totals = in_threads(
         lambda parts: [*map(parts.total, (None, validated, assumed))], divisions, n_jobs
     )
+    if cluster is not None and not _were_drawn_together(validated, assumed, cluster):
+        cluster = None
+    contradictions = []
     for parts, (size, count, expected) in zip(divisions, totals, strict=True):
-        clumping = _clumping(parts, validated, assumed, cluster)
+        clumping = _clumping(parts, cluster)
         is_unseen = (count == 0) & (size >= _LARGE_PART * len(validated))
         is_unseen &= size * validated.mean() / clumping > _PLAINLY
         for k in np.flatnonzero(is_unseen):
@@ -56,19 +61,21 @@ def check_sampling(
                     f"{unseen}, so they plainly had no chance of review, and nothing shows what "
                     "their true values are. Validate some of them, or restrict the cohort."
                 )
-            worst, problem = 0.0, f"{unseen}, so the estimate extrapolates to them. Validate some."
+            rest = ", so the estimate extrapolates to them. Validate some."
+            problems = [Remark(unseen + rest, f"None in a large group was validated{rest}")]
         chance = _two_sided(count / clumping, size / clumping, expected / np.maximum(size, 1))
-        if prob is not None and chance.min() < worst:
-            k, worst = chance.argmin(), chance.min()
-            problem = (
-                f"The sampling probabilities do not fit the rows with {parts.labels[k]}: they "
+        if prob is not None and chance[k := chance.argmin()] < bar:
+            where = "" if parts is divisions[0] else "the rows with "
+            contradictions.append(
+                f"The sampling probabilities do not fit {where}{parts.labels[k]}: they "
                 f"imply about {expected[k]:,.0f} validated rows of {size[k]:,}, but "
                 f"{count[k]:,.0f} are. Give each row its own probability, or pass "
-                "sampling_prob=None, without strata, to estimate them."
+                "sampling_prob=None, without strata, to estimate them. "
+                + (shortfall_hint if count[k] < expected[k] else "" if where else _SURPLUS_HINT)
             )
-            if shortfall_hint and count[k] < expected[k]:
-                problem += f" {shortfall_hint}"
-    return [problem] if problem else []
+    if contradictions:
+        raise ValueError(contradictions[0].strip())
+    return problems
 
 
 def _by_level(factor: Variable) -> _Parts:
@@ -106,19 +113,21 @@ def _count_below(cuts: Array, values: Array) -> Array:
     return (values > cuts[:, None]).sum(axis=0, dtype=np.uint8)
 
 
-def _clumping(parts: _Parts, validated: Array, prob: Array, cluster: Array | None) -> Array:
-    """How many times over each count's variance is, if whole clusters were drawn together."""
-    if cluster is None:
-        return np.ones(len(parts.labels))
-    spread, surplus = np.sqrt(prob * (1 - prob)), validated - prob
-    together = np.bincount(cluster, spread) ** 2 - np.bincount(cluster, spread**2)
-    alike = np.bincount(cluster, surplus - surplus.mean()) ** 2 - np.bincount(cluster, surplus**2)
-    correlation = np.clip(alike.sum() / (together.sum() or 1.0), 0, 1)
-    cells = np.bincount(
-        cluster * len(parts.labels) + parts.codes, spread, (cluster.max() + 1) * len(parts.labels)
-    )
-    whole = (cells.reshape(-1, len(parts.labels)) ** 2).sum(axis=0)
-    return 1 + correlation * np.maximum(whole / np.maximum(parts.total(spread**2), 1e-12) - 1, 0)
+def _were_drawn_together(validated: Array, prob: Array, cluster: Array) -> bool:
+    """Whether the clusters differ in their charts by more than single draws would make them."""
+    prob = np.minimum(prob * validated.sum() / prob.sum(), 1)
+    surplus, variance = validated - prob, np.bincount(cluster, prob * (1 - prob))
+    squares = np.bincount(cluster, surplus)[variance > 0] ** 2 / variance[variance > 0]
+    return bool(chdtrc(len(squares), squares.sum()) < _CLUMPED)
+
+
+def _clumping(parts: _Parts, cluster: Array | None) -> Array:
+    """The most rows of each part that may have been drawn as one, which gives a safe bound."""
+    largest = np.ones(len(parts.labels))
+    if cluster is not None:
+        cells, sizes = np.unique(cluster * len(largest) + parts.codes, return_counts=True)
+        np.maximum.at(largest, cells % len(largest), sizes)
+    return largest
 
 
 def _two_sided(count: Array, size: Array, share: Array) -> Array:

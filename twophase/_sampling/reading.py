@@ -9,34 +9,26 @@ from twophase._data.confirmed import HINT
 from twophase._data.domain import read_survey_weight
 from twophase._data.roles import Roles
 from twophase._data.sample import Sample, is_binary
+from twophase._data.validated import is_beyond_chance
 from twophase._data.variable import Variable
 from twophase._sampling.design import Design
 from twophase._sampling.known_prob import LOST_HINT, read_sampling_prob
 from twophase._sampling.plausibility import check_sampling
-from twophase._types import Array, Private
+from twophase._types import Array, Remark
 
-_IMPLAUSIBLE = -14.0  # the logarithm of a chance of one in a million
 MIN_CLUSTERS = 5
 _FEW_CLUSTERS = 30
 
 
 def read_design(
     cohort: Cohort, sample: Sample, n_jobs: int | None
-) -> tuple[Design, list[str], list[str]]:
+) -> tuple[Design, list[Remark], list[Remark]]:
     """The design, any problems with it, and any notes."""
     columns, roles = cohort.columns, sample.roles
     strata = columns.groups(roles.strata, "strata") if roles.strata else None
     if strata is not None and sample.assumed is not None:
         strata = pd.factorize(np.where(sample.assumed, -1, strata))[0]
     cluster, survey_strata = read_units(columns, roles)
-    try:
-        prob, problems = read_sampling_prob(columns, sample, strata, cluster)
-        placeholders, notes = _check_one_sided(sample, prob)
-        contradictions = _contradictions(columns, sample, prob, cluster, n_jobs)
-    except ValueError as error:
-        if not _has_only_recorded_events(sample):
-            raise
-        raise ValueError(f"{error} {HINT}") from None
     together = cluster
     if roles.fold_groups is not None:
         together = columns.groups([roles.fold_groups], "fold_groups")
@@ -45,6 +37,14 @@ def read_design(
                 f"Column {roles.fold_groups!r} (fold_groups) splits a cluster. Give all rows of a "
                 "cluster the same group."
             )
+    try:
+        prob = read_sampling_prob(columns, sample, strata)
+        notes = _check_one_sided(sample, prob, together)
+        problems = _contradictions(columns, sample, prob, together, n_jobs)
+    except ValueError as error:
+        if not _has_only_recorded_events(sample):
+            raise
+        raise ValueError(f"{error} {HINT}") from None
     design = Design(
         validated=sample.validated,
         prob=prob,
@@ -57,13 +57,12 @@ def read_design(
         drawn=sample.drawn,
         ineligible=sample.ineligible,
     )
-    problems = (problems or contradictions) + placeholders + _check_clusters(design, roles)
-    return design, problems, notes
+    return design, problems + _check_clusters(design, roles), notes
 
 
 def _contradictions(
     columns: Columns, sample: Sample, prob: Array | None, cluster: Array | None, n_jobs: int | None
-) -> list[str]:
+) -> list[Remark]:
     """Among the rows that were open to review."""
     rows = slice(None) if sample.assumed is None else ~sample.assumed
     others = dict(zip(sample.phase_one_names, sample.phase_one[:, rows], strict=False))
@@ -71,7 +70,8 @@ def _contradictions(
     factors = [columns[name] for name in sample.phase_one_factor_sources]
     if sample.assumed is not None:
         factors = [Variable(factor.column[rows]) for factor in factors]
-    prob, cluster = (None if values is None else values[rows] for values in (prob, cluster))
+    prob = None if prob is None else prob[rows]
+    cluster = None if cluster is None else pd.factorize(cluster[rows])[0]
     hint = LOST_HINT if sample.roles.selected is None else ""
     return check_sampling(
         records, others, sample.selected[rows], prob, cluster, hint, n_jobs, factors
@@ -93,16 +93,12 @@ def count_clusters(design: Design, rows: Array | None = None) -> int:
     )
 
 
-def few_clusters(count: int, roles: Roles, where: str = "") -> list[str]:
-    if count >= _FEW_CLUSTERS:
-        return []
-    return [
-        f"Only {count} clusters of {roles.cluster!r} have validated rows{where}, so the intervals "
-        "may be too narrow."
-    ]
+def few_clusters(count: int, roles: Roles) -> list[Remark]:
+    fact = f"clusters of {roles.cluster!r} have validated rows, so the intervals may be too narrow."
+    return [Remark(f"Only {count} {fact}", f"Few {fact}")] if count < _FEW_CLUSTERS else []
 
 
-def _check_clusters(design: Design, roles: Roles) -> list[str]:
+def _check_clusters(design: Design, roles: Roles) -> list[Remark]:
     if design.cluster is None:
         return []
     if (count := count_clusters(design)) < MIN_CLUSTERS:
@@ -144,25 +140,27 @@ def _count_units(cohort: Cohort) -> tuple[int, ...]:
     return tuple(counts.tolist())
 
 
-def _check_one_sided(sample: Sample, prob: Array | None) -> tuple[list[str], list[str]]:
-    """Warnings and notes on columns that vary on validated rows alone, and have no proxy.
+def _check_one_sided(sample: Sample, prob: Array | None, cluster: Array | None) -> list[Remark]:
+    """Notes on the columns with no proxy that vary on validated rows alone, beyond chance.
 
     Either every such row was chosen, as in a case-cohort sample, or the rest hold a placeholder.
     """
-    problems: list[str] = []
-    notes: list[str] = []
-    roles, other = sample.roles, sample.was_read.argmin()
+    other, notes = sample.was_read.argmin(), []
+    chance = np.full(len(sample), sample.was_read.mean()) if prob is None else prob
     for name, block in sample.one_sided.items():
-        unlike = np.logical_or.reduce([values != values[other] for values in block.values()])
+        rows = np.flatnonzero(np.any([v != v[other] for v in block.values()], axis=0))
+        if cluster is not None:  # they may have been drawn together
+            rows = rows[np.unique(cluster[rows], return_index=True)[1]]
+        if not is_beyond_chance(chance[rows]):
+            continue
         fact = f"Column {name!r} has one value on every row that was not validated"
         remedy = "If that is a placeholder, such as an unticked box, empty it on those rows"
-        if prob is not None and np.log(prob[unlike]).sum() < _IMPLAUSIBLE:
+        if prob is not None:
             raise ValueError(f"{fact}, which the sampling probabilities rule out. {remedy}.")
-        if prob is None and (roles.validated is not None or roles.selected is not None):
-            problems.append(
-                f"{fact}, and was taken as true there. {remedy}; if not, add it to strata=."
+        if sample.roles.is_sampled:
+            raise ValueError(
+                f"{fact}. {remedy}. If it is true there, as in a case-cohort sample, add it to "
+                f"strata=, or pass missing_codes={{{name!r}: []}}."
             )
-        elif prob is None:
-            note = f"{fact}, as in a case-cohort sample."
-            notes.append(Private(f"{note} {remedy}.").shared_as(note))
-    return problems, notes
+        notes.append(Remark(f"{fact}, as in a case-cohort sample."))
+    return notes

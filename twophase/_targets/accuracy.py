@@ -19,7 +19,7 @@ from twophase._targets.accuracy_rows import cells, columns_at, place_scores, slo
 from twophase._targets.agreement import BLOCK, MEASURES, measure_of
 from twophase._targets.base import Estimand, Needs, Target, column
 from twophase._targets.row_values import group_codes, score_guides, with_groups
-from twophase._types import AccuracyMethod, Approach, Array
+from twophase._types import AccuracyMethod, Approach, Array, Remark
 from twophase._words import listed
 
 _PLANNED = ["sensitivity", "ppv"]
@@ -133,7 +133,7 @@ class Accuracy(Target):
         target._count_flags(code)
         return target
 
-    def problems(self) -> list[str]:
+    def problems(self) -> list[Remark]:
         sample, problems = self.sample, []
         for screen, (rows, _), unread in zip(self.screens, self._census, self._unread, strict=True):
             problems += [
@@ -151,12 +151,14 @@ class Accuracy(Target):
         fewest = int(min(outcome.sum(), (1 - outcome).sum()))
         if not fewest and not self.only_positives:
             problems.append("The charts all give one answer, so some measures are undefined.")
-        elif fewest < _LEAST_FOR_AUC and "auc" in self.names:
-            problems.append(
+        remarks = [Remark(problem) for problem in problems]
+        if 0 < fewest < _LEAST_FOR_AUC and "auc" in self.names:
+            problem = (
                 f"Too few charts: the rarer answer is on only {fewest}, and the interval of an AUC "
                 f"needs {_LEAST_FOR_AUC}. It may be too narrow."
             )
-        return problems
+            remarks.append(Remark(problem, "Too few charts: an AUC's interval may be too narrow."))
+        return remarks
 
     def why_only_ppv(self) -> str:
         return (
@@ -191,10 +193,13 @@ class Accuracy(Target):
             {k for k in (0, 1) if rows[k] and not read[k]} for rows, read in self._census
         ]
 
-    def _describe_gaps(self) -> list[str]:
+    def _describe_gaps(self) -> list[Remark]:
         return [
-            f"The measures of {name!r} leave out the {rows[2]:,} rows on which it is missing or "
-            "unsure. The prevalence is that of all rows."
+            Remark(
+                f"The measures of {name!r} leave out the {rows[2]:,} rows on which it is missing "
+                "or unsure. The prevalence is that of all rows.",
+                f"The measures of {name!r} leave out the rows on which it is missing or unsure.",
+            )
             for name, (rows, _) in zip(self.labels, self._census, strict=True)
             if rows[2]
         ]

@@ -22,7 +22,7 @@ from twophase._targets.contrasts import AMONG_ONE_ARM, RATIOS, TWO_ARMS, arm_est
 from twophase._targets.hidden import can_impute, with_imputed_fits
 from twophase._targets.outcome_models import Response
 from twophase._targets.treatment_models import free_names
-from twophase._types import Approach, Array, EffectMethod
+from twophase._types import Approach, Array, EffectMethod, Remark
 from twophase._words import listed
 
 
@@ -107,7 +107,7 @@ class Arms(Target):
             return "it needs every covariate on every row"
         return super().why_unavailable(method)
 
-    def check_groups(self, variable: Variable, is_refitted: bool) -> list[str]:
+    def check_groups(self, variable: Variable, is_refitted: bool) -> list[Remark]:
         roles, name = self.sample.roles, variable.name
         if name in (*roles.after_baseline, roles.validated):
             raise ValueError(
@@ -116,10 +116,11 @@ class Arms(Target):
             )
         if is_refitted or name in roles.covariates or _is_banded_covariate(self.sample, variable):
             return []
-        return [
+        problem = (
             f"Column {name!r} is not a covariate. Its subgroup effects are biased if it predicts "
             "treatment or validation. To be safe, add it to covariates."
-        ]
+        )
+        return [Remark(problem)]
 
     def counted_events(self, seen: Variables) -> Array:
         """The rows whose events the risks count."""

@@ -12,7 +12,7 @@ from twophase._data.sample import Sample, arms_in_words
 from twophase._data.variable import Variable
 from twophase._nuisance.engine import Fitter
 from twophase._nuisance.views import View
-from twophase._types import Approach, Array
+from twophase._types import Approach, Array, Remark
 from twophase._voice import Voice
 
 
@@ -203,12 +203,14 @@ class Target:
         n_events = int(true.outcome[known].sum())
         return {"events": n_events, "non-events": int(known.sum()) - n_events}
 
-    def problems(self) -> list[str]:
+    def problems(self) -> list[Remark]:
         return []
 
     def why_unavailable(self, method: str) -> str:
         if method not in self.methods:
             return f"this analysis offers {list(self.methods)}"
+        if method == "naive" and self.sample.doubts:
+            return self.sample.doubts[0].removesuffix(".")
         if method == "naive" and self.sample.recorded is None:
             roles = self.sample.roles
             lacking = [
@@ -222,7 +224,7 @@ class Target:
         """Why these rows cannot tell of the target, though each arm has validated ones."""
         return ""
 
-    def check_groups(self, variable: Variable, is_refitted: bool) -> list[str]:
+    def check_groups(self, variable: Variable, is_refitted: bool) -> list[Remark]:
         """Refuse a column whose groups have no meaning here, and return any problems with it."""
         return []
 

@@ -18,7 +18,7 @@ from twophase._targets.base import Estimand, Needs, Target, column
 from twophase._targets.imputer import Imputations
 from twophase._targets.likelihoods import Cox, Likelihood, fit_model
 from twophase._targets.model_rows import ModelRows
-from twophase._types import Approach, Array, RegressionMethod
+from twophase._types import Approach, Array, RegressionMethod, Remark
 
 _MOST_FACTOR_NUMBERS = 10**8
 _PILOT_RIDGE = 0.1  # of one row's information
@@ -48,7 +48,7 @@ class Coefficients(Target):
     methods = get_args(RegressionMethod)
     has_final_guess = True
 
-    def __init__(self, model: ModelRows, doubts: Sequence[str] = ()) -> None:
+    def __init__(self, model: ModelRows, doubts: Sequence[Remark] = ()) -> None:
         super().__init__(model.sample)
         self._doubts = doubts
         self.model, self.imputer, self.names = model, model.imputer(), model.terms.names
@@ -145,8 +145,8 @@ class Coefficients(Target):
             return super().count_events()
         return {"events": int((self.sample.true.outcome[self.sample.validated] > 0).sum())}
 
-    def problems(self) -> list[str]:
-        return [*self.model.terms.problems, *self._doubts]
+    def problems(self) -> list[Remark]:
+        return list(self._doubts)
 
     @cached_property
     def _records_can_be_fitted(self) -> bool:

@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 
 from twophase._data.columns import Columns
-from twophase._data.frames import describe_rows
 from twophase._data.labels import as_written
 from twophase._data.predictors import by_frequency
+from twophase._data.proxies import NO_NAIVE
 from twophase._data.sample import Sample
 from twophase._formulas.factors import ROW
 from twophase._formulas.formula import Formula
-from twophase._formulas.terms import Table, Terms
+from twophase._formulas.terms import NO_TIME, Table, Terms
 from twophase._nuisance.sampling import sampling_weights
 from twophase._nuisance.settings import Settings
 from twophase._sampling.design import Design
 from twophase._targets.imputer import FEW_VALUES, Imputer, Values
-from twophase._types import Array
+from twophase._types import Array, Remark
 
 _MAX_CELLS = 200
 
@@ -57,8 +57,10 @@ class ModelRows:
             proxies = roles.covariate_proxies.items()
             values["recorded"] = true | {k: inputs[k].read_proxy(columns[v]) for k, v in proxies}
             values["recorded"][roles.outcome] = sample.recorded.outcome
-        self.sample = replace(sample, values=values, notes=(*sample.notes, *self.terms.notes))
+        self.sample = replace(sample, values=values)
         self._check_values(columns)
+        if sample.recorded is not None and (doubt := self._doubt_records(columns)):
+            self.sample = replace(sample, values={"true": true}, recorded=None, doubts=(doubt,))
 
     def validated(self, sample: Sample) -> tuple[Table, Array]:
         """The validated rows as a table, and which rows those are."""
@@ -66,12 +68,10 @@ class ModelRows:
         return self.terms.table({k: v[rows] for k, v in sample.values["true"].items()}), rows
 
     def recorded(self, sample: Sample) -> tuple[Table, Array]:
-        """The records as a table, and the rows on which it is whole."""
+        """The records as a table, and the rows that have them all."""
         values = sample.values["recorded"]
         rows = np.flatnonzero(np.isfinite(sum(values.values())))
-        table = self._recorded_terms.table({k: v[rows] for k, v in values.items()})
-        is_valid = ~np.logical_or.reduce([wrong for _, wrong, _ in self._faults(table)])
-        return (table if is_valid.all() else table.take(is_valid)), rows[is_valid]
+        return self._recorded_terms.table({k: v[rows] for k, v in values.items()}), rows
 
     def terms_for_new_rows(self, design: Design, settings: Settings) -> Terms:
         values = self.sample.values["true"] | self._with_gaps
@@ -135,7 +135,7 @@ class ModelRows:
         time, entry, offset = map(formula.special.get, ("time", "entry", "offset"))
         for name, values, sources in zip(terms.names, rows.x, terms.sources, strict=True):
             yield f"The term {name!r} is not finite", ~np.isfinite(values), sources
-        response = {name for factor in terms.response for name in factor.columns}
+        response = {*terms.response.columns}
         yield "The response is not finite", ~np.isfinite(rows.y), response
         sources = {offset, *terms.columns_of(formula.offsets + formula.strata)}
         yield "The offset or a stratum is not finite", ~np.isfinite(rows.offset), sources
@@ -147,21 +147,40 @@ class ModelRows:
         }[self.family]
         yield f"Column {outcome!r} must be {wanted}, but is not", is_wrong, response
         yield f"Column {time!r} (time) is negative", rows.time < 0, {time}
-        is_late = rows.entry >= rows.time
-        yield f"Column {entry!r} (entry) is not before the time", is_late, {time, entry}
+        yield f"Column {entry!r} (entry) is after the time", rows.entry > rows.time, {time, entry}
+        is_timeless = (rows.entry == rows.time) | (rows.offset == NO_TIME)
+        is_wrong = is_timeless & ((rows.y > 0) | (self.family in ("gaussian", "binomial")))
+        yield (
+            "There is an outcome with no time at risk",
+            is_wrong,
+            sources | response | {time, entry},
+        )
+
+    def _doubt_records(self, columns: Columns) -> Remark | None:
+        """To leave out the records that the model cannot take would bias it further."""
+        values, fact = self.sample.values["recorded"], f"{NO_NAIVE}, since the model cannot take"
+        public = f"{fact} some of the records."
+        for name, proxy in self.sample.roles.covariate_proxies.items():
+            if (np.isnan(values[name]) & ~columns[proxy].gaps).any():
+                return Remark(
+                    f"{fact} some labels of {proxy!r}. Spell them as in {name!r}.", public
+                )
+        with suppress(ValueError):  # then no record can be fitted, and the target says so
+            table, rows = self.recorded(self.sample)
+            for fault, is_wrong, _ in self._faults(table):
+                if is_wrong.any():
+                    where = columns.describe(np.isin(np.arange(len(columns)), rows[is_wrong]))
+                    return Remark(f"{public} With them: {fault} on {where}.", public)
+        return None
 
     def _check_values(self, columns: Columns) -> None:
         validated, phase_two = self.sample.validated, self.sample.phase_two
         table = self.with_borrowed_values()
-        is_constant = np.ptp(table.x, axis=1) == 0
-        if self.terms.problems and is_constant.sum() > self.terms.names.count("Intercept"):
-            raise ValueError(self.terms.problems[0])  # the likely cause of a constant term
         for fault, is_wrong, sources in self._faults(table):
             rows = is_wrong & validated if sources & {*phase_two} else is_wrong
             if rows.any():
                 raise ValueError(
-                    f"{fault} on {describe_rows(columns.index, rows)}. Correct the values, or the "
-                    "formula."
+                    f"{fault} on {columns.describe(rows)}. Correct the values, or the formula."
                 )
 
 

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from twophase._data.columns import Columns
-from twophase._data.frames import describe_rows
 from twophase._data.missing_codes import blank_missing_codes
 from twophase._formulas.factors import ROW
 from twophase._formulas.inputs import Input
@@ -42,7 +41,7 @@ def table_of(frame: pd.DataFrame, model: ModelRows, terms: Terms) -> Table:
     table = terms.table(values)
     if (rows := ~np.isfinite(table.x.sum(axis=0) + table.offset)).any():
         raise ValueError(
-            f"The model has no value on {describe_rows(frame.index, rows)}: a term is not finite "
+            f"The model has no value on {columns.describe(rows)}: a term is not finite "
             "there, or has a level that was not fitted. Correct those rows."
         )
     return table

@@ -20,7 +20,7 @@ from twophase._targets.average import Nuisances
 from twophase._targets.base import Estimand, Needs, Predictions, Target
 from twophase._targets.grids import STEPS, Distribution, Grid, Inverse, inverse
 from twophase._targets.row_values import group_codes, outcome_record, with_groups
-from twophase._types import Approach, Array, QuantileMethod
+from twophase._types import Approach, Array, QuantileMethod, Remark
 from twophase._words import listed
 
 _LEAST_BEYOND = 5  # effective charts
@@ -113,13 +113,16 @@ class Quantiles(Target):
             "(Woodruff 1952)."
         ]
 
-    def problems(self) -> list[str]:
+    def problems(self) -> list[Remark]:
         rows = self.sample.validated & (group_codes(self.sample) == self._group)
         size = effective_size((self._design.mass * self._weight)[rows])
         return [
-            f"Too few charts: the validated rows count as {size:.0f}, so under {_LEAST_BEYOND} lie "
-            f"beyond the {_in_words(q)}. Its interval may be too narrow, or have no end. Review "
-            "more rows whose records are extreme."
+            Remark(
+                f"Too few charts: the validated rows count as {size:.0f}, so under {_LEAST_BEYOND} "
+                f"lie beyond the {_in_words(q)}. Its interval may be too narrow, or have no end. "
+                "Review more rows whose records are extreme.",
+                "Too few charts lie beyond a quantile: its interval may be too narrow.",
+            )
             for q in self.labels
             if min(q, 1 - q) * size < _LEAST_BEYOND
         ]

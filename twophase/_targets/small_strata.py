@@ -19,7 +19,7 @@ from twophase._targets.coefficients import Coefficients, Nuisances
 from twophase._targets.imputer import Imputations
 from twophase._targets.likelihoods import Cox, fit_model
 from twophase._targets.model_rows import ModelRows
-from twophase._types import Approach, Array
+from twophase._types import Approach, Array, Remark
 
 _LEAST_STRATA = 5
 _DRAWN_ROWS, _LEAST_DRAWS, _MOST_DRAWS = 60_000, 4, 10
@@ -48,7 +48,10 @@ def choose_target(model: ModelRows) -> Coefficients:
     remedy = "Validate whole strata, merge strata, or leave out strata() and pass cluster=."
     if size < _LEAST_FOR_WEIGHTING:
         raise ValueError(f"{fact}. {remedy}")
-    doubt = f"{fact}. Unequal weights may then bias the coefficients toward zero. {remedy}"
+    doubt = Remark(
+        f"{fact}. Unequal weights may then bias the coefficients toward zero. {remedy}",
+        "The strata hold few validated rows, which may bias the coefficients toward zero.",
+    )
     return Coefficients(model, [doubt] if size < _ENOUGH_FOR_WEIGHTING else [])
 
 

@@ -24,7 +24,7 @@ from twophase._targets.censoring import exit_kinds
 from twophase._targets.contrasts import AMONG_ONE_ARM, against_reference, if_all_had
 from twophase._targets.hazards import Hazards, fit_hazards, recorded_ratios
 from twophase._targets.outcome_models import Response
-from twophase._types import Approach, Array, StackFamily
+from twophase._types import Approach, Array, Remark, StackFamily
 from twophase._words import capitalised
 
 _EARLY_SHARE, _EARLY_FACTOR = 0.1, 10  # of the events, and of the typical time
@@ -114,13 +114,16 @@ class Survival(Arms):
         is_event = exit_kinds(self.sample.true, self.horizon)["event"]
         return {"events": int(is_event[self.sample.validated].sum())}
 
-    def problems(self) -> list[str]:
+    def problems(self) -> list[Remark]:
         true = self.sample.true
         events = true.arms[:, exit_kinds(true, self.horizon)["event"]].sum(axis=1)
         ever = true.arms[:, true.is_seen & (true.outcome == 1)].sum(axis=1)
+        fact = (
+            "has no validated event by the horizon, so its risk and the intervals are unreliable."
+        )
+        advice = "Validate more, or choose a later horizon."
         return self._check_units() + [
-            f"The {name} arm has no validated event by the horizon, so its risk and the intervals "
-            "are unreliable. Validate more, or choose a later horizon."
+            Remark(f"The {name} arm {fact} {advice}", f"An arm {fact}")
             for name, count, total in zip(self.arm_words, events, ever, strict=True)
             if total and not count
         ]
@@ -230,7 +233,7 @@ class Survival(Arms):
         risks = [name for name in super()._offered() if name not in AMONG_ONE_ARM]
         return [*risks, "rmst_difference", "rmst"]
 
-    def _check_units(self) -> list[str]:
+    def _check_units(self) -> list[Remark]:
         """A horizon in years on times in days comes before nearly every event."""
         true = self.sample.true
         assert true.time is not None
@@ -239,11 +242,12 @@ class Survival(Arms):
         is_far = np.median(times) > _EARLY_FACTOR * self.horizon
         if not is_far or n_early > _EARLY_SHARE * is_event.sum():
             return []
-        return [
+        problem = (
             f"horizon={self.horizon:g} may be in other units than {self.sample.roles.time!r}, "
             f"whose median is {np.median(times):.4g}: only {n_early:,} of {is_event.sum():,} "
             "validated events come by then. Give both in the same units; a duration is in days."
-        ]
+        )
+        return [Remark(problem, "The horizon comes before nearly every event.")]
 
 
 def _response(hazards: Hazards, until: float, is_time: bool) -> Response:

@@ -78,7 +78,7 @@ def first_wave(
     is_new = awaiting_a_wave(frame)
     frame = frame[is_new] if is_new.any() else frame
     domain = read_domain(frame, Roles(outcome=None, where=where))
-    columns = Columns(domain.take(frame))
+    columns = domain.take(frame)
     proxies = [name for name in (treatment_proxy, outcome_proxy) if name is not None]
     names = list(dict.fromkeys(proxies + as_list(strata)))
     if not names:
@@ -209,7 +209,9 @@ def _read_cost(cohort: Cohort, cost: Any) -> Array:
     if pd.api.types.is_hashable(cost):
         values = cohort.columns[cost].numbers()
     elif len(cost) == len(domain.inside):
-        values = Variable(pd.Series(cost, name="cost")[domain.inside]).numbers()
+        values = Variable(
+            pd.Series(cost, name="cost")[domain.inside], cohort.columns.positions
+        ).numbers()
     else:
         raise ValueError(problem)
     if not (values > 0).all():

@@ -6,12 +6,14 @@ import re
 from pathlib import Path
 from typing import Any
 
+from twophase._files import file_to_write, has_content, replace_file
 from twophase._version import __version__
 from twophase.studies._replicate import Record
 from twophase.studies._settings import changed_settings, plain
 
 _FORMAT = "twophase-study"
 _VERSION = 3
+_NO_MESSAGE = "It failed. The message is not kept, since it may quote a patient's values."
 _FIRST_RELEASE = "0.1.0"  # its records do not name it
 
 
@@ -27,17 +29,28 @@ class Checkpoint:
         self.old_generator: Any = None
         if self.path is None:
             return
-        if self.path.exists() and self.path.stat().st_size:
+        if has_content(self.path):
             self._resume(self.path, settings)
         else:
             self.path.parent.mkdir(parents=True, exist_ok=True)
-            self._append({"format": _FORMAT, "version": _VERSION, "settings": plain(settings)})
+            header = {"format": _FORMAT, "version": _VERSION, "settings": plain(settings)}
+            replace_file(file_to_write(self.path), _line(header))
+
+    def needs(self, key: tuple[int, int]) -> bool:
+        """A replicate that failed is run again for its message, which the file does not hold."""
+        return key not in self.done or _NO_MESSAGE in self.done[key]["errors"].values()
 
     def add(self, record: Record) -> None:
-        is_transient = record.pop("is_transient", False)
-        self.done[record["cell"], record["replicate"]] = record | {"release": __version__}
-        if not is_transient:
-            self._append(record | {"release": __version__})
+        key, is_transient = (record["cell"], record["replicate"]), record.pop("is_transient", False)
+        if key in self.done:
+            errors = self.done[key]["errors"]
+            errors |= {stage: text for stage, text in record["errors"].items() if stage in errors}
+            return
+        self.done[key] = record | {"release": __version__}
+        if self.path is not None and not is_transient:
+            errors = dict.fromkeys(record["errors"], _NO_MESSAGE)
+            with self.path.open("ab") as file:
+                file.write(_line(self.done[key] | {"errors": errors}))
 
     def releases(self, keys: list[tuple[int, int]]) -> set[str]:
         """The releases that computed these replicates, or that will."""
@@ -48,11 +61,6 @@ class Checkpoint:
             f"The checkpoint {self.path} was written with different settings: {reason}. If you "
             "changed the study, restore it; or else choose another path."
         )
-
-    def _append(self, record: dict[str, Any]) -> None:
-        if self.path is not None:
-            with self.path.open("a", encoding="utf-8", newline="\n") as file:
-                file.write(json.dumps(record, allow_nan=False) + "\n")
 
     def _resume(self, path: Path, settings: dict[str, Any]) -> None:
         *lines, unfinished = path.read_bytes().split(b"\n")
@@ -72,6 +80,10 @@ class Checkpoint:
             self.done[record["cell"], record["replicate"]] = _migrated(record)
         if unfinished:  # the study was killed while writing
             os.truncate(path, path.stat().st_size - len(unfinished))
+
+
+def _line(record: dict[str, Any]) -> bytes:
+    return json.dumps(record, allow_nan=False).encode() + b"\n"
 
 
 def _migrated(record: Record) -> Record:

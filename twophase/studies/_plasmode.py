@@ -161,7 +161,7 @@ class _Cohort:
         inside = domain.inside
         if is_confirming:
             cohort = full._analysis.cohort
-            flags = read_outcome(cohort.recoded, cohort.roles)[0][roles.outcome_proxy]
+            flags = read_outcome(cohort.recoded, cohort.roles)[roles.outcome_proxy]
             inside = domain.expand(flags == 1, False)
         cluster, strata = read_units(columns, roles)
         unit = np.arange(len(frame)) if cluster is None else cluster
@@ -172,7 +172,7 @@ class _Cohort:
         if strata is not None and (units.draws == 1).any():
             inherited[_STRATUM_COLUMN] = units.collapsed_strata(_influence(full, estimands))
         if np.ptp(units.factors):
-            weight = read_survey_weight(Columns(domain.take(frame)), roles)
+            weight = read_survey_weight(domain.take(frame), roles)
             inherited[_WEIGHT_COLUMN] = domain.expand(1.0 if weight is None else weight, 0.0)
         return cls(frame, roles, inside, units, inherited)
 
@@ -268,7 +268,7 @@ def _read_rule(frame: pd.DataFrame, rule: Any, shares: list[float], inside: Arra
     if score.shape != (len(frame),):
         raise ValueError(f"{problem}, and gives the shape {score.shape}.")
     if (is_bad := inside & ~(np.isfinite(score) & (score > 0))).any():
-        raise ValueError(f"{problem}, and fails on {describe_rows(frame.index, is_bad)}.")
+        raise ValueError(f"{problem}, and fails on {describe_rows(is_bad)}.")
     if not shares and score[inside].max() > 1:
         raise ValueError("rule gives values above 1. Pass validated_share to have them scaled.")
     return score

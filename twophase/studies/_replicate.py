@@ -128,7 +128,7 @@ class Protocol:
         record["truth"] = {record_key(k, arm): v for k in truth for arm, v in truth[k].items()}
         if fit:
             record["results"] = {method: _effects(fit, method, truth) for method in fit.methods}
-            record["warnings"] = fit.warnings
+            record["warnings"] = [problem.public for problem in fit.warnings]
         if oracle:
             record["results"]["oracle"] = _effects(oracle, "ipw", truth)
         return record
@@ -137,8 +137,7 @@ class Protocol:
         """The arguments of the analysis, and its estimands; none stands for all that it has."""
         arguments = dataset.roles | self.options | (self.redraw.overrides if self.redraw else {})
         estimands, truth = self.estimands, _given_truth(dataset)
-        if not _takes_estimands(arguments) and estimands == ["ate"]:
-            estimands = list(truth)
+        estimands = estimands or (["ate"] if _takes_estimands(arguments) else list(truth))
         if truth and not truth.keys() >= set(estimands):
             raise ValueError(
                 f"The generator must return a Dataset whose truth has {estimands}. Give None for "

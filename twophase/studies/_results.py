@@ -203,7 +203,7 @@ def collect(records: list[Record], cells: list[dict[str, Any]], protocol: Protoc
     rows = [
         _row(r, key, method)
         for r in records
-        for key in keys[r["cell"]] or protocol.estimands
+        for key in keys[r["cell"]] or protocol.estimands or ["ate"]
         for method in methods
     ]
     replicates = pd.DataFrame(rows).astype(dict.fromkeys(["truth", *FIELDS], float))

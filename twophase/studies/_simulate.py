@@ -31,7 +31,7 @@ def simulate(
     grid: Mapping[str, Any] | Sequence[Mapping[str, Any]] | Frame | None = None,
     *,
     n_replicates: int = 200,
-    estimands: str | Sequence[str] = "ate",
+    estimands: str | Sequence[str] | None = None,
     methods: Sequence[str] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     n_jobs: int | None = None,
@@ -50,8 +50,8 @@ def simulate(
         The generator's settings: every combination, or the cells one by one.
     n_replicates : int, default 200
         Data sets in each cell. A checkpointed study can be resumed with more.
-    estimands : str or list of str, default "ate"
-        For a regression or a mean, the default is every key of the truth.
+    estimands : str or list of str, optional
+        By default "ate" for an effect, and otherwise every key of the truth.
     methods : list of str, optional
         Methods of `twophase.estimate`, and "oracle" for the complete data. By default, all.
     checkpoint : path, optional
@@ -81,15 +81,18 @@ def simulate(
     """
     check_count("n_replicates", n_replicates, least=1)
     check_count("random_state", random_state, least=0)
+    if estimands is not None and not as_list(estimands):
+        raise ValueError("estimands must name at least one, such as 'ate'.")
     chosen = None if methods is None else as_list(methods)
     protocol = Protocol(generator, as_list(estimands), chosen, options, random_state)
     cells = _cells(grid)
     _check_protocol(protocol, cells)
     settings = {name: value for name, value in vars(protocol).items() if name != "generator"}
+    settings["estimands"] = protocol.estimands or ["ate"]  # as a checkpoint spells the default
     store = Checkpoint(checkpoint, {"grid": cells, **settings})
     warn(check_stored(store, protocol, cells))
     keys = list(product(range(len(cells)), range(n_replicates)))
-    waiting = [key for key in keys if key not in store.done]
+    waiting = [key for key in keys if store.needs(key)]
     if len(releases := store.releases(keys)) > 1:
         warn(
             [
@@ -168,8 +171,6 @@ def _values(setting: Any) -> list[Any]:
 
 def _check_protocol(protocol: Protocol, cells: list[dict[str, Any]]) -> None:
     """Catch a misspelling now, and not once in every replicate."""
-    if not protocol.estimands:
-        raise ValueError("estimands must name at least one, such as 'ate'.")
     for method in protocol.methods or []:
         check_choice("Each of methods", method, (*get_args(EffectMethod), "oracle"))
     calls = as_list(protocol.options.get("analysis")) or [estimate, regress, mean]

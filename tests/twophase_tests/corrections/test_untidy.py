@@ -91,15 +91,17 @@ def test_a_confounder_that_spans_orders_of_magnitude(log_sd, pressure, clean):
 def test_one_wild_cell_is_named_and_moves_nothing(column, value, is_validated, pressure, clean):
     row = pressure["z"][pressure["y"].notna() == is_validated].idxmax()
     data = pressure.assign(**{column: pressure[column].mask(pressure.index == row, value)})
-    with pytest.warns(TwoPhaseWarning, match=f"'{column}' reads {value:.10g} on row {row}.*models"):
+    with pytest.warns(TwoPhaseWarning, match=f"'{column}' reads {value:.10g} on row {row} "):
         effect = fit_pressure(data).effect()
     assert abs(effect.estimate - clean.estimate) < clean.se / 4
 
 
-def test_a_repeated_code_gets_an_indicator(pressure, clean):
-    data = pressure.assign(bmi=pressure["bmi"].mask(pressure.index % 50 == 0, 999))
-    with pytest.warns(TwoPhaseWarning, match="999 on 40 rows.*indicator"):
-        assert abs(fit_pressure(data).effect().estimate - clean.estimate) < clean.se / 2
+@pytest.mark.parametrize("values", [(300, 1e9), (1e9, 300), (-1e4, 1e4)])
+def test_one_slip_does_not_predict_another(values, pressure, clean):
+    data = pressure.copy()
+    data.loc[[data["y"].first_valid_index(), data["y"].isna().idxmax()], "bmi"] = values
+    with pytest.warns(TwoPhaseWarning, match="'bmi' reads .* on 2 rows"):
+        assert abs(fit_pressure(data).effect().estimate - clean.estimate) < clean.se / 4
 
 
 def test_slipped_decimal_points_in_a_proxy_are_set_apart(pressure, clean):
@@ -159,7 +161,7 @@ def test_a_forecast_starts_at_the_fits_own_error(clinic, analyse):
 def test_probabilities_that_are_right_only_in_total(clinic, analyse, rng):
     data = clinic.complete.copy()
     data.loc[rng.random(1000) > 0.15 + 0.5 * data["event_ehr"], ["event", "early_art"]] = np.nan
-    with pytest.warns(TwoPhaseWarning, match="do not fit the rows with .*'event_ehr' at 1"):
+    with pytest.raises(ValueError, match="do not fit the rows with .*'event_ehr' at 1"):
         analyse(clinic, data, sampling_prob=data["event"].notna().mean())
     data.loc[data["event_ehr"] == 0, ["event", "early_art"]] = np.nan
     for prob in (None, data["event"].notna().mean()):

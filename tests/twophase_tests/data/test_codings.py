@@ -8,7 +8,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 from superlearn import GLM
-from twophase import TwoPhaseWarning
 from twophase.design import first_wave
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -76,8 +75,9 @@ def test_same_answer(change, options, clinic, analyse):
 )
 def test_an_unticked_box_is_not_an_answer(names, options, clinic, analyse):
     data = clinic.data.assign(r=clinic.data["event"].notna()).fillna(dict.fromkeys(names, 0))
-    with pytest.warns(TwoPhaseWarning, match="reads 0.0 on all .* not reviewed"):
-        assert_allclose(numbers(analyse(clinic, data, **options)), numbers(analyse(clinic)))
+    fit = analyse(clinic, data, **options)
+    assert_allclose(numbers(fit), numbers(analyse(clinic)))
+    assert "It was taken as empty there" in fit.methods_text()
 
 
 def nines(data, name):
@@ -85,9 +85,11 @@ def nines(data, name):
 
 
 REFUSED = {
-    "'event' looks like yes and no, but reads 9 .*missing_codes": (lambda d: nines(d, "event"), {}),
+    "'event' reads 9 .*yes and no.*missing_codes": (lambda d: nines(d, "event"), {}),
     "'early_art' must have two levels.*missing_codes": (lambda d: nines(d, "early_art"), {}),
-    "'event' is coded 1 and 2, opposite.*event=": (lambda d: relabel(d, 1, 2, ["event"]), {}),
+    "'event' is coded 1 and 2.*event=": (lambda d: relabel(d, 1, 2), {}),
+    "'event_ehr' runs opposite": (lambda d: d.assign(event=1 - d.event), {}),
+    "'early_art_ehr' runs opposite": (lambda d: d.assign(early_art_ehr=1 - d.early_art_ehr), {}),
     "'event' has the labels.*event=": (lambda d: relabel(d, "dead", "alive"), {}),
     "event='died' needs two labels": (lambda d: relabel(d, "dead", "alive"), {"event": "died"}),
     "'event' has one value on every row.*empty it": (
@@ -120,20 +122,6 @@ def test_refused(message, clinic, analyse):
     change, options = REFUSED[message]
     with pytest.raises(ValueError, match=message):
         analyse(clinic, change(clinic.data), **options)
-
-
-WARNED = {
-    "'event' is coded 1 and 2.*event=": lambda d: relabel(d, 1, 2),
-    "'event_ehr' runs opposite": lambda d: d.assign(event=1 - d.event),
-    "'early_art_ehr' runs opposite": lambda d: d.assign(early_art_ehr=1 - d.early_art_ehr),
-    "'msm' looks like yes and no, but reads 9": lambda d: d.assign(msm=d.msm.mask(ROW < 90, 9)),
-}
-
-
-@pytest.mark.parametrize("message", WARNED)
-def test_warned(message, clinic, analyse):
-    with pytest.warns(TwoPhaseWarning, match=message):
-        analyse(clinic, WARNED[message](clinic.data), methods="eem")
 
 
 def test_a_count_is_not_taken_for_codes(paper, analyse, rng):

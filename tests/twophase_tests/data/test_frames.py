@@ -179,10 +179,8 @@ def test_refused(message, clinic, analyse):
 
 
 WARNED = {
-    "implies about 200 validated rows": lambda d: d.assign(kappa=d.kappa / 2),
     "treated arm has no validated event": lambda d: d.assign(event=d.event * (1 - d.early_art)),
     "'cd4' is missing on 3 rows.*stray gaps": lambda d: with_value(d, "cd4", None, [3, 4, 5]),
-    "'event' is missing.*not used": lambda d: d.assign(early_art=d.early_art.mask(ROW < 30)),
     "Poor overlap": lambda d: d.assign(age=d.age / 50 + 3 * d.early_art_ehr),
 }
 

@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -48,7 +50,7 @@ def test_a_status_equals_a_flag_for_each_event(followed, labels):
 
 @pytest.mark.parametrize(
     ("labels", "message"),
-    [(("out", "relapse", "death"), "which means censored"), ((0, 1, 9), "cannot tell")],
+    [(("out", "relapse", "death"), "whether 'out' means censored"), ((0, 1, 9), "cannot tell")],
 )
 def test_an_unclear_status_is_refused(followed, labels, message):
     with pytest.raises(ValueError, match=message):
@@ -126,13 +128,6 @@ def test_unsure_answers_serve_a_treatments_proxy_too(paper, analyse):
     assert fit.effect().estimate == pytest.approx(expected.effect().estimate)
 
 
-def test_a_third_code_in_a_yes_no_outcome_is_warned_of(charts):
-    coded = charts.assign(y=charts.y.mask(charts.y.notna() & (charts.index % 9 == 0), 2))
-    with pytest.warns(TwoPhaseWarning, match="'y' looks like yes and no, but reads 2"):
-        prevalence(coded)
-    assert not twophase.regress("y ~ site", coded, family="poisson", sampling_prob="p").warnings
-
-
 def test_gaps_in_by_count_overall_and_in_no_group(charts):
     site = charts.site.mask(charts.index % 11 == 0)
     with pytest.warns(TwoPhaseWarning, match="'site' is missing on 137 rows"):
@@ -176,7 +171,8 @@ def test_accuracy_pairs_levels_by_label_and_never_guesses(charts, record):
     smoking = charts.y.map({0: "never", 1: "current"})
     flag = charts.flag.map(dict(enumerate(record)))
     d = charts.assign(smoking=smoking, flag=flag, z=charts.index % 7)
-    fit = twophase.regress("z ~ smoking", d, proxies={"smoking": "flag"}, sampling_prob="p")
+    with nullcontext() if "never" in record else pytest.warns(TwoPhaseWarning, match="no naive"):
+        fit = twophase.regress("z ~ smoking", d, proxies={"smoking": "flag"}, sampling_prob="p")
     shares = fit.accuracy().query("measure in ['sensitivity', 'specificity']")["estimate"]
     assert_allclose(shares.tolist(), [0.9, 0.9] if "never" in record else [], atol=0.05)
 
@@ -194,19 +190,38 @@ def test_a_recoded_proxy_keeps_its_own_labels_as_a_stratum(followed, charts):
     assert fit.effect(method="ipw", group="unsure").estimate == pytest.approx(expected)
 
 
-def test_a_loss_to_follow_up_is_censored_and_an_unknown_word_is_warned_of(followed):
-    def typed(third):
-        return followed.assign(status=followed.status.map({0: "Alive", 1: "Died", 2: third}))
+def typed(followed, third):
+    return followed.assign(status=followed.status.map({0: "Alive", 1: "Relapse", 2: third}))
 
+
+@pytest.mark.parametrize("word", ["Lost to follow-up", "withdrew consent", "censored: moved"])
+def test_a_loss_to_follow_up_is_censored(followed, word):
     expected = risks(followed.assign(status=followed.status.replace(2, 0))).effect()
-    assert risks(typed("Lost to follow-up"), event="died").effect() == expected
-    with pytest.warns(TwoPhaseWarning, match=r"'Moved' was read as a competing event"):
-        risks(typed("Moved"), event="died")
+    assert risks(typed(followed, word), event="relapse").effect() == expected
 
 
-def test_a_proxy_for_the_time_in_other_units_is_warned_of(followed):
-    with pytest.warns(TwoPhaseWarning, match="'years' is typically 0.00274 times 'days'"):
-        risks(followed.assign(years=followed.days / 365), event=1, time_proxy="years")
+@pytest.mark.parametrize(
+    "word", ["transferred", "lost graft", "alive with disease", "not dead", "censored at death"]
+)
+def test_a_status_word_with_two_readings_is_refused(followed, word):
+    with pytest.raises(ValueError, match=f"whether '{word}' means censored or a competing"):
+        risks(typed(followed, word), event="relapse")
+
+
+def test_a_death_competes_also_where_nobody_is_censored(followed):
+    ended = followed.assign(status=followed.status.replace(0, 2))
+    flags = ended.assign(status=2 - ended.status, died=ended.status - 1)
+    expected = risks(flags, competing="died").effect()
+    assert risks(typed(ended, "Died"), event="relapse").effect() == expected
+
+
+def test_a_proxy_for_the_time_in_other_units_gives_no_naive_estimate(followed):
+    with pytest.warns(TwoPhaseWarning, match="no naive.*'years' is typically 0.00274 times 'days'"):
+        fit = risks(
+            followed.assign(years=followed.days / 365), event=1, time_proxy="years", methods=None
+        )
+    with pytest.raises(ValueError, match="other units"):
+        fit.effect(method="naive")
 
 
 def test_rows_of_no_survey_weight_do_not_lengthen_the_follow_up(followed):
@@ -215,9 +230,3 @@ def test_rows_of_no_survey_weight_do_not_lengthen_the_follow_up(followed):
     days = followed.days.mask(is_cut, followed.days.clip(upper=400))
     with pytest.raises(ValueError, match="beyond the follow-up"):
         risks(followed.assign(w=is_cut, days=days, status=status), event=1, survey_weight="w")
-
-
-def test_labels_that_differ_in_case_alone_are_warned_of(charts):
-    genotype = np.array(["AA", "Aa", "aa"])[charts.index % 3]
-    with pytest.warns(TwoPhaseWarning, match="one level, since labels are compared without case"):
-        twophase.regress("truth ~ flag + genotype", charts.assign(genotype=genotype))

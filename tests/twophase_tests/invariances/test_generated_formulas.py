@@ -80,7 +80,7 @@ def test_a_term_equals_the_column_made_beforehand(cohort, terms, labels, names, 
 # Both packages read these, and no choice of one from each list is aliased.
 SHARED_TERMS = [
     ["x", "np.log(x)", "center(x) * a", "bs(x, df=4)", "x + I(x ** 2)", "standardize(x)"],
-    ["site", "C(site, Sum)", "site * smoker", "I(site > 'first')", "z + z:site"],
+    ["site", "C(site, Sum)", "site * smoker", "I(site != 'first')", "z + z:site"],
     ["C(weight)", "C(weight) + sick_star + sick_star:weight", "weight + C(weight > 2)"],
     ["grade", "C(grade, Treatment('third'))", "I(grade.isin(['first', 'third']))"],
 ]

@@ -242,7 +242,7 @@ def test_a_float32_score_at_the_threshold_is_flagged(notes):
 
 
 def test_a_code_among_probabilities_is_refused(notes):
-    with pytest.raises(ValueError, match="looks like a probability, but reads -1"):
+    with pytest.raises(ValueError, match="'score' reads -1.*missing_codes"):
         check(notes.data.assign(score=lambda d: d["score"].mask(d.index < 30, -1)))
 
 

@@ -162,8 +162,7 @@ def test_a_column_with_no_gaps_is_a_domain(small):
 
 def test_an_unticked_box_on_unread_rows_is_no_answer(small):
     data = small[0].assign(drawn=lambda d: d["belongs"].notna())
-    with pytest.warns(twophase.TwoPhaseWarning, match="taken as empty"):
-        unticked = twophase.mean(data.fillna({"belongs": 0}), "y", selected="drawn", **FOUND)
+    unticked = twophase.mean(data.fillna({"belongs": 0}), "y", selected="drawn", **FOUND)
     assert unticked.effect() == twophase.mean(data, "y", **FOUND).effect()
 
 
@@ -217,23 +216,16 @@ def test_only_eligible_charts_can_be_lost_to_an_unclear_answer(large, rng):
     data = data.assign(
         drawn=data["belongs"].notna(), y=data["y"].where(rng.random(len(data)) > 0.5)
     )
-    with pytest.warns(twophase.TwoPhaseWarning, match="values are not used"):
-        fit = twophase.mean(
-            data,
-            "y",
-            by="stage",
-            selected="drawn",
-            **FOUND | {"eligible_proxy": None},
-            auxiliary="x",
-        )
+    options = FOUND | {"eligible_proxy": None, "auxiliary": "x"}
+    fit = twophase.mean(data, "y", by="stage", selected="drawn", **options)
     assert_finds(fit.effect(), eligible["y"].mean())
     assert_finds(fit.effect(method="ipw"), eligible["y"].mean())
     assert_finds(fit.effect(group="late"), eligible["y"][eligible["stage"] == "late"].mean())
 
 
 @pytest.mark.parametrize("placeholder", [0, 1])
-def test_a_full_column_that_may_be_a_placeholder_is_doubted(small, placeholder):
-    with pytest.warns(twophase.TwoPhaseWarning, match="taken as known for every row"):
+def test_a_full_column_that_may_be_a_placeholder_is_refused(small, placeholder):
+    with pytest.raises(ValueError, match="placeholder.*where="):
         twophase.mean(small[0].fillna({"belongs": placeholder}), "y", eligible="belongs")
 
 
@@ -247,6 +239,5 @@ def test_known_exclusions_are_no_charts(small):
 def test_a_partly_filled_chart_leaves_the_groups_the_charts_own(small):
     data = small[0].assign(y=lambda d: d["y"].mask(d.index == d["y"].first_valid_index()))
     whole = twophase.mean(small[0], "y", by="stage", **FOUND).effect(group="late")
-    with pytest.warns(twophase.TwoPhaseWarning, match="values are not used"):
-        partly = twophase.mean(data, "y", by="stage", **FOUND).effect(group="late")
+    partly = twophase.mean(data, "y", by="stage", **FOUND).effect(group="late")
     assert (partly.estimate, partly.se) == pytest.approx((whole.estimate, whole.se), abs=0.03)

@@ -66,11 +66,11 @@ def test_a_class_that_no_chart_shows_has_an_upper_limit(study):
     assert 3 / 600 < effect.ci_high < 3 / 200
 
 
-def test_declared_numbers_stay_a_mean_and_give_shares(study):
+def test_declared_numbers_give_shares(study):
     numbers = dict(zip(TOPICS, [1, 5, 9], strict=True))
     data = study.complete.assign(topic=lambda d: d["topic"].map(numbers))
     fit = twophase.mean(data.astype({"topic": "category"}), "topic")
-    assert fit.effect().estimate == pytest.approx(data["topic"].mean())
+    assert fit.summary()["category"].unique().tolist() == [1, 5, 9]
     assert fit.effect(category=5).estimate == pytest.approx((data["topic"] == 5).mean())
     with pytest.raises(ValueError, match="astype"):
         twophase.mean(data, "topic").effect(category=5)

@@ -220,12 +220,12 @@ def test_the_methods_paragraph_says_what_was_done(fit, clinic, analyse):
 def test_a_report_holds_no_row_and_no_markup_of_the_users(clinic, analyse, tmp_path):
     data = clinic.data.rename(index="MRN{}".format, columns={"age": "<script>$x_$"})
     data.loc["MRN3", "cd4"], data["race"] = 987654, "<b>" + data["race"]
-    with pytest.warns(TwoPhaseWarning, match="987654 on row MRN3"):
+    with pytest.warns(TwoPhaseWarning, match="987654 on row 3 by position"):
         fit = analyse(clinic, data, covariates=["<script>$x_$", "race", "cd4"])
     pickle.loads(pickle.dumps(fit)).report(tmp_path / "report.html")
     page = re.sub(r"base64,[^\"]*", "", (tmp_path / "report.html").read_text(encoding="utf-8"))
     assert not re.search("MRN|987654|<script|<b>|http[s:]", page)
-    assert "extreme values on [hidden] of its rows" in page
+    assert "has some extreme values" in page
     assert page.count("<img") == 5
 
 

@@ -90,8 +90,8 @@ def test_a_biased_half_of_the_ensemble_is_noticed(analyse):
 
 def test_a_dominant_row_is_named(paper, analyse):
     row = paper.data["y"].first_valid_index()
-    with pytest.warns(TwoPhaseWarning, match=f"Row {row} alone"):
-        analyse(paper, paper.data.assign(y=paper.data["y"].mask(paper.data.index == row, 999)))
+    with pytest.warns(TwoPhaseWarning, match=f"Row {row} by position alone"):
+        analyse(paper, paper.data.assign(y=paper.data["y"].mask(paper.data.index == row, 700)))
 
 
 @pytest.mark.parametrize("kind", ["forest", "overlap", "weights", "balance", "influence"])

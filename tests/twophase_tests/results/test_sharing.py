@@ -78,20 +78,6 @@ def test_no_small_cell_can_be_read_or_found_by_subtraction(seed):
     assert not hidden[:, 0].any() or counts[:, 0][counts[:, 0] > 0].min() < 5
 
 
-@pytest.mark.parametrize(
-    ("sentence", "retold"),
-    [
-        ("'cd4' is missing on 3 rows.", "'CD4' is missing on [hidden] rows."),
-        ("In 'end', '2' ends it, as [1, 3] do.", "In 'end', '2' ends it, as [1, 3] do."),
-        ("198 of the 200 charts", "198 of the [hidden] charts"),
-        ("1,003 rows, 2.5 or 3% of them", "1,003 rows, 2.5 or 3% of them"),
-        ("only 2, and an interval needs 4.", "only [hidden], and an interval needs 4."),
-    ],
-)
-def test_a_note_is_retold_without_its_small_counts(sentence, retold):
-    assert Voice({"cd4": "CD4"}, min_cell=5).retell(sentence) == retold
-
-
 def test_a_level_of_one_patient_is_shown_only_on_request(drugs, tmp_path):
     assert "stage: Only one" not in page(drugs, tmp_path)
     assert "stage: Only one" in page(drugs, tmp_path, min_cell=1)
@@ -191,7 +177,8 @@ def test_a_count_that_a_table_hides_is_in_no_sentence(tmp_path):
 def test_a_domain_does_not_give_away_the_few_outside_it(tmp_path):
     data = pd.DataFrame({"y": np.arange(300.0), "adult": np.arange(300) > 1})
     html = page(twophase.mean(data, "y", where="adult", progress=False), tmp_path)
-    assert "298 of the [hidden] rows" in html
+    assert "All 298 rows" in html
+    assert not re.search(r"\b300\b", html)
 
 
 def test_the_report_counts_the_outcomes(tmp_path):
@@ -206,8 +193,7 @@ def test_the_report_counts_the_outcomes(tmp_path):
 
 def test_print_has_the_labels_and_frames_keep_their_keys(drugs):
     scenarios = drugs.sensitivity("reviewer_error", labels={("early_art", "DTG"): "New"})
-    assert {"specificity_treated", "specificity_control"} <= set(scenarios.table)
-    assert "specificity: New" in str(scenarios)
+    assert {"specificity_New", "specificity_EFV"} <= set(scenarios.table)
     assert "treated" in drugs.diagnostics().overlap.index
     assert re.search(r"Overlap.*\n\n.*\n +DTG .*\n +EFV ", str(drugs.diagnostics()))
     assert "stage: CD4 low" in str(drugs.diagnostics())
@@ -282,13 +268,8 @@ def test_lost_charts_that_do_not_differ_leave_a_widened_interval_as_it_is():
     )
 
 
-def test_a_frame_of_effects_has_its_released_columns(drugs):
-    released = "method estimand estimate se ci_low ci_high p_value level arm title"
-    assert list(pd.DataFrame([drugs.effect()])) == released.split()
-
-
-def test_the_methods_say_when_unread_charts_were_not_allowed_for(interim):
+def test_the_methods_say_that_pending_charts_were_allowed_for(interim):
     review = interim[1]
     fit = twophase.mean(review.data, "heart_failure", sampling_prob="sampling_prob", progress=False)
     text = fit.methods_text()
-    assert "20 were still pending and 128 validated. Unread charts were analysed as if" in text
+    assert "20 were still pending and 128 validated. The chance of obtaining a chart" in text

@@ -7,7 +7,7 @@ from reviews import DESIGN, EVENT, FORM, begun, draw, patients, recorded, sheet
 
 import twophase
 from twophase import TwoPhaseWarning
-from twophase.design import Review, first_wave, next_wave
+from twophase.design import Field, Review, first_wave, next_wave
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -50,16 +50,29 @@ def test_a_withdrawal_erases_and_no_stale_copy_undoes_it(tmp_path):
     assert recorded(path, "note", patients(201)) == {other: "kept"}
 
 
-def test_a_withdrawal_names_the_files_that_still_hold_answers(tmp_path):
-    review, drawn = begun()
-    review.worklist(worklist := tmp_path / "list.csv")
-    sheet(drawn[:3], event=1).to_csv(worklist, index=False)
+@pytest.mark.parametrize("kind", ["csv", "xlsx"])
+def test_a_withdrawal_cleans_our_backups_and_names_the_other_files(tmp_path, kind):
+    review, drawn = begun(EVENT | {"note": Field("text", required=False)})
+    review.worklist(worklist := tmp_path / f"list.{kind}")
+    answers = sheet(drawn[:3], event=1, note=["secret", "a; b", "c"])
+    answers.to_csv(worklist, index=False, sep=";") if kind == "csv" else answers.to_excel(worklist)
     review.record(worklist)
+    review.record(shutil.copy(worklist, returned := tmp_path / f"returned.{kind}"))
     review.worklist(worklist)
     review.save(path := tmp_path / "review.json")
     shutil.copy(path, backup := tmp_path / "review.backup-1.json")
-    with pytest.warns(TwoPhaseWarning, match=r"review\.backup-1\.json, .*list\.backup-1\.csv"):
-        assert review.withdraw(drawn[:1]) == [backup, tmp_path / "list.backup-1.csv"]
+    other = begun({"stroke": [0, 1]})[0]
+    other.record(sheet(drawn[:1], ["stroke"], stroke=1))
+    other.save(foreign := tmp_path / "review.backup-2.json")
+    before = foreign.read_bytes()
+
+    with pytest.warns(TwoPhaseWarning, match=r"review\.backup-2\.json, .*returned"):
+        assert review.withdraw(drawn[:1]) == [foreign, returned]
+    assert (recorded(backup), foreign.read_bytes()) == (dict.fromkeys(drawn[1:3], 1), before)
+    assert b"secret" not in backup.read_bytes()
+    again = begun(EVENT | {"note": Field("text", required=False)})[0]
+    again.record(tmp_path / f"list.backup-1.{kind}")
+    assert again.data["note"].dropna().to_dict() == {drawn[1]: "a; b", drawn[2]: "c"}
     assert review.withdraw(drawn[-1:]) == []
 
 
@@ -99,7 +112,7 @@ def test_the_cohort_may_lack_those_who_withdrew(tmp_path):
     fit.report(report := tmp_path / "report.html")
     assert f"of {len(patients())} rows" in fit.methods_text()
     assert f"of {len(patients())} rows" not in report.read_text("utf-8")
-    assert "are not in the data: 1 of the 2 had been drawn" in fit.methods_text()
+    assert "2 patients who withdrew with their records are not in" in fit.methods_text()
     assert loaded.record(sheet(loaded.draw(next_wave(fit, 10), 0), event=0))["drawn"] == 90
     with pytest.raises(ValueError, match=r"\['flag'\] have other values"):
         Review.load(path, fewer.assign(flag=1 - fewer["flag"]))

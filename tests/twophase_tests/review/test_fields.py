@@ -161,7 +161,7 @@ def test_losing_every_chart_without_an_event_is_refused(follow_up):
         twophase.estimate(review.data, **roles)
 
 
-def test_an_unclear_answer_is_a_lost_chart_and_a_skipped_question_warns(follow_up):
+def test_an_unclear_answer_is_a_lost_chart_and_a_skipped_question_is_refused(follow_up):
     cohort, charts, _ = follow_up
     years = Field((0, 10), only_if={"event": 1})
     review, drawn = drawn_from(cohort, {"event": Field([0, 1], unclear=9), "years": years})
@@ -173,12 +173,12 @@ def test_an_unclear_answer_is_a_lost_chart_and_a_skipped_question_warns(follow_u
     assert fit.effect() == twophase.mean(lost, "event", proxy="event_ehr", **DESIGN).effect()
     assert fit.n_lost == 30
     assert "30 charts did not say what was asked" in fit.methods_text()
-    with pytest.warns(TwoPhaseWarning) as said:
-        twophase.mean(review.data, "event", proxy="event_ehr", sampling_prob="sampling_prob")
-    assert any("30 drawn charts were unclear. Pass selected" in str(w.message) for w in said)
-    with pytest.warns(TwoPhaseWarning) as said:
+    unmarked = twophase.mean(review.data, "event", proxy="event_ehr", sampling_prob="sampling_prob")
+    assert (unmarked.effect(), unmarked.n_lost) == (fit.effect(), 30)
+    with pytest.raises(ValueError, match="'years' is empty on .* not asked.*otherwise="):
         twophase.mean(review.data, "years", proxy="years_ehr", **DESIGN)
-    assert any("reviewed charts have no value for 'years'" in str(w.message) for w in said)
+    of_cases = twophase.mean(review.data, "years", eligible="event", **DESIGN).effect()
+    assert of_cases.ci_low < charts.query("event == 1")["years"].mean() < of_cases.ci_high
 
 
 NOTES = ["=HYPERLINK(1)", "'tis Mrs Quill", "NA", "-3, or\nso", "007"]

@@ -143,3 +143,35 @@ def test_probabilities_that_follow_an_unnamed_column_reach_the_models():
     hidden = twophase.mean(data, "heart_failure", **options).effect()
     named = twophase.mean(data, "heart_failure", auxiliary="flag", **options).effect()
     assert (hidden.estimate, hidden.se) == pytest.approx((named.estimate, named.se), rel=1e-3)
+
+
+def test_zeros_on_unread_rows_contradict_the_probabilities(clinic):
+    filled = clinic.data.fillna({"event": 0}).assign(read=clinic.data["event"].notna())
+    options = {"proxy": "event_ehr", "sampling_prob": "kappa"}
+    with pytest.raises(ValueError, match="all 1,000 have every value.*validated="):
+        twophase.mean(filled, "event", **options)
+    marked = twophase.mean(filled, "event", **options, validated="read")
+    assert marked.effect() == twophase.mean(clinic.data, "event", **options).effect()
+
+
+def test_a_rare_flag_is_not_called_a_placeholder_by_chance(clinic):
+    row = np.arange(1000)
+    data = clinic.complete.assign(
+        event=clinic.complete["event"].mask(row < 12), flag=row % 20 == 19
+    )
+    roles = {"outcome": "event", "treatment": "early_art", "covariates": ["flag", "age"]}
+    for marks in ({}, {"validated": "read"}):
+        fit = twophase.estimate(data.assign(read=row >= 12), **roles, **marks, methods="eem")
+        assert "one value on every row" not in fit.methods_text() + " ".join(fit.warnings)
+
+
+def test_stray_gaps_are_lost_charts_if_the_probabilities_are_known_and_else_refused(
+    clinic, analyse
+):
+    data = clinic.data.assign(drawn=clinic.data["event"].notna())
+    data.loc[::15, "cd4"] = np.nan
+    with pytest.warns(twophase.TwoPhaseWarning, match="stray_gaps"):
+        fits = [analyse(clinic, data, selected=name, methods="eem") for name in (None, "drawn")]
+    assert fits[0].effect() == fits[1].effect()
+    with pytest.raises(ValueError, match=r"stray_gaps=\['cd4'\]"):
+        analyse(clinic, data, sampling_prob=None)

@@ -60,15 +60,22 @@ def test_lost_charts_are_allowed_for_under_each_design(design, study, analyse):
 
 
 def test_a_shortfall_points_to_selected(study, analyse):
-    with pytest.warns(TwoPhaseWarning, match="selected="):
+    with pytest.raises(ValueError, match="selected="):
         analyse(study, lose(study.data, study.data["y"].notna()), methods="ipw")
 
 
-def test_values_of_a_partly_obtained_chart_are_counted(study, analyse):
+def test_a_partly_obtained_chart_was_drawn_and_is_lost(study, analyse):
     data = study.data.assign(drawn=study.data["y"].notna())
-    data.loc[data.index[data["drawn"]][:7], "y"] = np.nan
-    with pytest.warns(TwoPhaseWarning, match="Column 'a' .* Those 7 values are not used"):
-        assert analyse(study, data, selected="drawn", methods="ipw").n_lost == 7
+    data.loc[data.index[data["drawn"] & (data["a_star"] == 1)][:300], "y"] = np.nan
+    marked, unmarked = (analyse(study, data, selected=k, methods="ipw") for k in ("drawn", None))
+    assert (unmarked.n_lost, unmarked.effect()) == (300, marked.effect())
+
+
+def test_a_column_from_elsewhere_does_not_count_as_drawn(study, analyse):
+    wider = study.complete["a"].where(study.data["y"].notna() | (study.data.index % 2 == 0))
+    with pytest.warns(TwoPhaseWarning, match="'a' has values on .* not used"):
+        fit = analyse(study, study.data.assign(a=wider), methods="ipw")
+    assert fit.effect() == analyse(study, methods="ipw").effect()
 
 
 def test_a_lost_chart_is_not_drawn_again(study, analyse):

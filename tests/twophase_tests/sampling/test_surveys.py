@@ -97,7 +97,7 @@ def test_a_subgroup_has_its_own_clusters(paper, analyse):
     fit = analyse(paper, data, covariates=["x1", "two", "six"], cluster="site", methods="eem")
     with pytest.warns(TwoPhaseWarning, match="two=True is left empty: only 2 clusters"):
         assert fit.subgroups("two").table["estimate"].isna().tolist() == [False, True]
-    with pytest.warns(TwoPhaseWarning, match="Only 6 clusters .* subgroup six=True"):
+    with pytest.warns(TwoPhaseWarning, match="subgroup six=True: Only 6 clusters"):
         row = fit.subgroups("six").table.loc[True]
     by_site = fit.influence().groupby(site).mean()[:6] + fit.effect().estimate
     expected = stats.ttest_1samp(by_site, 0).confidence_interval()

@@ -319,8 +319,8 @@ def test_other_backends_agree_and_leave_global_state_alone(backend, paper):
     with threadpool_limits(2, "blas"), joblib.parallel_config(backend=backend):
         before = state()
         assert run(n_jobs=2).table.equals(expected)
-        with pytest.warns(TwoPhaseWarning, match="implies about"):
-            twophase.estimate(paper.data, **paper.roles | {"sampling_prob": 0.1}, methods="ipw")
+        with pytest.warns(TwoPhaseWarning, match="has no effect"):
+            twophase.estimate(paper.data, **paper.roles, missing_codes=[99], methods="ipw")
         assert state() == before
 
 

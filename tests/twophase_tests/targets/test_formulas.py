@@ -79,13 +79,16 @@ def test_ordered_levels_compare_in_their_order(cohort, term, is_true):
     assert twophase.regress(f"y ~ I({term})", cohort).params.iloc[1] == pytest.approx(expected[0])
 
 
-def test_plain_text_compares_by_the_alphabet_and_says_so(cohort):
-    fit = twophase.regress("y ~ I(stage > 'mild')", cohort.astype({"stage": str}))
-    assert "picks 'moderate' and 'worst'" in " ".join(str(fit).split())
+def test_plain_words_have_no_order_but_roman_stages_do(cohort):
+    with pytest.raises(ValueError, match="ordered=True"):
+        twophase.regress("y ~ I(stage > 'mild')", cohort.astype({"stage": str}))
+    roman = cohort.assign(stage=np.array(["I", "II", "III", "IV"])[cohort["stage"].cat.codes])
+    expected = twophase.regress("y ~ I(stage > 'mild')", cohort).params
+    assert_allclose(twophase.regress("y ~ I(stage > 'I')", roman).params, expected)
 
 
-def test_a_label_that_no_row_has_is_warned_of(cohort):
-    with pytest.warns(TwoPhaseWarning, match=r"names \['wrost'\]"):
+def test_a_label_that_no_row_has_is_refused(cohort):
+    with pytest.raises(ValueError, match=r"names \['wrost'\]"):
         twophase.regress("y ~ I(stage.isin(['bad', 'wrost']))", cohort)
 
 

@@ -244,6 +244,8 @@ def test_separation_leaves_one_coefficient_undefined_and_gives_the_rest(family, 
     is_rare = (cohort.index % 25 == 0) & ~(is_read & ((cohort["rel"] == 1) | (why == "not read")))
     data = cohort.assign(rare=is_rare, flag=cohort["rel"], rel=cohort["rel"].where(is_read))
     options = (COX if family == "cox" else {"family": family}) | {"sampling_prob": 0.3}
+    if why == "not read":
+        data["p"], options["sampling_prob"] = np.where(is_rare, 0.01, 0.3), "p"
     with pytest.warns(TwoPhaseWarning) as caught:
         fit = regress("rel ~ central + rare", data, proxies={"rel": "flag"}, **options)
     assert any(
@@ -367,8 +369,9 @@ def test_an_unread_level_does_not_move_the_other_coefficients(rng):
     a, rare = row % 2, (row % 20 == 1) & (row >= 400)
     y = 0.5 * a + 4 * rare + rng.normal(size=6000)
     data = pd.DataFrame({"a": a, "rare": rare, "y": np.where(row < 400, y, np.nan), "record": y})
+    data["p"] = np.where(rare, 0.01, 1 / 15)
     with pytest.warns(TwoPhaseWarning):
-        fit = twophase.regress("y ~ a + rare", data, proxies={"y": "record"}, sampling_prob=1 / 15)
+        fit = twophase.regress("y ~ a + rare", data, proxies={"y": "record"}, sampling_prob="p")
     effect = fit.effect("a")
     assert effect.estimate == pytest.approx(
         y[(a == 1) & ~rare].mean() - y[a == 0].mean(), abs=0.015

@@ -186,7 +186,7 @@ def test_subgroups_waves_studies_and_several_arms(study, fit, analyse, rng):
             "'years' holds dates",
         ),
         (lambda d: d.assign(died=d.event), {"competing": "died"}, "both mark an event"),
-        (lambda d: d.assign(event=d.event * 3), {}, "must mark an event with 0 and 1"),
+        (lambda d: d.assign(event=d.event * 3), {}, "'event' reads 3 .* yes and no"),
         (None, {"methods": "tmle"}, "not available: it would have to target"),
     ],
 )

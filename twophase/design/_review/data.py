@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from twophase._data.labels import fold
 from twophase._data.reviewed import ABSENT, FREE_TEXT, STATUS_COLUMN, UNCLEAR_COLUMN, FreeText
 from twophase._data.variable import Variable, distinct_values
 from twophase._types import Array
@@ -140,6 +141,8 @@ def _field_values(
         return dates if since is None else dates - _dates_in(drawn, since)
     if all(map(_fits_a_float, [*question.values, *answers.dropna()])):
         return answers.astype(float)
+    if None in map(fold, question.values):  # as plain text, 'NA' would be a gap
+        return answers.astype("category")
     return pd.Series(answers.to_numpy())  # pandas may have a type for text
 
 

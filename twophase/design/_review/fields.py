@@ -143,7 +143,7 @@ class Question:
     def read(self, cell: Any, decimal_mark: str | None = ".", dayfirst: bool | None = None) -> Any:
         """The answer in a cell, or None if it is blank. A ValueError says what is wrong with it."""
         if is_blank(cell):
-            return spelled_as(self.values, unguard(cell))
+            return None
         if self.kind == "text":
             return free_text(cell)
         if isinstance(cell, Uncalculated):

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from graphlib import CycleError, TopologicalSorter
 from typing import Any, Literal
 
-from twophase.design._review.cells import header_key, is_same
+from twophase.design._review.cells import header_key, is_blank, is_same
 from twophase.design._review.fields import Field, Question, plain
 
 STATUS, LOST = "status", "unobtainable"  # the one question that every form has, and its answer
@@ -56,6 +56,8 @@ class Form:
         for name, given in fields.items():
             try:
                 read[name] = given if isinstance(given, Field) else Field(given)
+                if any(map(is_blank, Question(read[name]).values)):
+                    raise ValueError("An empty cell is no answer. Give that value a name.")
             except ValueError as error:
                 raise ValueError(f"Check the field {name!r}. {error}") from None
         for name, label in ((name, field.label) for name, field in read.items() if field.label):

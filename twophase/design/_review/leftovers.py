@@ -1,20 +1,37 @@
-"""The files that a withdrawal does not reach, and that may still hold the patient's answers."""
+"""Erase a withdrawn patient from our backups, and name the other files that may hold them."""
 
 import json
+from collections import defaultdict
+from contextlib import suppress
 from pathlib import Path
 
-from twophase.design._review.files import backups_of
+from twophase._files import backups_of, replace_file
 from twophase.design._review.ledger import Ledger
-from twophase.design._review.stored import read_ledger
+from twophase.design._review.saving import is_same_study, take_withdrawals
+from twophase.design._review.sheets import read_sheet
+from twophase.design._review.stored import dump_ledger, read_ledger
+from twophase.design._review.tables import without_rows
 from twophase.design._review.worklists import sheets_that_hold
 
 
-def find_leftovers(ledger: Ledger, keys: set[str], files: list[Path]) -> list[Path]:
-    """``files`` are the ledger's own. If there is just one, the next save reaches it."""
-    backups = [backup for file in files for backup in backups_of(file).values()]
-    copies = dict.fromkeys([*files, *backups] if len(files) > 1 else backups)
-    ledgers = [path for path in copies if path.is_file() and _holds(path, keys)]
-    return sorted(ledgers) + sheets_that_hold(ledger, keys)
+def clean_backups(ledger: Ledger, keys: set[str], files: list[Path]) -> list[Path]:
+    """Returns the files that are left. ``files`` are the ledger's own; a save reaches just one."""
+    sheets = list(dict.fromkeys(Path(entry["path"]) for entry in ledger.sheets))
+    ledger_backups, sheet_backups = (
+        [backup for path in paths for backup in backups_of(path).values()]
+        for paths in (files, sheets)
+    )
+    for path in (path for path in ledger_backups if _holds(path, keys)):
+        with suppress(OSError, ValueError):  # it is then named below
+            if is_same_study(ledger, backup := read_ledger(path)):
+                take_withdrawals(backup, ledger)
+                replace_file(path, dump_ledger(backup))
+    for path in sheets_that_hold(ledger, keys, sheet_backups):
+        with suppress(OSError):
+            replace_file(path, _without(path, ledger, keys))
+    copies = dict.fromkeys([*files, *ledger_backups] if len(files) > 1 else ledger_backups)
+    left = sorted(path for path in copies if _holds(path, keys))
+    return left + sheets_that_hold(ledger, keys, sheets + sheet_backups)
 
 
 def describe_leftovers(paths: list[Path]) -> list[str]:
@@ -27,7 +44,16 @@ def describe_leftovers(paths: list[Path]) -> list[str]:
     ]
 
 
+def _without(path: Path, ledger: Ledger, keys: set[str]) -> bytes:
+    sheet, gone = read_sheet(path, ledger.setup), defaultdict(list)
+    for row in (row for row in sheet.rows if ledger.find_id(row.id) in keys):
+        gone[row.title].append(row.position)
+    return without_rows(path, sheet.separator, gone)
+
+
 def _holds(path: Path, keys: set[str]) -> bool:
+    if not path.is_file():
+        return False
     try:
         charts = read_ledger(path).charts
     except ValueError:  # a damaged ledger can still be read by eye

@@ -13,6 +13,7 @@ import pandas as pd
 from twophase._checks import as_seed, check_level
 from twophase._data.frames import as_list
 from twophase._data.reviewed import awaiting_a_wave
+from twophase._files import file_to_write, has_content, replace_file
 from twophase._results.display import Block, Report
 from twophase._types import FilePath, Frame, Label, Seed
 from twophase._warnings import warn
@@ -25,12 +26,11 @@ from twophase.design._review.corrections import read_change
 from twophase.design._review.data import analysis_frame, check_columns, implausible_dates
 from twophase.design._review.drawing import draw_wave
 from twophase.design._review.fields import Allowed, Field
-from twophase.design._review.files import file_to_write, has_content, replace_file
 from twophase.design._review.form import Form
 from twophase.design._review.history import history_table
 from twophase.design._review.ids import id_text
 from twophase.design._review.ledger import Ledger, Setup
-from twophase.design._review.leftovers import describe_leftovers, find_leftovers
+from twophase.design._review.leftovers import clean_backups, describe_leftovers
 from twophase.design._review.redcap import write_dictionary
 from twophase.design._review.saving import hidden_disputes, save_ledger
 from twophase.design._review.sheets import read_sheet
@@ -302,10 +302,10 @@ class Review(Report):
         return history_table(self._ledger, self._cohort_ids(list(self._ledger.charts)))
 
     def withdraw(self, ids: Label | Iterable[Label], reason: str = "") -> list[Path]:
-        """Erase these patients' answers for good. The next `save` erases them from the file.
+        """Erase these patients' answers for good, here and in the backups that we made.
 
-        A drawn patient stays as a lost chart, so that the others' probabilities still hold. From
-        now on the cohort may lack their rows.
+        The next `save` erases them from the file itself. A drawn patient stays as a lost chart, so
+        that the others' probabilities still hold. From now on the cohort may lack their rows.
 
         Parameters
         ----------
@@ -316,12 +316,12 @@ class Review(Report):
         Returns
         -------
         list of Path
-            The backups and sheets that may still hold their answers. A warning names them too.
+            The sheets and other copies that may still hold their answers. A warning names them.
         """
         keys = set(self._find(ids))
         if new := sorted(keys - self._ledger.withdrawn):
             self._ledger.add("withdrawal", ids=new, reason=str(reason))
-        leftovers = find_leftovers(self._ledger, keys, self._files)
+        leftovers = clean_backups(self._ledger, keys, self._files)
         warn(describe_leftovers(leftovers))
         return leftovers
 
@@ -372,7 +372,7 @@ class Review(Report):
             self._files.append(file)
         withdrawn = self._ledger.withdrawn
         if withdrawn and (saved.problems or len(self._files) > 1):
-            problems += describe_leftovers(find_leftovers(self._ledger, withdrawn, self._files))
+            problems += describe_leftovers(clean_backups(self._ledger, withdrawn, self._files))
         warn(problems)
 
     @classmethod

@@ -6,8 +6,8 @@ from typing import Literal
 
 import pandas as pd
 
+from twophase._files import has_content, locked, replace_file, write_backup
 from twophase.design._review.cohort import Records, renew_check
-from twophase.design._review.files import has_content, locked, replace_file, write_backup
 from twophase.design._review.ledger import Ledger, LogError
 from twophase.design._review.stored import NewerFormatError, dump_form, dump_ledger, read_ledger
 
@@ -29,7 +29,7 @@ def save_ledger(mine: Ledger, records: Records, path: Path, is_own_file: bool) -
         theirs = _read_if_review(path)
         if theirs is None:
             return _displace(mine, records, path, n_charts=0)
-        _take_withdrawals(mine, theirs)
+        take_withdrawals(mine, theirs)
         relation, n_charts = _relate(mine, theirs, is_own_file), _count_only_in(theirs, mine)
         if relation == "other":
             return _displace(mine, records, path, n_charts)
@@ -135,7 +135,7 @@ def hidden_disputes(mine: Ledger, merged: Ledger) -> list[str]:
     ]
 
 
-def _take_withdrawals(mine: Ledger, theirs: Ledger) -> None:
+def take_withdrawals(mine: Ledger, theirs: Ledger) -> None:
     """Whatever else happens, no copy may write a withdrawn patient's answers again."""
     if mine.setup.id != theirs.setup.id or mine.form.fields.keys().isdisjoint(theirs.form.fields):
         return  # another study, whose IDs may be other people
@@ -146,6 +146,12 @@ def _take_withdrawals(mine: Ledger, theirs: Ledger) -> None:
                 mine.apply(entry)
             elif known:
                 mine.add("withdrawal", ids=known, reason=entry["reason"])
+
+
+def is_same_study(one: Ledger, other: Ledger) -> bool:
+    """A copy, or a review that was set up again with the same fields and patients."""
+    is_alike = _have_same_fields(one, other) and _have_same_patients(other, one)
+    return is_alike or one.setup.identity == other.setup.identity
 
 
 def _have_same_fields(one: Ledger, other: Ledger) -> bool:

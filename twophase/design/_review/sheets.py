@@ -19,27 +19,37 @@ _HEADER_ROWS = 50
 class Row:
     """``cells`` are by field, with the status. ``is_held``: some were left out as unfinished."""
 
-    place: str
+    title: str  # of its Excel sheet
+    position: int
     id: Any
     cells: dict[str, Any]
     reviewer: Any = None
     is_exported: bool = False
     is_held: bool = False
 
+    @property
+    def place(self) -> str:
+        return _place(self.title, self.position)
+
 
 @dataclass(frozen=True)
 class Sheet:
     rows: list[Row]
-    decimal_mark: str | None
+    separator: str | None
+
+    @property
+    def decimal_mark(self) -> str | None:
+        """Commas separate columns only where they are not the decimal mark."""
+        return "." if self.separator == "," else None
 
 
 def read_sheet(source: Any, setup: Setup) -> Sheet:
     """From a path or a frame. Every Excel sheet that has the header is read."""
     ways = (
-        ways_to_read(source) if isinstance(source, Path) else [({"": _cells(source, setup)}, ".")]
+        ways_to_read(source) if isinstance(source, Path) else [({"": _cells(source, setup)}, ",")]
     )
     spellings = _spellings(setup)
-    for tables, decimal_mark in ways:
+    for tables, separator in ways:
         starts = {title: _find_header(table, setup, spellings) for title, table in tables.items()}
         parts = [
             _rows(tables[title], start, title, setup, spellings)
@@ -47,7 +57,7 @@ def read_sheet(source: Any, setup: Setup) -> Sheet:
             if start is not None
         ]
         if parts:
-            return Sheet([row for part in parts for row in part], decimal_mark)
+            return Sheet([row for part in parts for row in part], separator)
     raise ValueError(
         f"No header with the columns {[setup.id, *setup.form.fields]} was found in the first "
         f"{_HEADER_ROWS} rows. Keep the worklist's header, or rename the columns to match it."
@@ -118,14 +128,8 @@ def _rows(
         for flag in spelled
         if header_key(flag) in others
     }
-    # A released form may have "" among its values, for a box that is left unticked.
-    takes_empty = [name for name, question in setup.form.questions.items() if "" in question.values]
-    for place, row in body.items():
-        cells = {
-            name: row[k]
-            for name, k in positions.items()
-            if not is_blank(row[k]) or (name in takes_empty and isinstance(row[k], str))
-        }
+    for position, row in body.items():
+        cells = {name: row[k] for name, k in positions.items() if not is_blank(row[k])}
         for name in (name for name, k in flags.items() if redcap.is_ticked(row[k])):
             both = f"{cells.get(name)}, but is also marked unclear"  # which no field will accept
             cells[name] = both if name in cells else setup.form.fields[name].unclear
@@ -134,21 +138,25 @@ def _rows(
         held = set() if STATUS in cells else unfinished & cells.keys()
         cells = {name: cell for name, cell in cells.items() if name not in held}
         reviewer = row[others[redcap.REVIEWER]] if redcap.REVIEWER in others else None
-        yield Row(place, key, cells, reviewer, is_exported, bool(held))
+        yield Row(title, position, key, cells, reviewer, is_exported, bool(held))
 
 
 def _body(
     table: Table, start: int, title: str, positions: dict[str, int]
-) -> Iterator[tuple[str, list[Any]]]:
-    """The rows that say something, each as long as the header, with its place."""
+) -> Iterator[tuple[int, list[Any]]]:
+    """The rows that say something, each as long as the header, by position."""
     header = table[start]
-    for number, cells in enumerate(table[start + 1 :], start=start + 2):
+    for position, cells in enumerate(table[start + 1 :], start=start + 1):
         if not all(map(is_blank, cells[len(header) :])):
             raise ValueError(
-                f"In the sheet, {title}row {number} has more cells than the header: {cells}. Quote "
-                "any value that holds the separator, such as a number with a decimal comma."
+                f"In the sheet, {_place(title, position)} has more cells than the header: {cells}. "
+                "Quote any value that holds the separator, such as a number with a decimal comma."
             )
         row = [*cells, *[None] * (len(header) - len(cells))]
         is_header = all(header_key(row[k]) == header_key(header[k]) for k in positions.values())
         if not is_header and not all(is_blank(row[k]) for k in positions.values()):
-            yield f"{title}row {number}", row
+            yield position, row
+
+
+def _place(title: str, position: int) -> str:
+    return f"sheet {title!r}, row {position + 1}" if title else f"row {position + 1}"

@@ -31,7 +31,7 @@ def import_openpyxl() -> Any:
 
 
 def ways_to_read(path: Path) -> Iterator[tuple[dict[str, Table], str | None]]:
-    """Each way's tables, by the words that place them, and the decimal mark that it implies."""
+    """Each way's tables, by the name of their Excel sheet; and its separator, if it is CSV."""
     if path.stat().st_size > _MAX_BYTES:
         raise ValueError(
             f"{path} is over {_MAX_BYTES // 10**6} MB, which no worklist is. Check the path."
@@ -53,8 +53,23 @@ def ways_to_read(path: Path) -> Iterator[tuple[dict[str, Table], str | None]]:
         except csv.Error as error:
             raise ValueError(f"{path} cannot be read as CSV ({error}). Save it again.") from error
         _check_quotes(path, table, separator)
-        # Commas separate columns only where they are not the decimal mark.
-        yield {"": table}, "." if separator == "," else None
+        yield {"": table}, separator
+
+
+def without_rows(path: Path, separator: str | None, gone: dict[str, list[int]]) -> bytes:
+    """The file, read in that way, with these rows of each table emptied."""
+    if separator is None:
+        book, file = import_openpyxl().load_workbook(path), io.BytesIO()
+        for cell in (c for title, rows in gone.items() for k in rows for c in book[title][k + 1]):
+            if cell.value is not None or cell.comment:  # a merged cell has neither, and is fixed
+                cell.value = cell.comment = None
+        book.save(file)
+        return file.getvalue()
+    table, text = next(t[""] for t, way in ways_to_read(path) if way == separator), io.StringIO()
+    csv.writer(text, delimiter=separator).writerows(
+        [] if k in gone[""] else row for k, row in enumerate(table)
+    )
+    return text.getvalue().encode("utf-8-sig")
 
 
 def _check_quotes(path: Path, table: Table, separator: str) -> None:
@@ -99,7 +114,7 @@ def _excel_tables(path: Path, content: bytes) -> dict[str, Table]:
             if are_placeholders or not is_stored:
                 value = Uncalculated(getattr(cell.value, "text", cell.value))
             tables[cell.parent.title][cell.row - 1][cell.column - 1] = value
-    return {f"sheet {title!r}, ": table for title, table in tables.items()}
+    return tables
 
 
 def _decode(path: Path, content: bytes) -> str:

@@ -7,10 +7,10 @@ import zipfile
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
+from twophase._files import file_to_write, has_content, replace_file
 from twophase.design._review.answers import check_sheet
 from twophase.design._review.assignment import deal, still_to_read
 from twophase.design._review.chart import Chart
-from twophase.design._review.files import backups_of, file_to_write, has_content, replace_file
 from twophase.design._review.ledger import Ledger
 from twophase.design._review.rendering import render
 from twophase.design._review.sheets import Sheet, read_sheet
@@ -70,13 +70,10 @@ def whose_sheet(ledger: Ledger, path: Path, reviewer: str | None) -> str | None:
     return reviewer or owner
 
 
-def sheets_that_hold(ledger: Ledger, keys: set[str]) -> list[Path]:
-    """The known sheets, and their backups, that list these patients and have been typed in."""
-    paths = [Path(entry["path"]) for entry in ledger.sheets]
+def sheets_that_hold(ledger: Ledger, keys: set[str], paths: list[Path]) -> list[Path]:
+    """Those that list these patients, and have been typed in."""
     holders = []
-    for path in dict.fromkeys(
-        file for each in paths for file in [each, *backups_of(each).values()]
-    ):
+    for path in dict.fromkeys(paths):
         try:
             sheet = read_sheet(path, ledger.setup)
         except (OSError, ValueError):

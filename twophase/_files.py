@@ -1,4 +1,4 @@
-"""Replace a file in a shared folder so that nothing is lost, whatever happens meanwhile."""
+"""The one way to write a file: in one step, so that nothing is lost whatever happens meanwhile."""
 
 import glob
 import os

@@ -1,0 +1,104 @@
+"""Find numbers that may be codes for 'unknown': a 9 beside yes and no, or a 999 among ages."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from twophase._data.columns import Columns
+from twophase._data.labels import fold
+from twophase._data.roles import Roles
+from twophase._data.variable import Variable, distinct_values
+from twophase._types import Array
+
+_FEW = 5  # values: yes, no and three codes
+_LONG_CODES = [
+    code
+    for nines in (10**digits - 1 for digits in range(2, 8))
+    for code in (nines, nines - 1, nines - 2, nines - 3, nines + 0.9, nines + 0.99)
+    + (nines * 8 // 9, nines * 7 // 9, nines * 6 // 9)
+]
+_USUAL_CODES = [7, 8, 9, *range(-9, 0), *_LONG_CODES, *(-code for code in _LONG_CODES)]
+_MOST_CODES, _TAIL, _SURPRISE = 4, 6, np.log(1e4)
+_FAR, _MEASURED = 3, 12  # times the range of the other values; and how many of them there are
+_HEAP, _FAR_OUT = 10, 0.05  # times the rows of any other value, in a tail of this share
+
+
+def few_values(values: Array) -> list[float]:
+    """The distinct values, if they are whole numbers and no more than a pair and a few codes."""
+    for part in (values[:1000], values):
+        distinct = pd.unique(part[~np.isnan(part)])
+        if len(distinct) > _FEW or (distinct % 1).any():
+            return []
+    return sorted(distinct.tolist())
+
+
+def third_codes(values: Array, rare: float = 0.1) -> list[float]:
+    """The values beside 0 and 1, or 1 and 2, in what looks like yes and no.
+
+    No count skips to 7 or to -2. One nearer value may be a count's, unless its share is ``rare``.
+    """
+    distinct = few_values(values)
+    others = [value for value in distinct if value not in ((0, 1) if 0 in distinct else (1, 2))]
+    near = [value for value in others if -2 < value < 7]
+    if len(distinct) - len(others) != 2 or len(near) > 1:
+        return []
+    is_rare = not near or (values == near[0]).sum() < rare * np.isfinite(values).sum()
+    return others if is_rare else []
+
+
+def is_usual_code(values: Array) -> Array:
+    return np.isin(values.clip(-1e30, 1e30).astype("f4"), np.array(_USUAL_CODES, "f4"))
+
+
+def far_codes(columns: Columns, name: Any, roles: Roles) -> list[float]:
+    """The values that are repeated beyond a gap at either end, or heaped far out in a tail."""
+    values = columns[name].numbers()
+    if roles.fold_groups is not None:  # the copies in a bootstrap are no repeats
+        copies = pd.DataFrame({0: columns.groups([roles.fold_groups], "fold_groups"), 1: values})
+        values = values[~copies.duplicated()]
+    distinct, counts = np.unique(values := values[~np.isnan(values)], return_counts=True)
+    if len(distinct) < 3:
+        return []
+    codes = _beyond_gap(distinct, counts) + _beyond_gap(distinct[::-1], counts[::-1])
+    heaps = np.flatnonzero((counts >= _HEAP) & (np.abs(distinct) >= 99))
+    heaps = heaps[np.abs(distinct[heaps]) % 10 >= 8]  # 666 and 777 need a gap
+    # At either end, and with no gap, a heap is a top code.
+    for k in heaps[is_usual_code(distinct[heaps]) & (heaps % (len(distinct) - 1) > 0)]:
+        low, high = np.quantile(values[values != distinct[k]], [_FAR_OUT, 1 - _FAR_OUT])
+        in_tail = distinct > high if distinct[k] > 0 else distinct < low
+        if in_tail[k] and counts[k] > _HEAP * np.sort(counts[in_tail])[:-1].max(initial=0):
+            codes.append(float(distinct[k]))
+    return sorted({*codes})
+
+
+def _beyond_gap(distinct: Array, counts: Array) -> list[float]:
+    """From the outermost value in. Zero is never a code, since many real amounts are zero."""
+    for k in range(min(_MOST_CODES, len(distinct) - 2), 0, -1):
+        codes, rest = distinct[:k], distinct[k:]
+        gap, spread = abs(codes[-1] - rest[0]), abs(rest[0] - rest[-1])
+        # Real values could have fallen in any of so many places within the gap.
+        places = gap / np.abs(np.diff(rest[:_TAIL])).max()
+        is_below_floor = codes.max() < 0 <= min(rest[0], rest[-1]) and rest[-1] > 1
+        if is_below_floor and k == 1:
+            places = max(places, 2)
+        repeats = counts[:k].sum() - k
+        if places < 2 or not repeats or (repeats + 1) * np.log(places) < _SURPRISE or 0 in codes:
+            continue
+        is_usual = is_usual_code(codes).all() and codes[0] not in (7, 8)
+        if is_usual and (is_below_floor or gap > spread / 10):
+            return codes.tolist()
+        if gap > _FAR * spread and len(rest) >= _MEASURED and counts[:k].min() > 1:
+            return codes.tolist()
+    return []
+
+
+def code_error(variable: Variable, codes: list[float], why: str, remedy: str = "") -> ValueError:
+    """It names both readings, and the argument that settles each."""
+    name, rows = variable.name, np.isin(variable.numbers(), codes)
+    shown = sorted(map(fold, distinct_values(variable.column[rows])[1]))
+    return ValueError(
+        f"Column {name!r} reads {', '.join(map(str, shown))} on {variable.describe(rows)}, {why}. "
+        f"If that stands for 'unknown', pass missing_codes={{{name!r}: {shown}}}. If the values "
+        f"are real, pass missing_codes={{{name!r}: []}}.{remedy}"
+    )
