@@ -12,7 +12,7 @@ from twophase._data.confirmed import assume_none_missed
 from twophase._data.frames import as_frame
 from twophase._data.roles import Roles
 from twophase._data.sample import Sample
-from twophase._formulas.cohort import check_terms, with_gap_terms, with_plain_response
+from twophase._formulas.cohort import check_numbers, with_gap_terms, with_plain_response
 from twophase._formulas.formula import Formula
 from twophase._formulas.terms import NO_TIME
 from twophase._nuisance.settings import Options, Settings
@@ -135,7 +135,7 @@ def regress(
             f"proxies names {strays}, which the model does not use. Give it as {{variable: its "
             "proxy}."
         )
-    if offset is not None and frame[offset].dtype.kind == "f":
+    if has_no_time := offset is not None and frame[offset].isin([-np.inf]).any():
         frame[offset] = frame[offset].replace(-np.inf, NO_TIME)
     outcome, *covariates = model.variables
     problems: list[Remark] = []
@@ -151,7 +151,7 @@ def regress(
         outcome_proxy=proxies.pop(outcome, None),
         covariate_proxies=proxies,
         has_formula=True,
-        real=[] if offset is None else [offset],
+        real=[offset] if has_no_time else [],
         categories=model.categories,
         may_be_count=family == "poisson" or not model.response.is_column,
         is_hazard=family == "cox",
@@ -159,7 +159,7 @@ def regress(
     cohort, model = with_gap_terms(read_cohort(frame, roles), model)
     cohort, model = with_plain_response(cohort, model)
     cohort = assume_none_missed(cohort, time)
-    check_terms(cohort, model)
+    check_numbers(cohort, model)
     cohort = replace(cohort, problems=problems + cohort.problems)
 
     def make_target(sample: Sample, design: Design, settings: Settings) -> Coefficients:

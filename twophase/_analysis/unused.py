@@ -61,8 +61,6 @@ def _idle_columns(analysis: Analysis[Target]) -> dict[str, str]:
         reasons["auxiliary"] = "every row is validated"
     elif roles.auxiliary and not any(fitted.library in _ON_RECORDS for fitted in analysis.log):
         reasons["auxiliary"] = "no model here reads the phase-one columns"
-    if roles.strata and sample.is_complete:
-        reasons["strata"] = "it describes the sampling, and every row is validated"
     if roles.stray_gaps and not any(analysis.columns[k].gaps.any() for k in roles.stray_gaps):
         reasons["stray_gaps"] = f"there are no gaps in {roles.stray_gaps}"
     if roles.fold_groups is not None and not analysis.log:

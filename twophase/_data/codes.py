@@ -33,18 +33,22 @@ def few_values(values: Array) -> list[float]:
     return sorted(distinct.tolist())
 
 
-def third_codes(values: Array, rare: float = 0.1) -> list[float]:
+def third_codes(values: Array, rare: float = 0.1, proxy: Array | None = None) -> list[float]:
     """The values beside 0 and 1, or 1 and 2, in what looks like yes and no.
 
-    No count skips to 7 or to -2. One nearer value may be a count's, unless its share is ``rare``.
+    No count skips to 7 or to -2. One nearer value may be a count's, unless its share is ``rare``,
+    or the ``proxy`` is a record of yes and no.
     """
     distinct = few_values(values)
-    others = [value for value in distinct if value not in ((0, 1) if 0 in distinct else (1, 2))]
-    near = [value for value in others if -2 < value < 7]
-    if len(distinct) - len(others) != 2 or len(near) > 1:
-        return []
-    is_rare = not near or (values == near[0]).sum() < rare * np.isfinite(values).sum()
-    return others if is_rare else []
+    for pair in ((0, 1), (1, 2)) if len(distinct) > 1 else ():
+        others = [value for value in distinct if value not in pair]
+        near = [value for value in others if -2 < value < 7]
+        if proxy is not None and not ((proxy < pair[0]) | (proxy > pair[1])).any():
+            return others
+        is_rare = not near or (values == near[0]).sum() < rare * np.isfinite(values).sum()
+        if len(distinct) - len(others) == 2 and len(near) < 2 and is_rare:
+            return others
+    return []
 
 
 def is_usual_code(values: Array) -> Array:
@@ -61,6 +65,9 @@ def far_codes(columns: Columns, name: Any, roles: Roles) -> list[float]:
     if len(distinct) < 3:
         return []
     codes = _beyond_gap(distinct, counts) + _beyond_gap(distinct[::-1], counts[::-1])
+    outside = distinct[(distinct < 0) | (distinct > 1)]
+    if name in roles.outcome_proxies and len(outside) < 3 <= len(distinct) - len(outside):
+        codes += [] if (outside % 1).any() else outside.tolist()  # beside probabilities
     heaps = np.flatnonzero((counts >= _HEAP) & (np.abs(distinct) >= 99))
     heaps = heaps[np.abs(distinct[heaps]) % 10 >= 8]  # 666 and 777 need a gap
     # At either end, and with no gap, a heap is a top code.

@@ -21,7 +21,8 @@ from twophase._data.labels import fold
 from twophase._data.missing_codes import blank_missing_codes
 from twophase._data.proxies import doubt_records, set_unsure_aside
 from twophase._data.reviewed import (
-    OWN_COLUMNS,
+    STATUS_COLUMN,
+    UNCLEAR_COLUMN,
     check_all_answered,
     check_all_had_a_chance,
     with_drawn,
@@ -58,8 +59,12 @@ class Cohort:
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle is shared, so it gets no column that the call did not name."""
-        names = [*self.roles.named, *OWN_COLUMNS]
+        names = [*self.roles.named, STATUS_COLUMN, UNCLEAR_COLUMN]
+        names += ["selected"] if STATUS_COLUMN in self.columns.frame else []
         return vars(self) | {k: getattr(self, k).only(names) for k in ("columns", "recoded")}
+
+    def __deepcopy__(self, memo: Any) -> "Cohort":
+        return self
 
 
 def read_cohort(frame: pd.DataFrame, roles: Roles, domain: Domain | None = None) -> Cohort:
@@ -78,7 +83,7 @@ def read_cohort(frame: pd.DataFrame, roles: Roles, domain: Domain | None = None)
             check_known_for_all(columns, roles)
             domain = domain.narrowed(frame, roles, eligible == 1, f"{roles.eligible!r} is true")
             return read_cohort(frame, replace(roles, eligible=None, eligible_proxy=None), domain)
-        columns, problems = set_ineligible_aside(columns, roles)
+        columns = set_ineligible_aside(columns, roles)
         notes += emptied
     if counts:
         found = listed(f"{count:,} in {name!r}" for name, count in counts.items())
@@ -103,7 +108,7 @@ def read_cohort(frame: pd.DataFrame, roles: Roles, domain: Domain | None = None)
 def _settle_codes(columns: Columns, roles: Roles) -> tuple[Roles, list[Remark]]:
     """A third code in a yes/no predictor is a level of its own. A far code is refused."""
     categories, notes = list(roles.categories), []
-    for name in [*roles.covariates, roles.time, *roles.records]:
+    for name in [*roles.covariates, roles.time, roles.survey_weight, *roles.records]:
         if name is None or name in (*roles.real, *roles.categories):
             continue
         if (variable := columns[name]).is_category or not variable.has_numbers:

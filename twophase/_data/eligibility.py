@@ -58,23 +58,17 @@ def check_known_for_all(columns: Columns, roles: Roles) -> None:
             )
 
 
-def set_ineligible_aside(columns: Columns, roles: Roles) -> tuple[Columns, list[Remark]]:
-    """Their charts may name another drug, say, which is no arm. With any problems."""
+def set_ineligible_aside(columns: Columns, roles: Roles) -> Columns:
+    """Their charts may name another drug, say, which is no arm."""
     is_out = read_eligible(columns, roles) == 0
-    blanked, problems = {}, []
+    blanked = {}
     for name in (name for name in roles.analysed if name not in roles.filled):
         variable = columns[name]
         if variable.gaps.any():
             column = variable.column
             column = column.convert_dtypes() if column.dtype.kind in "biu" else column
             blanked[name] = column.where(~is_out).array
-        if variable.gaps.any() and not variable.gaps[~is_out].any():
-            problem = (
-                f"Column {name!r} is empty on ineligible rows alone, so its values on unread rows "
-                "are not used. If the records hold it for everyone, keep it on every row."
-            )
-            problems.append(Remark(problem))
-    return columns.with_values(blanked), problems
+    return columns.with_values(blanked)
 
 
 def describe_eligibility(roles: Roles, was_read: Array, is_eligible: Array) -> Remark:

@@ -1,6 +1,7 @@
 """Take the caller's frame, and find columns and rows in it."""
 
 import re
+from copy import deepcopy
 from difflib import get_close_matches
 from numbers import Real
 from typing import Any
@@ -11,6 +12,8 @@ import pandas as pd
 from twophase._checks import check_memory
 from twophase._types import Array
 
+# Keys of a frame's attrs. The first counts "rows", those "drawn", and the rows "remaining".
+ABSENT, FREE_TEXT = "withdrawn_and_absent", "free_text"
 _TALL_ROWS = 100_000
 _FEW_COLUMNS = 64  # pandas warns of a frame in a hundred pieces
 
@@ -19,9 +22,9 @@ def as_frame(data: Any) -> pd.DataFrame:
     """A pandas copy, so that later edits by the caller cannot reach a fit."""
     if isinstance(data, pd.DataFrame):
         check_memory(len(data), 0)
-        return (
-            _copy_by_column(data) if is_tall(data) and type(data) is pd.DataFrame else data.copy()
-        )
+        frame = _copy_by_column(data) if is_tall(data) else data.copy()
+        frame.attrs = {k: deepcopy(v) for k, v in data.attrs.items() if k in (ABSENT, FREE_TEXT)}
+        return frame
     if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
         return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
     raise ValueError(f"data must be a pandas or polars DataFrame, not {type(data).__name__}.")
@@ -36,7 +39,7 @@ def _copy_by_column(data: pd.DataFrame) -> pd.DataFrame:
     columns = [pd.Series(c.array, dtype=c.dtype, copy=True) for _, c in data.items()]
     frame = pd.DataFrame(dict(enumerate(columns)), copy=False)
     frame.index, frame.columns = data.index.copy(), data.columns.copy()
-    return frame.__finalize__(data)  # carries attrs and flags over
+    return frame
 
 
 def _from_polars(column: Any) -> Any:

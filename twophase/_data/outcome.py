@@ -46,15 +46,9 @@ def _check_codes(columns: Columns, roles: Roles, proxy: Array | None) -> None:
             f"Column {variable.name!r} is coded 1 and 2. Say which is the event with event=. If "
             f"these are amounts, pass missing_codes={{{variable.name!r}: []}}."
         )
-    codes = third_codes(outcome, rare=0)
-    is_yes_no = proxy is not None and not ((proxy < 0) | (proxy > 1)).any()
-    if is_yes_no and not may_be_count and len(distinct) > 1:
-        codes = [k for k in distinct if k not in ((0, 1) if 0 in distinct else (1, 2))]
-    elif not may_be_count and not codes and not _rises_with(outcome, proxy):
-        codes = third_codes(outcome, rare=1 / 3)
-    if codes:
-        why, remedy = "in what looks like yes and no", " For shares of classes, declare a category."
-        raise code_error(variable, codes, why, remedy)
+    is_count = may_be_count or _rises_with(outcome, proxy)
+    if codes := third_codes(outcome, 0 if is_count else 1 / 3, None if may_be_count else proxy):
+        raise code_error(variable, codes, "in what looks like yes and no")
     slips = outcome[find_slips(outcome)]
     if (
         codes := far_codes(columns, roles.outcome, roles)

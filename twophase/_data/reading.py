@@ -29,7 +29,6 @@ from twophase._data.reviewed import review_remarks
 from twophase._data.roles import Roles
 from twophase._data.sample import (
     MIN_VALIDATED,
-    ProxyPair,
     Sample,
     Variables,
     arms_in_words,
@@ -123,7 +122,7 @@ def read_sample(cohort: Cohort, n_jobs: int | None) -> tuple[Sample, list[Remark
         seen_time=None if time is None else _only(tidy[time]),
         seen_arms=None if treatment is None else values.arms[treatment],
         phase_two=values.phase_two,
-        proxy_pairs=[ProxyPair(*key, pair[:, values.validated]) for key, pair in pairs.items()],
+        proxy_pairs=[(*key, pair[:, values.validated]) for key, pair in pairs.items()],
         one_sided={
             name: values.blocks[name]
             for name in roles.analysed

@@ -8,15 +8,12 @@ import numpy as np
 import pandas as pd
 
 from twophase._data.columns import Columns
-from twophase._data.frames import as_list
+from twophase._data.frames import ABSENT, FREE_TEXT, as_list
 from twophase._data.labels import fold
 from twophase._data.roles import Roles
 from twophase._types import Array, Remark
 
 STATUS_COLUMN, UNCLEAR_COLUMN = "review_status", "review_unclear"
-OWN_COLUMNS = (STATUS_COLUMN, UNCLEAR_COLUMN, "selected")
-# Keys of a frame's attrs. The first counts "rows", those "drawn", and the rows "remaining".
-ABSENT, FREE_TEXT = "withdrawn_and_absent", "free_text"
 _NOTABLE_SHARE = 0.05  # of the drawn charts
 
 

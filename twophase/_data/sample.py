@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -72,15 +72,6 @@ class Variables(Rows):
         return "binomial" if self.is_binary else "gaussian"
 
 
-class ProxyPair(NamedTuple):
-    """A variable or one of its levels, and its record: their ``values`` on the validated rows."""
-
-    variable: Any
-    label: str
-    proxy_label: str
-    values: Array
-
-
 @dataclass(frozen=True)
 class Sample(Rows):
     """The columns of a two-phase study.
@@ -126,7 +117,7 @@ class Sample(Rows):
     seen_arms: Array | None
     seen_time: Array | None
     phase_two: list[Any]
-    proxy_pairs: list[ProxyPair]
+    proxy_pairs: list[tuple[Any, str, str, Array]]  # variable, two labels, and validated values
     one_sided: Blocks
     notes: tuple[Remark, ...]
     doubts: tuple[Remark, ...]

@@ -15,7 +15,6 @@ from twophase._types import Array
 from twophase._voice import Voice
 
 _USUAL_THRESHOLD = 0.5
-_MOST_CODES = 2
 OF_SCORES = ("auc", "brier")
 
 
@@ -84,14 +83,6 @@ def _read_screen(variable: Variable, values: Array, threshold: Any) -> Screen:
         return Screen(name, _USUAL_THRESHOLD, is_score=False, is_probability=True)
     low, high = np.nanmin(values), np.nanmax(values)
     is_probability = bool(low >= 0 and high <= 1)
-    is_outside = (values < 0) | (values > 1)
-    codes, has_fractions = np.unique(values[is_outside]), (values % 1 > 0).any()
-    if has_fractions and 0 < len(codes) <= _MOST_CODES and not (codes % 1).any():
-        raise ValueError(
-            f"Column {name!r} looks like a probability, but reads {values[is_outside][0]:g} on "
-            f"{variable.describe(is_outside)}. If that stands for no score, pass "
-            f"missing_codes={{{name!r}: [...]}}. If not, rescale the column."
-        )
     if threshold is None:
         has_usual = is_probability and high >= _USUAL_THRESHOLD
         return Screen(name, _USUAL_THRESHOLD if has_usual else None, True, is_probability)

@@ -15,10 +15,10 @@ from twophase._words import quoted
 _MOST_LABELS = 20
 _CENSORED = re.compile(
     r"(administrative(ly)?.)?censor.*|ltfu|none|no event|event.free|lost(.to.*)?"
-    r"|alive((?!with\b|after).)*|withdr[ae]w(n|al)?(.*(consent|study))?"
+    r"|alive(\W+(at|no|without|and well)\b.*)?|withdr[ae]w(n|al)?(.*(consent|study))?"
 )
 _DEATH = re.compile(r"\b(died|dead|death|deceased|competing)\b")
-_NEGATED = re.compile(r"\b(no|not|without|free)\b")
+_HEDGED = re.compile(r"^(no|not|without|free)\b|\b(or|if|unknown|unclear|presumed)\b")
 
 
 def split_status(columns: Columns, roles: Roles) -> tuple[Columns, Roles, list[Remark]]:
@@ -33,9 +33,11 @@ def split_status(columns: Columns, roles: Roles) -> tuple[Columns, Roles, list[R
     place = status.find(event)
     others = [k for k in range(len(status.levels)) if k != place]
     has_death = not roles.is_hazard and any(
-        _meaning(status.levels[k]) == "competing" for k in others
+        _DEATH.search(str(status.levels[k].key)) for k in others
     )
-    if place is None or (len(others) < 2 and not has_death):
+    if place is None or (
+        len(others) < 2 and not (has_death and _meaning(status.levels[others[0]]))
+    ):
         return columns, roles, []
     _refuse_unknown(status, place)
     flags, proxy = {status.name: _flag(status, status, [place])}, None
@@ -95,7 +97,7 @@ def _meaning(level: Level) -> str:
         return "censored" if level.answer == 0 else "competing"
     text = str(level.key).replace("_", " ")
     if _DEATH.search(text):
-        return "" if _CENSORED.match(text) or _NEGATED.match(text) else "competing"
+        return "" if _CENSORED.match(text) or _HEDGED.search(text) else "competing"
     return "censored" if _CENSORED.fullmatch(text) else ""
 
 

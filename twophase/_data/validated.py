@@ -55,8 +55,8 @@ def is_beyond_chance(chances: Array) -> bool:
 
 def emptied_note(name: Any) -> Remark:
     return Remark(
-        f"Column {name!r} has one value on every row that was not reviewed, as an unticked box is "
-        "exported. It was taken as empty there."
+        f"Column {name!r} has one value, or that of its record, on every row that was not "
+        "reviewed. It was taken as empty there."
     )
 
 
@@ -65,7 +65,7 @@ def find_validated(
 ) -> tuple[Array, Array | None, dict[Any, Array], list[Remark]]:
     """R; the drawn rows, if some were lost; the analysed columns' gaps; and notes.
 
-    A placeholder in a column that has a proxy is a gap.
+    In a column that has a proxy, a placeholder is a gap: an unticked box, or the record itself.
     """
     for name, missing in gaps.items():
         if missing.all():
@@ -76,8 +76,12 @@ def find_validated(
     drawn = read_flags(columns, roles.selected, "selected")
     opened = np.logical_or.reduce(_answered(roles, gaps) or [np.ones(len(columns), dtype=bool)])
     reviewed, notes = next(rows for rows in (marked, drawn, opened) if rows is not None), []
-    for name in roles.proxies:
-        if name in gaps and is_placeholder(blocks[name], reviewed):
+    for name, proxy in roles.proxies.items():
+        if name not in gaps or gaps[name][~reviewed].all():
+            continue
+        pairs = zip(blocks[name].items(), blocks[proxy].values(), strict=False)
+        errors = {label: np.nan_to_num(true - recorded) for (label, true), recorded in pairs}
+        if is_placeholder(blocks[name], reviewed) or is_placeholder(errors, reviewed):
             gaps = gaps | {name: gaps[name] | ~reviewed}
             notes.append(emptied_note(name))
     validated = ~np.logical_or.reduce(list(gaps.values()))

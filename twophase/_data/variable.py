@@ -242,15 +242,16 @@ class Variable:
         positions = self._coding.by_key.get(key, {})
         if (position := positions.get(self._spelling(label, key))) is not None:
             return position
-        is_ambiguous = isinstance(key, str) and len(positions) > 1
-        return None if is_ambiguous else next(iter(positions.values()), None)
+        if is_number(key):  # as Python would print it, if there is such a label
+            return positions.get(str(key), next(iter(positions.values()), None))
+        return next(iter(positions.values())) if len(positions) == 1 else None
 
     def _spelling(self, value: Any, key: Any) -> str:
         """What tells apart values that fold alike."""
-        if not isinstance(key, str) or self._matching == "folded":
-            return spelling(value, key)
-        text = str(as_written(value))
-        return text if self._matching == "exact" else text.strip()
+        if self._matching == "exact" and isinstance(value, str | bytes):
+            return as_written(value)
+        is_cased = self._matching == "identifier" and isinstance(key, str)
+        return str(as_written(value)).strip() if is_cased else spelling(value, key)
 
     def _position_of_answer(self, wanted: int | None) -> int | None:
         matches = [k for k, level in enumerate(self.levels) if level.answer == wanted]

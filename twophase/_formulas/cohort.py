@@ -1,9 +1,7 @@
 """Fit a formula and a cohort to each other, before the sample is read."""
 
-from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -14,8 +12,7 @@ from twophase._formulas.expressions import parse_column
 from twophase._formulas.factors import ROW, Factor
 from twophase._formulas.formula import Formula
 from twophase._formulas.inputs import Input
-from twophase._formulas.terms import Terms, explained
-from twophase._library_warnings import gathering_warnings
+from twophase._formulas.terms import explained
 from twophase._types import Array
 
 
@@ -70,29 +67,14 @@ def _derive(formula: Formula, source: Input) -> tuple[Factor, Array]:
     name, n_rows = response.columns[0], len(values)
     rows = {name: values, ROW: np.arange(n_rows)}
     with explained(formula):
-        factor = Factor(response, {name: source}, rows, _evenly(n_rows))
+        factor = Factor(response, {name: source}, rows, lambda _: np.ones(n_rows))
         if factor.levels is not None:
             raise ValueError("The response must be one number for each row.")
         result = np.asarray(factor.evaluate(rows), dtype=float)
     return factor, np.where(np.isnan(values), np.nan, result)
 
 
-def check_terms(cohort: Cohort, formula: Formula) -> None:
-    """Try the terms now, so that a broken or huge formula is refused before any work."""
-    columns, inputs = cohort.recoded, formula.inputs(cohort.recoded)
-    outcome, *covariates = formula.variables
-    _check_numbers(cohort, formula)
-    # The outcome is read later, with the sample. Here it is a stand-in that has its gaps.
-    trial = copy(formula)
-    trial.response = parse_column(outcome, str(outcome))
-    values = {outcome: np.where(columns[outcome].gaps, np.nan, 1.0), ROW: np.arange(len(columns))}
-    values |= {name: inputs[name].read() for name in covariates}
-    if not np.isnan(sum(values.values())).all():
-        with gathering_warnings():  # they will come again, and be passed on then
-            Terms(trial, inputs, values, _evenly(len(columns)))
-
-
-def _check_numbers(cohort: Cohort, formula: Formula) -> None:
+def check_numbers(cohort: Cohort, formula: Formula) -> None:
     """A term uses a number as it is, so a code or a slip would decide its coefficient."""
     columns, roles = cohort.recoded, cohort.roles
     times = [formula.special[role] for role in ("time", "entry") if role in formula.special]
@@ -101,16 +83,14 @@ def _check_numbers(cohort: Cohort, formula: Formula) -> None:
             f"One of {times} is a duration, which is read in days, and the other a number of "
             "unknown units. Give both the same type."
         )
-    for name in (k for k in formula.numbers if k not in (roles.outcome, *roles.real)):
-        if (variable := columns[name]).is_category or not variable.has_numbers:
+    for name in [*formula.numbers, *formula.special.values()]:
+        variable = columns[name]
+        if name in (roles.outcome, *roles.real) or variable.is_category or not variable.has_numbers:
             continue
-        values = variable.numbers()
-        if codes := third_codes(values):
+        values, proxy = variable.numbers(), columns[roles.proxies.get(name, name)]
+        flags = proxy.numbers() if name in roles.proxies and proxy.has_numbers else None
+        if name not in times and (codes := third_codes(values, proxy=flags)):
             remedy = f" To make each value a level, write C({name})."
             raise code_error(variable, codes, "in what looks like yes and no", remedy)
         if (slips := find_slips(values)).any():
             raise code_error(variable, np.unique(values[slips]).tolist(), "far from the rest")
-
-
-def _evenly(n_rows: int) -> Callable[[list[Any]], Array]:
-    return lambda _: np.ones(n_rows)

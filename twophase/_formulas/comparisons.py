@@ -145,8 +145,9 @@ class LabelRewriter(ast.NodeTransformer):
 
     def _as_flag(self, node: ast.expr) -> ast.expr:
         k = self._column(node)
-        is_flag = k is not None and self.inputs[k].variable.is_yes_no
-        return ast.Compare(node, [ast.Eq()], [ast.Constant(1)]) if is_flag else node
+        if k is not None and not self.inputs[k].variable.is_yes_no:
+            raise ValueError(f"In {self.expression.text}, put each comparison in brackets.")
+        return node if k is None else ast.Compare(node, [ast.Eq()], [ast.Constant(1)])
 
     def _is_in(self, k: int, labels: Any, is_negated: bool) -> ast.expr:
         labels = list(labels) if isinstance(labels, list | tuple | set) else [labels]

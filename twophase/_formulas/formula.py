@@ -15,6 +15,7 @@ from twophase._formulas.inputs import Input
 from twophase._formulas.size import MOST_TERMS, check_bases, check_expansion, too_many
 
 _HIDDEN = re.compile(r"hidden name (\d+) here")
+_RANDOM = "| marks a random effect, which is not fitted. Pass cluster=, or write C(site)"
 
 
 class Formula:
@@ -45,6 +46,14 @@ class Formula:
         if is_cox or any(not _is_variable(term[0]) for term in right if len(term) == 1):
             for key in alone:
                 _centre_cubic_spline(self.expressions[key])
+        for factor in (f for term in right for f in term if _is_variable(f)):
+            expression = self.expressions[factor.expr]
+            if factor.expr == left.expr or (
+                expression.function == "offset" and factor.expr not in alone
+            ):
+                raise ValueError(
+                    f"{factor.expr} cannot be part of a term of {text!r}. Take it out."
+                )
         self.terms = [t for t in right if len(t) > 1 or t[0].expr not in self.offsets + self.strata]
 
     @property
@@ -124,15 +133,10 @@ def _parse(text: Any, frame: pd.DataFrame) -> tuple[Any, list[tuple[Any, ...]]]:
         name = unhidden(name)
         return name in frame.columns and Variable(get_column(frame, name)).kind == "number"
 
-    if re.search(r"\(\s*[\w +]+\|\|?[^()]*\)", re.sub(r"\w\s*\(", "call[", QUOTED.sub("q", text))):
-        raise ValueError(
-            f"The formula {text!r} has a random effect, which is not fitted. Pass cluster= for "
-            "robust standard errors, or write C(site) for a fixed effect."
-        )
     try:
         tree = DefaultFormulaParser().get_ast(safe)
     except Exception as error:
-        raise ValueError(problem) from error
+        raise ValueError(f"In {text!r}, {_RANDOM}." if "|" in text else problem) from error
     check_expansion(text, tree)
     if misreading := _misreading(tree, is_measured):
         raise ValueError(f"In {text!r}, {misreading}.")
@@ -149,6 +153,8 @@ def _misreading(node: Any, is_measured: Callable[[Any], bool]) -> str:
     if not hasattr(node, "operator"):
         return ""
     symbol, parts = node.operator.symbol, node.args
+    if symbol == "|":
+        return _RANDOM
     if symbol == ".":
         return "the dot would take in the proxies and the design too. Name each term"
     if symbol == "~" and len(parts) == 2 and hasattr(parts[0], "operator"):
@@ -157,7 +163,7 @@ def _misreading(node: Any, is_measured: Callable[[Any], bool]) -> str:
         return inner
     if symbol in ("**", "^") and len(_terms(parts[0])) < 2:
         return f"{symbol} crosses terms, and so a power is dropped. Write it as I(x**2)"
-    if symbol in ("*", ":") and len(one := _terms(parts[0])) == 1 and one == _terms(parts[1]):
+    if symbol in ("*", ":") and {*":".join(_terms(parts[0])).split(":")} & _terms(parts[1]):
         return "a term times itself is dropped. Write a square as I(x**2)"
     if symbol == "-" and _terms(parts[-1]) - {"0", "1"} - (
         _terms(parts[0]) if parts[1:] else set()

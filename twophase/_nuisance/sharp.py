@@ -53,7 +53,10 @@ def with_sharp_terms(sample: Sample, design: Design, settings: Settings) -> Samp
         ],
         phase_one=phase_one,
         phase_one_names=[*names[:place], *labels, *names[place:]],
-        notes=(*sample.notes, Remark(note, note)),  # rounded cuts, which a reviewer needs
+        notes=(
+            *sample.notes,
+            Remark(note, "A search of the data added steps or waves in covariates."),
+        ),
     )
 
 

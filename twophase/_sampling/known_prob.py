@@ -13,6 +13,10 @@ from twophase._types import Array
 
 _ROWS_PER_CELL = 5
 _MOST_LEVELS, _MOST_COLUMNS = 12, 12
+_ALL_READ = (
+    "but all rows have every value. If those that nobody reviewed hold a placeholder, such as 0, "
+    "empty them or mark the others with validated=. If all were reviewed, leave out"
+)
 LOST_HINT = "If charts were drawn but not obtained, mark every drawn row with selected=."
 
 
@@ -22,6 +26,8 @@ def read_sampling_prob(columns: Columns, sample: Sample, strata: Array | None) -
     if strata is not None:
         if roles.sampling_prob is not None:
             raise ValueError("strata= computes the probabilities. Leave out sampling_prob.")
+        if sample.is_complete and columns.positions is None and sample.assumed is None:
+            raise ValueError(f"strata= describes a sample, {_ALL_READ} strata.")
         return _stratum_shares(columns, sample, strata)
     if roles.sampling_prob is None:
         return np.ones(len(columns)) if drawn.all() else None
@@ -38,9 +44,7 @@ def read_sampling_prob(columns: Columns, sample: Sample, strata: Array | None) -
     _check_probabilities(source, prob, columns, drawn)
     if drawn.all() and is_beyond_chance(prob):
         raise ValueError(
-            f"{source} implies about {prob.sum():,.0f} validated rows, but all {len(prob):,} have "
-            "every value. If rows that nobody reviewed hold a placeholder, such as 0, empty them "
-            "or mark the others with validated=. If all were reviewed, leave out sampling_prob."
+            f"{source} implies about {prob.sum():,.0f} validated rows, {_ALL_READ} sampling_prob."
         )
     return np.ones(len(columns)) if drawn.all() else prob
 

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, get_args
 
 import numpy as np
@@ -23,7 +23,6 @@ from twophase._types import Approach, Array, RegressionMethod, Remark
 _MOST_FACTOR_NUMBERS = 10**8
 _PILOT_RIDGE = 0.1  # of one row's information
 _SMALL_STRATUM = 20  # rows
-_ROWS_TO_TRY = 50_000
 # The model, and what its exponentiated coefficients are.
 _KINDS = {
     "gaussian": ("linear regression", ""),
@@ -131,15 +130,6 @@ class Coefficients(Target):
             "terms. Ties were handled by Efron's method."
         ]
 
-    def why_unavailable(self, method: str) -> str:
-        if (
-            method == "naive"
-            and self.sample.recorded is not None
-            and not self._records_can_be_fitted
-        ):
-            return "the model cannot be fitted to the proxies as they are coded"
-        return super().why_unavailable(method)
-
     def count_events(self) -> dict[str, int]:
         if self.model.family not in ("cox", "poisson"):
             return super().count_events()
@@ -147,19 +137,6 @@ class Coefficients(Target):
 
     def problems(self) -> list[Remark]:
         return list(self._doubts)
-
-    @cached_property
-    def _records_can_be_fitted(self) -> bool:
-        size = len(self.sample)
-        some = self.sample.take(np.arange(0, size, 1 + size // _ROWS_TO_TRY))
-        if np.isnan(sum(some.values["recorded"].values())).all():
-            return False
-        try:
-            table, rows = self.model.recorded(some)
-            fit_model(self.model.family, table, np.ones(len(rows)), self.names, 0.0)
-        except ValueError:
-            return False
-        return True
 
     def _fit_naive(self, fitter: Fitter) -> Nuisances:
         """No fold is held out of it, so one fit serves every view."""

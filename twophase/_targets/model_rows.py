@@ -20,9 +20,10 @@ from twophase._nuisance.sampling import sampling_weights
 from twophase._nuisance.settings import Settings
 from twophase._sampling.design import Design
 from twophase._targets.imputer import FEW_VALUES, Imputer, Values
+from twophase._targets.likelihoods import fit_model
 from twophase._types import Array, Remark
 
-_MAX_CELLS = 200
+_MAX_CELLS, _ROWS_TO_TRY = 200, 50_000
 
 
 class ModelRows:
@@ -165,12 +166,16 @@ class ModelRows:
                 return Remark(
                     f"{fact} some labels of {proxy!r}. Spell them as in {name!r}.", public
                 )
-        with suppress(ValueError):  # then no record can be fitted, and the target says so
+        try:
             table, rows = self.recorded(self.sample)
             for fault, is_wrong, _ in self._faults(table):
                 if is_wrong.any():
                     where = columns.describe(np.isin(np.arange(len(columns)), rows[is_wrong]))
-                    return Remark(f"{public} With them: {fault} on {where}.", public)
+                    raise ValueError(f"{fault} on {where}.")
+            some = table.take(np.arange(0, len(rows), 1 + len(rows) // _ROWS_TO_TRY))
+            fit_model(self.family, some, np.ones(len(some.y)), self.terms.names, 0.0)
+        except ValueError as error:
+            return Remark(f"{public} With them: {error}", public)
         return None
 
     def _check_values(self, columns: Columns) -> None:

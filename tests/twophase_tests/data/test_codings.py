@@ -160,3 +160,8 @@ def test_a_covariate_of_150_sites_is_not_an_id(paper, analyse):
     data = paper.data.assign(site=[f"s{k % 150}" for k in range(800)])
     fit = analyse(paper, data, covariates=["x1", "site"], methods="naive")
     assert fit._analysis.sample.factor_sources == ["site"]
+
+
+def test_a_true_column_filled_from_its_record_is_empty_on_unread_rows(clinic, analyse):
+    data = clinic.data.fillna({"early_art": clinic.data["early_art_ehr"]})
+    assert_allclose(numbers(analyse(clinic, data)), numbers(analyse(clinic)))

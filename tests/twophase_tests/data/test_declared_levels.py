@@ -41,7 +41,7 @@ def numbers(data):
     ]
 
 
-@pytest.mark.parametrize("labels", [*AWKWARD, ["a", "a ", "."]], ids=str)
+@pytest.mark.parametrize("labels", [*AWKWARD, ["a", "a ", "."], ["250", "250.0", "V45"]], ids=str)
 def test_declared_levels_give_the_numbers_of_any_other_labels(labels):
     assert_allclose(numbers(cohort(labels)), numbers(cohort(PLAIN)), rtol=1e-6)
 

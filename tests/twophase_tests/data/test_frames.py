@@ -205,7 +205,7 @@ def test_a_tall_frame_is_copied_as_it_is(monkeypatch):
     data = pd.DataFrame(columns).set_axis([7, 7, 1]).set_axis(["a", "a", 0, "b", "c"], axis=1)
     data.attrs["source"] = "registry"
     pd.testing.assert_frame_equal(as_frame(data), data)
-    assert as_frame(data).attrs == data.attrs
+    assert as_frame(data).attrs == {}
 
 
 @pytest.mark.parametrize("n_rows", [3, 200_000])

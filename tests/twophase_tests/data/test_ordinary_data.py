@@ -208,6 +208,11 @@ def test_a_status_word_with_two_readings_is_refused(followed, word):
         risks(typed(followed, word), event="relapse")
 
 
+def test_a_status_of_one_and_two_has_no_competing_event(followed):
+    plain = followed.assign(status=followed.status.replace(2, 0))
+    assert risks(plain.assign(status=plain.status + 1), event=2).effect() == risks(plain).effect()
+
+
 def test_a_death_competes_also_where_nobody_is_censored(followed):
     ended = followed.assign(status=followed.status.replace(0, 2))
     flags = ended.assign(status=2 - ended.status, died=ended.status - 1)

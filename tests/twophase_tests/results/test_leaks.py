@@ -4,6 +4,7 @@ import ast
 import os
 import pickle
 import re
+from copy import deepcopy
 from pathlib import Path
 
 import numpy as np
@@ -30,6 +31,7 @@ def data(study):
     """With a record number, a name, a slip and a rare level."""
     frame = study.data.set_axis([f"MRN{k}" for k in ROW])
     frame["name"], frame["adult"] = [f"NAME{k}" for k in ROW], ROW >= 5
+    frame.attrs["source"] = "NAME1"
     frame["cd4"] = frame["cd4"].mask(ROW == 7, 98765)
     is_rare = frame["event"].notna().cumsum().isin([9, 10]) & frame["event"].notna()
     return frame.assign(illness=np.where(is_rare, "Rarity", np.where(ROW % 2, "flu", "cold")))
@@ -85,7 +87,7 @@ def test_a_pickle_holds_the_named_columns_alone(fits):
             str(fit),
             fit.methods_text(),
         )
-    assert len(fits[0].subgroups("illness").table) == 3
+    assert len(deepcopy(fits[0]).subgroups("illness").table) == 3
     loaded = pickle.loads(pickle.dumps(fits[0]))
     assert loaded.subgroups("sex").table.equals(fits[0].subgroups("sex").table)
     with pytest.raises(ValueError, match="no column 'illness'"):

@@ -148,8 +148,10 @@ def test_probabilities_that_follow_an_unnamed_column_reach_the_models():
 def test_zeros_on_unread_rows_contradict_the_probabilities(clinic):
     filled = clinic.data.fillna({"event": 0}).assign(read=clinic.data["event"].notna())
     options = {"proxy": "event_ehr", "sampling_prob": "kappa"}
-    with pytest.raises(ValueError, match="all 1,000 have every value.*validated="):
+    with pytest.raises(ValueError, match="all rows have every value.*validated="):
         twophase.mean(filled, "event", **options)
+    with pytest.raises(ValueError, match="all rows have every value.*validated="):
+        twophase.mean(filled, "event", strata="event_ehr")
     marked = twophase.mean(filled, "event", **options, validated="read")
     assert marked.effect() == twophase.mean(clinic.data, "event", **options).effect()
 

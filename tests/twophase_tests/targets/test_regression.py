@@ -272,7 +272,7 @@ def test_separation_leaves_one_coefficient_undefined_and_gives_the_rest(family, 
         (
             "rel ~ sure",
             lambda d: d.assign(sure=d.rel),
-            {"family": "binomial"},
+            {"family": "binomial", "strata": None},
             "Separation.*'sure'",
         ),
         ("rel ~ central + age + I(2 * age)", None, COX, r"'I\(2 \* age\)' is aliased"),
@@ -292,7 +292,7 @@ def test_separation_leaves_one_coefficient_undefined_and_gives_the_rest(family, 
 )
 def test_refused(formula, change, options, message, sampled):
     with pytest.raises(ValueError, match=message):
-        regress(formula, change(sampled) if change else sampled, strata="rel", **options)
+        regress(formula, change(sampled) if change else sampled, **{"strata": "rel"} | options)
 
 
 def test_a_wave_is_planned_for_one_coefficient_or_several(model):

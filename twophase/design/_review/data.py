@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from twophase._data.frames import ABSENT, FREE_TEXT
 from twophase._data.labels import fold
-from twophase._data.reviewed import ABSENT, FREE_TEXT, STATUS_COLUMN, UNCLEAR_COLUMN, FreeText
+from twophase._data.reviewed import STATUS_COLUMN, UNCLEAR_COLUMN, FreeText
 from twophase._data.variable import Variable, distinct_values
 from twophase._types import Array
 from twophase.design._review.cohort import Records

@@ -16,16 +16,15 @@ from twophase.design._review.worklists import sheets_that_hold
 
 def clean_backups(ledger: Ledger, keys: set[str], files: list[Path]) -> list[Path]:
     """Returns the files that are left. ``files`` are the ledger's own; a save reaches just one."""
-    sheets = list(dict.fromkeys(Path(entry["path"]) for entry in ledger.sheets))
-    ledger_backups, sheet_backups = (
-        [backup for path in paths for backup in backups_of(path).values()]
-        for paths in (files, sheets)
-    )
+    ledger_backups, logged = [b for file in files for b in backups_of(file).values()], ledger.sheets
     for path in (path for path in ledger_backups if _holds(path, keys)):
         with suppress(OSError, ValueError):  # it is then named below
             if is_same_study(ledger, backup := read_ledger(path)):
                 take_withdrawals(backup, ledger)
                 replace_file(path, dump_ledger(backup))
+                logged = logged + backup.sheets
+    sheets = list(dict.fromkeys(Path(entry["path"]) for entry in logged))
+    sheet_backups = [backup for sheet in sheets for backup in backups_of(sheet).values()]
     for path in sheets_that_hold(ledger, keys, sheet_backups):
         with suppress(OSError):
             replace_file(path, _without(path, ledger, keys))
