@@ -3,12 +3,12 @@
 from twophase import datasets, design, studies
 from twophase._accuracy import accuracy
 from twophase._estimate import estimate
+from twophase._inference.effects import Effect, JointTest
 from twophase._mean import mean
 from twophase._quantile import quantile
 from twophase._regress import regress
 from twophase._results.accuracy_fit import AccuracyFit
 from twophase._results.diagnostics import Diagnostics
-from twophase._results.effect import Effect, JointTest
 from twophase._results.fit import Fit
 from twophase._results.mean import MeanFit
 from twophase._results.regression import RegressionFit

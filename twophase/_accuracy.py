@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from twophase._data.cohort import Cohort
-from twophase._data.frames import as_frame, as_list
-from twophase._data.outcome import read_outcome
-from twophase._data.sample import is_binary
-from twophase._data.screens import Screen, read_screens
-from twophase._data.validated import read_flags
-from twophase._nuisance.settings import Options
+from twophase._core.settings import Options
+from twophase._helpers import as_list, listed, warn
+from twophase._input.cohort import Cohort
+from twophase._input.frames import as_frame
+from twophase._input.responses import read_outcome
+from twophase._input.sample import is_binary
+from twophase._input.screens import Screen, read_screens
+from twophase._input.validated import read_flags
+from twophase._report.voice import Voice
 from twophase._results.accuracy_fit import AccuracyFit
 from twophase._run import gather, read_variable, run
 from twophase._targets.accuracy import Accuracy
@@ -28,9 +30,6 @@ from twophase._types import (
     Names,
     Seed,
 )
-from twophase._voice import Voice
-from twophase._warnings import warn
-from twophase._words import listed
 
 _MOST_PROXIES = 10
 _PLAINLY = 3  # charts expected among rows that have none: chance does that once in twenty

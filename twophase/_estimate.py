@@ -6,17 +6,17 @@ from typing import Any, Literal
 
 import numpy as np
 
-from twophase._data.cohort import read_cohort
-from twophase._data.confirmed import assume_none_missed
-from twophase._data.follow_up import read_horizon
-from twophase._data.frames import as_frame
-from twophase._data.roles import Roles
-from twophase._data.sample import Sample
-from twophase._nuisance.settings import Options, Settings
-from twophase._nuisance.sharp import with_sharp_terms
+from twophase._core.settings import Options, Settings
+from twophase._core.steps import with_sharp_terms
+from twophase._helpers import warn
+from twophase._input.cohort import assume_none_missed, read_cohort
+from twophase._input.design import Design
+from twophase._input.frames import as_frame
+from twophase._input.responses import read_horizon
+from twophase._input.roles import Roles
+from twophase._input.sample import Sample
 from twophase._results.fit import Fit
 from twophase._run import gather, run
-from twophase._sampling.design import Design
 from twophase._targets.arms import Arms
 from twophase._targets.survival import Survival
 from twophase._types import (
@@ -34,7 +34,6 @@ from twophase._types import (
     Names,
     Seed,
 )
-from twophase._warnings import warn
 
 
 def estimate(

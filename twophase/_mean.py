@@ -3,15 +3,15 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from twophase._data.classes import has_classes, with_classes
-from twophase._data.confirmed import assume_none_missed
-from twophase._data.frames import as_frame
-from twophase._nuisance.settings import Options
+from twophase._core.settings import Options
+from twophase._core.target import Target
+from twophase._helpers import warn
+from twophase._input.classes import has_classes, with_classes
+from twophase._input.cohort import assume_none_missed
+from twophase._input.frames import as_frame
 from twophase._results.mean import MeanFit
 from twophase._run import gather, read_variable, run
-from twophase._targets.average import Average
-from twophase._targets.base import Target
-from twophase._targets.shares import Shares
+from twophase._targets.means import Average, Shares
 from twophase._types import (
     Codes,
     CrossFit,
@@ -24,7 +24,6 @@ from twophase._types import (
     Names,
     Seed,
 )
-from twophase._warnings import warn
 
 
 def mean(

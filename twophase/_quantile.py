@@ -4,13 +4,14 @@ from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
-from twophase._data.frames import as_frame, as_list
-from twophase._data.sample import Sample
-from twophase._nuisance.sampling import sampling_weights
-from twophase._nuisance.settings import Options, Settings
+from twophase._core.chances import sampling_weights
+from twophase._core.settings import Options, Settings
+from twophase._helpers import as_list, warn
+from twophase._input.design import Design
+from twophase._input.frames import as_frame
+from twophase._input.sample import Sample
 from twophase._results.mean import MeanFit
 from twophase._run import gather, read_variable, run
-from twophase._sampling.design import Design
 from twophase._targets.quantiles import Quantiles
 from twophase._types import (
     Codes,
@@ -23,7 +24,6 @@ from twophase._types import (
     QuantileMethod,
     Seed,
 )
-from twophase._warnings import warn
 
 _MOST_QUANTILES = 9
 

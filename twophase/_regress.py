@@ -6,19 +6,18 @@ from typing import Any, get_args
 
 import numpy as np
 
-from twophase._checks import check_choice
-from twophase._data.cohort import read_cohort
-from twophase._data.confirmed import assume_none_missed
-from twophase._data.frames import as_frame
-from twophase._data.roles import Roles
-from twophase._data.sample import Sample
-from twophase._formulas.cohort import check_numbers, with_gap_terms, with_plain_response
-from twophase._formulas.formula import Formula
-from twophase._formulas.terms import NO_TIME
-from twophase._nuisance.settings import Options, Settings
+from twophase._core.settings import Options, Settings
+from twophase._helpers import check_choice, warn
+from twophase._input.cohort import assume_none_missed, read_cohort
+from twophase._input.design import Design
+from twophase._input.formulas.cohort import check_numbers, with_gap_terms, with_plain_response
+from twophase._input.formulas.formula import Formula
+from twophase._input.formulas.terms import NO_TIME
+from twophase._input.frames import as_frame
+from twophase._input.roles import Roles
+from twophase._input.sample import Sample
 from twophase._results.regression import RegressionFit
 from twophase._run import gather, run
-from twophase._sampling.design import Design
 from twophase._targets.coefficients import Coefficients
 from twophase._targets.model_rows import ModelRows
 from twophase._targets.small_strata import choose_target
@@ -37,7 +36,6 @@ from twophase._types import (
     Seed,
     Unused,
 )
-from twophase._warnings import warn
 
 
 def regress(

@@ -7,24 +7,19 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from twophase._analysis.analysis import Analysis, TargetT, analyse, choose_methods
-from twophase._analysis.unused import find_unused
-from twophase._data.cohort import Cohort, read_cohort
-from twophase._data.columns import Columns
-from twophase._data.domain import Domain, read_domain
-from twophase._data.eligibility import read_eligible
-from twophase._data.frames import get_column
-from twophase._data.missing_codes import blank_missing_codes
-from twophase._data.reading import read_sample
-from twophase._data.roles import Roles, check_roles
-from twophase._data.sample import Sample
-from twophase._data.validated import STRAY_SHARE, is_in_charts_alone
-from twophase._library_warnings import gathering_warnings
-from twophase._nuisance.settings import Options, Settings, settle
-from twophase._results.groups import check_levels
-from twophase._sampling.design import Design
-from twophase._sampling.reading import read_design
-from twophase._sampling.steering import with_hidden_steering
+from twophase._core.settings import Options, Settings, settle
+from twophase._inference.analysis import Analysis, TargetT, analyse, choose_methods, find_unused
+from twophase._inference.groups import check_levels
+from twophase._input.codes import blank_missing_codes
+from twophase._input.cohort import Cohort, read_cohort
+from twophase._input.design import Design
+from twophase._input.frames import Columns, get_column
+from twophase._input.reading import read_sample
+from twophase._input.roles import Domain, Roles, check_roles, read_domain
+from twophase._input.sample import Sample
+from twophase._input.sampling import read_design, with_hidden_steering
+from twophase._input.validated import STRAY_SHARE, is_in_charts_alone, read_eligible
+from twophase._threads import gathering_warnings
 
 _Record = TypeVar("_Record", Roles, Options)
 

@@ -1,18 +1,24 @@
-"""Threads: our own for blocks of rows or columns, and only one for BLAS while any analysis runs."""
+"""What an analysis shares with the process: threads, BLAS, and the warnings of libraries."""
 
 import threading
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 from joblib import effective_n_jobs
 from threadpoolctl import ThreadpoolController
 
+from twophase._types import Remark, TwoPhaseWarning
+
 _lock = threading.Lock()
 _limit = ExitStack()
 _n_users = 0
+_MOST_SHOWN = 3
+_hook = ExitStack()
+_listeners: dict[int, dict[str, str]] = {}
 
 
 def in_threads(work: Callable[[Any], Any], items: Sequence[Any], n_jobs: int | None) -> list[Any]:
@@ -53,3 +59,43 @@ def one_blas_thread() -> Iterator[None]:
 @cache
 def _pools() -> ThreadpoolController:
     return ThreadpoolController()
+
+
+@contextmanager
+def gathering_warnings() -> Iterator[list[Remark]]:
+    """The list is filled on leaving."""
+    heard: dict[str, str] = {}
+    problems: list[Remark] = []
+    with _lock:
+        if not _listeners:
+            _hook.enter_context(warnings.catch_warnings())
+            _pass_all_but_ignored()
+            warnings.showwarning = partial(_hear, warnings.showwarning)
+        _listeners[id(heard)] = heard
+    try:
+        yield problems
+    finally:
+        with _lock:
+            del _listeners[id(heard)]
+            if not _listeners:
+                _hook.close()
+    for kind, text in sorted(heard.items())[:_MOST_SHOWN]:
+        lead = f"A learner or a library raised a {kind} while the models were fitted"
+        advice = "If you chose the learners, check their settings."
+        problems.append(Remark(f'{lead}: "{text}" {advice}', f"{lead}."))
+
+
+def _pass_all_but_ignored() -> None:
+    """As an error, a warning would drop a learner; and "once" would hide it from the next fit."""
+    filters: Any = warnings.filters
+    filters[:] = [("ignore" if act == "ignore" else "always", *rest) for act, *rest in filters]
+    warnings.simplefilter("always", append=True)
+
+
+def _hear(show: Any, message: Any, category: type[Warning], *where: Any) -> None:
+    if issubclass(category, TwoPhaseWarning):  # from a call that has ended in another thread
+        show(message, category, *where)
+    elif not issubclass(category, ResourceWarning):  # about whatever was collected just then
+        text = str(message).strip().partition("\n")[0]
+        for heard in list(_listeners.values()):
+            heard[category.__name__] = min(text, heard.get(category.__name__, text))

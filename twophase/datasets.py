@@ -10,10 +10,9 @@ import pandas as pd
 from scipy.special import expit, logit, ndtr, ndtri
 from scipy.stats import qmc
 
-from twophase._checks import as_generator, check_count
-from twophase._sampling.probabilities import proportional_prob
+from twophase._helpers import as_generator, check_count, proportional_prob
 from twophase._targets.aipw import with_totals
-from twophase._targets.contrasts import RATIOS, TWO_ARMS, arm_estimands
+from twophase._targets.arms import RATIOS, TWO_ARMS, arm_estimands
 from twophase._types import Array, Seed
 
 __all__ = [

@@ -1,1 +1,1 @@
-"""What users see: tables, warnings, plots and text."""
+"""The public classes of results."""

@@ -5,19 +5,18 @@ from typing import Literal
 
 import pandas as pd
 
-from twophase._analysis.analysis import Analysis
-from twophase._checks import check_choice
-from twophase._results import accuracy_plots
+from twophase._display import Block, Caption
+from twophase._helpers import capitalised, check_choice
+from twophase._inference.analysis import Analysis
+from twophase._inference.effects import Effect
+from twophase._report import accuracy_plots
+from twophase._report.flow import flow_diagram
+from twophase._report.text import describe_analysis, with_interval
+from twophase._report.voice import HIDDEN
 from twophase._results.base import Figures
-from twophase._results.display import Block, Caption
-from twophase._results.effect import Effect
-from twophase._results.flow_plot import flow_diagram
 from twophase._results.grouped import GroupedResults
-from twophase._results.text import describe_analysis, with_interval
 from twophase._targets.accuracy import Accuracy
 from twophase._types import AccuracyMethod, Axes, Label, Labels, MeasureName, Name
-from twophase._voice import HIDDEN
-from twophase._words import capitalised
 
 _PLACES = 3
 

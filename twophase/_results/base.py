@@ -9,33 +9,26 @@ from typing import Any, Generic, Self, TypeAlias
 
 import pandas as pd
 
-from twophase._analysis.analysis import Analysis, TargetT, check_method
-from twophase._corrections.estimates import Estimate
-from twophase._data.frames import as_list
-from twophase._data.reviewed import count_absent
-from twophase._data.sample import arm_names
-from twophase._data.variable import find_among
-from twophase._results.accuracy import accuracy_table
-from twophase._results.baseline import baseline_table
-from twophase._results.display import Block, Report
-from twophase._results.effect import Effect, decimals
-from twophase._results.flow import count_flow
-from twophase._results.flow_plot import flow_diagram
-from twophase._results.groups import Group
-from twophase._results.inference import measure
-from twophase._results.methods_text import methods_paragraphs
-from twophase._results.naming import check_labels
-from twophase._results.problems import find_problems
-from twophase._results.quantities import Quantity
-from twophase._results.references import cited_in
-from twophase._results.report import write_report
-from twophase._results.review_text import ReviewRecord, check_review
-from twophase._results.sections import patients_section, records_section
-from twophase._targets.base import Estimand
+from twophase._core.target import Estimand
+from twophase._core.variance import Estimate
+from twophase._display import Block, Report
+from twophase._helpers import as_list, capitalised, warn
+from twophase._inference.analysis import Analysis, TargetT, check_method
+from twophase._inference.effects import Effect, decimals, measure
+from twophase._inference.groups import Group, Quantity
+from twophase._inference.problems import find_problems
+from twophase._input.reviewed import count_absent
+from twophase._input.sample import arm_names
+from twophase._input.values import find_among
+from twophase._report.agreement import accuracy_table
+from twophase._report.baseline import baseline_table
+from twophase._report.flow import count_flow, flow_diagram
+from twophase._report.methods import cited_in, methods_paragraphs
+from twophase._report.page import patients_section, records_section, write_report
+from twophase._report.review import ReviewRecord, check_review
+from twophase._report.voice import Voice
+from twophase._report.words import check_labels
 from twophase._types import Axes, FilePath, Labels
-from twophase._voice import Voice
-from twophase._warnings import warn
-from twophase._words import capitalised
 
 # For some sections of the report: a function that draws each plot, by its caption.
 Figures: TypeAlias = dict[str, dict[str, Callable[[], Axes]]]

@@ -7,16 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from twophase._corrections.estimates import Estimate
-from twophase._corrections.variance import observed_covariance
-from twophase._data.frames import as_list
-from twophase._data.sample import Sample
-from twophase._results import plots
+from twophase._core.variance import Estimate, observed_covariance
+from twophase._helpers import as_list, listed
+from twophase._inference.effects import Effect, critical_value
+from twophase._input.sample import Sample
+from twophase._report import check_plots as plots
 from twophase._results.e_value import e_value, e_values
-from twophase._results.effect import Effect
-from twophase._results.inference import critical_value
 from twophase._results.sensitivity import Question, Sensitivity
-from twophase._words import listed
 
 
 def confounding(question: Question, strengths: Any = None, benchmarks: Any = None) -> Sensitivity:

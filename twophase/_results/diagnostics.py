@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from twophase._analysis.analysis import Analysis
-from twophase._data.predictors import by_frequency, level_name
-from twophase._data.sample import arm_names
-from twophase._nuisance.log import learner_table
-from twophase._results.accuracy import agreement_table
-from twophase._results.display import Block, Report
-from twophase._results.naming import column_words
-from twophase._sampling.design import effective_size
+from twophase._core.fitter import learner_table
+from twophase._display import Block, Report
+from twophase._inference.analysis import Analysis
+from twophase._input.design import effective_size
+from twophase._input.predictors import by_frequency, level_name
+from twophase._input.sample import arm_names
+from twophase._report.agreement import agreement_table
+from twophase._report.words import column_words
 from twophase._types import Array
 
 _MOST_BALANCE_ROWS = 40

@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from twophase._results.canvas import axes_or_new
-from twophase._results.effect import Effect
+from twophase._inference.effects import Effect
+from twophase._report.canvas import axes_or_new
 from twophase._results.sensitivity import Sensitivity
 from twophase._types import Array, Axes
 

@@ -9,21 +9,19 @@ from typing import Any, Literal, cast
 import numpy as np
 import pandas as pd
 
-from twophase._analysis.analysis import Analysis
-from twophase._checks import check_choice
-from twophase._data.frames import as_list
-from twophase._library_warnings import gathering_warnings
-from twophase._results import plots
+from twophase._core.target import Estimand
+from twophase._display import Block, Caption
+from twophase._helpers import as_list, check_choice, warn
+from twophase._inference.analysis import Analysis
+from twophase._inference.curves import Curves, fit_curves
+from twophase._inference.effects import NUMBERS, Effect, JointTest, tabulate, wald_test
+from twophase._report import check_plots as plots
+from twophase._report.flow import flow_diagram
+from twophase._report.plots import effects_forest, risk_curves, unused_arguments
+from twophase._report.text import describe_analysis, effect_table, with_method
 from twophase._results.base import Figures, Results
 from twophase._results.confounding import confounding
-from twophase._results.curve_plot import risk_curves
-from twophase._results.curves import Curves, fit_curves
 from twophase._results.diagnostics import Diagnostics, diagnose
-from twophase._results.display import Block, Caption
-from twophase._results.effect import Effect, JointTest
-from twophase._results.fit_plots import effects_forest, unused_arguments
-from twophase._results.flow_plot import flow_diagram
-from twophase._results.inference import NUMBERS, tabulate, wald_test
 from twophase._results.sensitivity import (
     Question,
     Scenarios,
@@ -33,12 +31,9 @@ from twophase._results.sensitivity import (
     reviewer_error,
 )
 from twophase._results.subgroups import Subgroups, compare_subgroups
-from twophase._results.text import describe_analysis, effect_table, with_method
-from twophase._targets.arms import Arms
-from twophase._targets.base import Estimand
-from twophase._targets.contrasts import CONTRASTS
+from twophase._targets.arms import CONTRASTS, Arms
+from twophase._threads import gathering_warnings
 from twophase._types import Axes, EffectMethod, EffectName, Label, Labels, Name, Names
-from twophase._warnings import warn
 
 # Each kind's function, and the arguments that describe its scenarios.
 _SENSITIVITIES: dict[str, tuple[Callable[..., Sensitivity], list[str]]] = {

@@ -9,18 +9,16 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from twophase._analysis.analysis import Analysis, TargetT
-from twophase._data.variable import find_among
-from twophase._library_warnings import gathering_warnings
+from twophase._core.target import Estimand, Target
+from twophase._display import Block
+from twophase._inference.analysis import Analysis, TargetT
+from twophase._inference.effects import NUMBERS, Effect, tabulate
+from twophase._inference.groups import Group, Quantity, read_groups
+from twophase._input.values import find_among
+from twophase._report.voice import Voice
 from twophase._results.base import Results
-from twophase._results.display import Block
-from twophase._results.effect import Effect
-from twophase._results.groups import Group, read_groups
-from twophase._results.inference import NUMBERS, tabulate
-from twophase._results.quantities import Quantity
-from twophase._targets.base import Estimand, Target
+from twophase._threads import gathering_warnings
 from twophase._types import Array, Label, Name
-from twophase._voice import Voice
 
 
 class GroupedResults(Results[TargetT]):
@@ -41,7 +39,8 @@ class GroupedResults(Results[TargetT]):
         if len(quantities) > 1:
             labels = [quantity.sides[0][1].arm for quantity in quantities]
             raise ValueError(f"Say which: pass {self._target.choice}= one of {labels}.")
-        return quantities[0].effect(method, self._level(level))
+        effect = quantities[0].effect(method, self._level(level))
+        return replace(effect, group=which.get("group"), versus=which.get("versus"))
 
     def _quantities(self, name: str, **which: Any) -> list[Quantity]:
         which = {key: value for key, value in which.items() if value is not None}

@@ -8,26 +8,24 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from twophase._analysis.analysis import Analysis
-from twophase._checks import check_choice
-from twophase._data.frames import as_list
-from twophase._results.base import Figures
-from twophase._results.display import Block, Caption
-from twophase._results.effect import Effect
-from twophase._results.flow_plot import flow_diagram
-from twophase._results.forest import forest
-from twophase._results.grouped import GroupedResults
-from twophase._results.inference import NUMBERS, tabulate
-from twophase._results.quantities import Quantity
-from twophase._results.sensitivity import Sensitivity, check_confirmed, check_rates
-from twophase._results.text import (
+from twophase._core.target import Target
+from twophase._display import Block, Caption
+from twophase._helpers import as_list, check_choice
+from twophase._inference.analysis import Analysis
+from twophase._inference.effects import NUMBERS, Effect, tabulate
+from twophase._inference.groups import Quantity
+from twophase._report.flow import flow_diagram
+from twophase._report.plots import forest
+from twophase._report.text import (
     describe_analysis,
     effect_table,
     how_corrected,
     with_interval,
     with_method,
 )
-from twophase._targets.base import Target
+from twophase._results.base import Figures
+from twophase._results.grouped import GroupedResults
+from twophase._results.sensitivity import Sensitivity, check_confirmed, check_rates
 from twophase._types import Axes, Label, Labels, MeanMethod, Name
 
 

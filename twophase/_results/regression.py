@@ -8,34 +8,36 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from twophase._analysis.analysis import Analysis
-from twophase._checks import check_choice
-from twophase._data.frames import as_frame, as_list
-from twophase._formulas.combinations import coefficients_of
-from twophase._formulas.terms import Terms
-from twophase._formulas.wording import coefficient_in_words, contrasted_levels
-from twophase._results.base import Figures, Results
-from twophase._results.display import Block, Caption
-from twophase._results.e_value import conversion, e_values
-from twophase._results.effect import Effect, JointTest
-from twophase._results.flow_plot import flow_diagram
-from twophase._results.forest import forest
-from twophase._results.inference import NUMBERS, exponentiated, tabulate, wald_test
-from twophase._results.predictions import predictions
-from twophase._results.rare_terms import rare_terms
-from twophase._results.sensitivity import Sensitivity
-from twophase._results.text import (
+from twophase._display import Block, Caption
+from twophase._helpers import as_list, capitalised, check_choice, listed, warn
+from twophase._inference.analysis import Analysis
+from twophase._inference.effects import (
+    NUMBERS,
+    Effect,
+    JointTest,
+    exponentiated,
+    predictions,
+    tabulate,
+    wald_test,
+)
+from twophase._input.formulas.terms import Terms, coefficients_of
+from twophase._input.frames import as_frame
+from twophase._report.flow import flow_diagram
+from twophase._report.formulas import coefficient_in_words, contrasted_levels, rare_terms
+from twophase._report.plots import forest
+from twophase._report.text import (
     describe_analysis,
     effect_table,
     how_corrected,
     with_interval,
     with_method,
 )
+from twophase._results.base import Figures, Results
+from twophase._results.e_value import conversion, e_values
+from twophase._results.sensitivity import Sensitivity
 from twophase._targets.coefficients import Coefficients
-from twophase._targets.new_rows import table_of
+from twophase._targets.model_rows import table_of
 from twophase._types import Axes, Frame, Labels, RegressionMethod
-from twophase._warnings import warn
-from twophase._words import capitalised, listed
 
 
 class RegressionFit(Results[Coefficients]):

@@ -9,15 +9,14 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from twophase._analysis.analysis import Analysis
-from twophase._data.frames import as_list
+from twophase._core.target import Estimand
+from twophase._display import Block, Report
+from twophase._helpers import as_list
+from twophase._inference.analysis import Analysis
+from twophase._inference.effects import NUMBERS, Effect, measure, tabulate, wald_effect
+from twophase._report.plots import forest
 from twophase._results.diagnostics import validated_rows
-from twophase._results.display import Block, Report
-from twophase._results.effect import Effect
-from twophase._results.forest import forest
-from twophase._results.inference import NUMBERS, measure, tabulate, wald_effect
 from twophase._targets.arms import Arms
-from twophase._targets.base import Estimand
 from twophase._types import Array, Axes
 
 Scenarios: TypeAlias = float | Sequence[float | tuple[float, float]] | None

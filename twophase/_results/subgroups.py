@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from twophase._analysis.analysis import Analysis
-from twophase._results.display import Block, Report
-from twophase._results.effect import JointTest
-from twophase._results.forest import forest
-from twophase._results.groups import Group, joint_covariance, read_groups
-from twophase._results.inference import NUMBERS, measure, tabulate, wald_test
+from twophase._core.target import Estimand
+from twophase._display import Block, Report
+from twophase._inference.analysis import Analysis
+from twophase._inference.effects import NUMBERS, JointTest, measure, tabulate, wald_test
+from twophase._inference.groups import Group, joint_covariance, read_groups
+from twophase._report.plots import forest
 from twophase._targets.arms import Arms
-from twophase._targets.base import Estimand
 from twophase._types import Array, Axes
 
 

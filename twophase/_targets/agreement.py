@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from twophase._targets.base import Estimand
+from twophase._core.target import Estimand
 from twophase._types import Array
 
 BLOCK = ("tp", "fp", "fn", "tn", "placed_cases", "placed_others", "squared_error")

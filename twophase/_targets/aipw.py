@@ -1,31 +1,310 @@
-"""The nuisances and the scores of augmented inverse probability weighting, for each approach."""
+"""Augmented inverse probability weighting: its models of A and Y, and its scores."""
 
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import zip_longest
 from operator import call
-from typing import Generic
+from typing import Any, Generic
 
 import numpy as np
 
-from twophase._corrections.scores import Moments, OutcomeModel, Scores, YesNo
-from twophase._nuisance.engine import Fitter
-from twophase._nuisance.views import Model, T, View
-from twophase._targets.base import Needs
-from twophase._targets.outcome_models import (
-    Outcome,
-    Response,
-    fit_outcome,
-    fit_outcome_imputation,
-    fit_outcome_spread,
-)
-from twophase._targets.treatment_models import (
-    Treatment,
-    fit_arm_imputation,
-    fit_treatment,
-    is_scaled,
-)
-from twophase._types import Approach, Array
+from twophase._core.calibration import fit_spread, relaxed, unshrunk
+from twophase._core.fitter import Fitter, Regression
+from twophase._core.settings import USUAL_BOUND
+from twophase._core.target import Moments, Needs, OutcomeModel, Scores, YesNo
+from twophase._core.views import Model, T, View
+from twophase._input.sample import Sample, Variables, arm_names, free_arms
+from twophase._types import Approach, Array, StackFamily
+
+_MOST_WEIGHT = 50  # times an arm's average
+_IMAGINED, _IMAGINED_IF_RECORDED = 0.02, 0.2  # the variance of a plan's imaginary row
+
+
+@dataclass(frozen=True)
+class Treatment(Generic[T]):
+    """Each has a row for every arm."""
+
+    arms: T  # A, as indicators
+    propensity: T  # g(X)
+    propensity_on_z: T  # the same; or, where a covariate is unseen, its regression on Z
+    imputed: T | None  # λ(Z)
+    scale: T | None  # the scores use g times this
+    floor: Array  # of g
+
+    def scaled(self: "Treatment[Array]", propensity: Array) -> Array:
+        return propensity if self.scale is None else propensity * self.scale
+
+
+def true_arms(view: View) -> Array:
+    return view.sample.true.arms
+
+
+def recorded_arms(view: View) -> Array:
+    return view.sample.variables(recorded=True).arms
+
+
+def on_covariates(
+    fitter: Fitter, approach: Approach, library: str, response: Array, family: StackFamily
+) -> Regression:
+    """A regression on X, on the rows and with the weights that the approach gives it."""
+    sample = fitter.sample
+    if approach == "weighting":
+        weight = 1 / fitter.view.prob[..., None, :]
+        return Regression(library, approach, response, family, "X", sample.validated, weight=weight)
+    if approach == "imputation":
+        eligible = fitter.view.eligible
+        chance = None if eligible is None else eligible[..., None, :]
+        return Regression(library, approach, response, family, "X", None, weight=chance)
+    is_seen = sample.variables(recorded=True).is_seen
+    return Regression(library, approach, response, family, "X*", None if is_seen.all() else is_seen)
+
+
+def fit_arm_imputation(fitter: Fitter) -> Model:
+    sample = fitter.sample
+    if sample.treatment_always_seen:
+        return true_arms
+    arms, rows = sample.true.arms, sample.validated
+    return _fit_shares(fitter, Regression("treatment_imputation", "", arms, "binomial", "Z", rows))
+
+
+def fit_propensity(fitter: Fitter, approach: Approach, arms: Model) -> Model:
+    request = on_covariates(fitter, approach, "propensity", fitter.view.predict(arms), "binomial")
+    return _fit_shares(fitter, request, propensity_floor(fitter, approach))
+
+
+def propensity_floor(fitter: Fitter, approach: Approach) -> Array:
+    """For each arm. A fixed floor above a rare arm's share would cut all of its weights.
+
+    So a row may have √n times its arm's average weight, for n rows read in it (Ionides 2008).
+    """
+    sample, design, bound = fitter.sample, fitter.view.design, fitter.settings.propensity_bound
+    if bound is not None:
+        return np.full((len(sample.arm_labels), 1), bound)
+    seen = sample.variables(recorded=approach == "naive")
+    rows = seen.is_seen if approach == "naive" else sample.validated
+    weight = design.mass if approach == "naive" else design.mass / _first(fitter.view.prob)
+    share = np.average(seen.arms[:, rows], axis=1, weights=weight[rows])
+    most = np.minimum(np.sqrt(seen.arms[:, rows].sum(axis=1)), _MOST_WEIGHT)
+    return np.minimum(share / most, USUAL_BOUND)[:, None]
+
+
+def _first(prob: Array) -> Array:
+    """That of the first training set, if they differ."""
+    return np.atleast_2d(prob)[0]
+
+
+def is_scaled(fitter: Fitter) -> bool:
+    """Whether the weighting approach scales g, so that each arm's weights sum to the cohort.
+
+    One over a noisy g is too large on average, which would overdo every correction.
+    """
+    sample, is_default = fitter.sample, fitter.settings.libraries["propensity"] is None
+    return is_default and not sample.is_complete and sample.covariates_always_seen
+
+
+def fit_treatment(
+    fitter: Fitter, approach: Approach, imputed: Model | None, with_guess: bool
+) -> Treatment[Model]:
+    sample, floor = fitter.sample, propensity_floor(fitter, approach)
+    if approach == "naive":
+        propensity = fit_propensity(fitter, approach, recorded_arms)
+        return Treatment(recorded_arms, propensity, propensity, None, None, floor)
+    if approach == "imputation":
+        assert imputed is not None
+        propensity = fit_propensity(fitter, approach, imputed)
+        return Treatment(true_arms, propensity, propensity, imputed, None, floor)
+    propensity = on_z = fit_propensity(fitter, approach, true_arms)
+    if with_guess and not sample.covariates_always_seen:
+        response = fitter.view.predict(propensity)
+        request = Regression(
+            "projection", "propensity", response, "binomial", "Z", sample.validated
+        )
+        on_z = _fit_shares(fitter, request, floor)
+
+    def scale(view: View) -> Array:
+        assert imputed is not None
+        ratio = view.predict(imputed) / view.predict(propensity)
+        return view.cohort_mean(ratio)[..., None]
+
+    return Treatment(
+        true_arms, propensity, on_z, imputed, scale if is_scaled(fitter) else None, floor
+    )
+
+
+def free_names(sample: Sample) -> tuple[str, ...]:
+    """Of the arms that `free_arms` keeps."""
+    return ("",) if len(sample.arm_labels) == 2 else tuple(arm_names(sample.arm_labels))
+
+
+def _fit_shares(fitter: Fitter, request: Regression, floor: Array | None = None) -> Model:
+    """The response has a row for every arm, and so have the predictions, which sum to one."""
+    free = replace(request, response=free_arms(request.response), names=free_names(fitter.sample))
+    model = fitter.regress(free)
+    return lambda view: as_shares(model(view), floor)
+
+
+def as_shares(free: Array, floor: Array | None) -> Array:
+    """Every arm's chance, from predictions for the arms that `free_arms` keeps."""
+    if free.shape[-2] == 1:
+        share = np.concatenate([free, 1 - free], axis=-2)
+    else:
+        share = np.maximum(free, 1e-12)
+        share /= share.sum(axis=-2, keepdims=True)
+    if floor is None:
+        return share
+    return share.clip(floor, 1 - (floor[::-1] if len(floor) == 2 else floor.min()), out=share)
+
+
+@dataclass(frozen=True)
+class Response:
+    """What stands for Y: a column, or something derived from the follow-up."""
+
+    values: Model
+    family: StackFamily
+    label: str = ""
+    is_always_seen: bool = False
+    guides: Model | None = None  # features beyond Z that help to impute it
+
+
+@dataclass(frozen=True)
+class Outcome(Generic[T]):
+    """All but Y have a row for every arm."""
+
+    values: T  # Y
+    mean: T  # m(X)
+    mean_on_z: T  # the same; or, where a covariate is unseen, its regression on Z
+    imputed: T | None  # μ(Z)
+    spread: Array | None  # the SD of Y given A and Z, on the rows of the implied variance
+
+
+def fit_outcome_imputation(fitter: Fitter, response: Response) -> Model:
+    sample, values = fitter.sample, fitter.view.predict(response.values)
+    if response.is_always_seen:
+        return _for_every_arm(response.values)
+    request = Regression(
+        "outcome_imputation",
+        response.label,
+        values,
+        response.family,
+        "Z",
+        sample.validated,
+        guides=response.guides,
+    )
+    if sample.treatment_always_seen:  # Z holds A, and only a row's own arm is ever used
+        return _relaxed_by_arm(fitter, request, _for_every_arm(fitter.regress(request)))
+    return _relaxed_by_arm(
+        fitter, request, fitter.regress(replace(request, **_by_arm(sample.true)))
+    )
+
+
+def fit_outcome_mean(fitter: Fitter, approach: Approach, response: Response) -> Model:
+    """Y on A and X, predicted under each arm."""
+    request = _on_covariates(fitter, approach, response, response.values)
+    seen = fitter.sample.variables(recorded=approach == "naive")
+    model = fitter.regress(replace(request, **_by_arm(seen)))
+    return model if approach == "naive" else _relaxed_by_arm(fitter, request, model)
+
+
+def fit_outcome(
+    fitter: Fitter,
+    approach: Approach,
+    treatment: Treatment[Model],
+    response: Response,
+    imputed: Model | None,
+    spread: Array | None,
+) -> Outcome[Model]:
+    sample = fitter.sample
+    if approach == "imputation":
+        assert imputed is not None
+        mean = _fit_mean_of_imputed(fitter, response, treatment, imputed)
+    else:
+        mean = fit_outcome_mean(fitter, approach, response)
+    on_z = mean
+    if imputed is not None and not sample.covariates_always_seen:
+        request = Regression(
+            "projection",
+            _joined(response.label, "mean"),
+            fitter.view.predict(mean),
+            response.family,
+            "Z",
+            sample.validated,
+            names=tuple(arm_names(sample.arm_labels)),
+        )
+        on_z = fitter.regress(request)
+    return Outcome(response.values, mean, on_z, imputed, spread)
+
+
+def fit_outcome_spread(
+    fitter: Fitter, response: Response, imputed: Model, imputed_arms: Model
+) -> Array:
+    """The SD of Y given A and Z, learnt from how far the held-out imputations miss."""
+    held_out = fitter.views.honest
+    outcome, known = held_out.predict(response.values)[0], held_out.known
+    predicted = (held_out.sample.true.arms * held_out.predict(imputed)).sum(axis=0)
+    if response.family != "binomial":
+        level = (held_out.predict(imputed_arms) * held_out.predict(imputed)).sum(axis=0)
+        return fit_spread(held_out, (outcome - predicted)[known] ** 2, level)
+    risk = fitter.views.implied.predict(imputed)
+    if fitter.settings.cross_fit != "none" and not response.is_always_seen:
+        # Shrinkage overstates the variance of near-certain rows.
+        risk = unshrunk(risk, predicted[known], outcome[known])
+    variance = risk * (1 - risk)
+    if held_out.split.is_planning and not response.is_always_seen:
+        # In a plan, one imaginary row leans on the proxy, in case the pilot has next to no events.
+        seen = held_out.sample.seen_outcome
+        recorded = 0.0 if seen is None else np.nan_to_num(seen).clip(0, 1)
+        variance = variance + (_IMAGINED + _IMAGINED_IF_RECORDED * recorded) / len(known)
+    return np.sqrt(variance)
+
+
+def _fit_mean_of_imputed(
+    fitter: Fitter, response: Response, treatment: Treatment[Model], imputed: Model
+) -> Model:
+    """η(X) / π(X): by one regression with weights λ or, as in the paper, as a ratio of two."""
+    assert treatment.imputed is not None
+    share, names = fitter.view.predict(treatment.imputed), arm_names(fitter.sample.arm_labels)
+    request = replace(_on_covariates(fitter, "imputation", response, imputed), names=tuple(names))
+    if fitter.settings.imputation_fit == "weighted":
+        weight = share if request.weight is None else share * request.weight
+        return fitter.regress(replace(request, weight=weight))
+    product = fitter.regress(replace(request, response=share * request.response))
+    return lambda view: product(view) / view.predict(treatment.propensity)
+
+
+def _on_covariates(
+    fitter: Fitter, approach: Approach, response: Response, values: Model
+) -> Regression:
+    request = on_covariates(
+        fitter, approach, "outcome", fitter.view.predict(values), response.family
+    )
+    return replace(request, label=_joined(response.label, approach))
+
+
+def _relaxed_by_arm(fitter: Fitter, request: Regression, model: Model) -> Model:
+    """The default learners shrink an effect's variation most, so a small arm follows the rest."""
+    if fitter.settings.libraries[request.library] is not None or fitter.split.is_planning:
+        return model
+    weight = fitter.sample.true.arms * fitter.sample.validated
+    weight = weight if request.weight is None else weight * request.weight
+    return relaxed(fitter, model, request.response, weight, request.family, is_cautious=True)
+
+
+def _by_arm(seen: Variables) -> dict[str, Any]:
+    """Arguments that add the arm to a regression, and predict under each arm."""
+    return {"varied": free_arms(seen.arms), "cases": free_arms(np.eye(len(seen.arms))).T}
+
+
+def _for_every_arm(model: Model) -> Model:
+    def repeated(view: View) -> Array:
+        values = view.predict(model)
+        shape = (*values.shape[:-2], len(view.sample.arm_labels), values.shape[-1])
+        return np.broadcast_to(values, shape)
+
+    return repeated
+
+
+def _joined(*labels: str) -> str:
+    return ", ".join(filter(None, labels))
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,11 @@ from typing import Any, get_args
 
 import numpy as np
 
-from twophase._corrections.scores import Moments, Scores
-from twophase._formulas.combinations import read_contrast
-from twophase._formulas.terms import Table
-from twophase._formulas.wording import model_in_words
-from twophase._nuisance.engine import Fitter
-from twophase._nuisance.views import View
-from twophase._targets.base import Estimand, Needs, Target, column
+from twophase._core.fitter import Fitter
+from twophase._core.target import Estimand, Moments, Needs, Scores, Target, column
+from twophase._core.views import View
+from twophase._input.formulas.terms import Table, read_contrast
+from twophase._report.formulas import model_in_words
 from twophase._targets.imputer import Imputations
 from twophase._targets.likelihoods import Cox, Likelihood, fit_model
 from twophase._targets.model_rows import ModelRows

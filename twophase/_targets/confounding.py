@@ -5,13 +5,11 @@ from typing import Generic
 
 import numpy as np
 
-from twophase._corrections.scores import Scores
-from twophase._data.sample import Sample
-from twophase._nuisance.engine import Fitter
-from twophase._nuisance.views import Model, T, View, true_outcome
-from twophase._targets.base import Needs, Target
-from twophase._targets.outcome_models import Response, fit_outcome_mean
-from twophase._targets.treatment_models import fit_propensity, true_arms
+from twophase._core.fitter import Fitter
+from twophase._core.target import Needs, Scores, Target
+from twophase._core.views import Model, T, View, true_outcome
+from twophase._input.sample import Sample
+from twophase._targets.aipw import Response, fit_outcome_mean, fit_propensity, true_arms
 from twophase._types import Approach, Array
 
 

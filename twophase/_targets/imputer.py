@@ -9,10 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import hadamard
 
-from twophase._data.sample import Sample
-from twophase._nuisance.engine import Fitter
-from twophase._nuisance.requests import Regression
-from twophase._nuisance.views import Model, T, View
+from twophase._core.fitter import Fitter, Regression
+from twophase._core.views import Model, T, View
+from twophase._input.sample import Sample
 from twophase._types import Array, StackFamily
 
 Values = dict[Any, Array]  # by variable

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from twophase._formulas.terms import Table
+from twophase._input.formulas.terms import Table
 from twophase._types import Array
 
 _FARTHEST = 10.0  # squared standard errors for each term

@@ -9,12 +9,11 @@ from functools import partial
 
 import numpy as np
 
-from twophase._corrections.eligible import counted_eligible
-from twophase._corrections.scores import Moments, Scores
-from twophase._formulas.terms import Table
-from twophase._nuisance.engine import Fitter
-from twophase._nuisance.views import Model, View
-from twophase._targets.base import Needs, Predictions
+from twophase._core.correction import counted_eligible
+from twophase._core.fitter import Fitter
+from twophase._core.target import Moments, Needs, Predictions, Scores
+from twophase._core.views import Model, View
+from twophase._input.formulas.terms import Table
 from twophase._targets.coefficients import Coefficients, Nuisances
 from twophase._targets.imputer import Imputations
 from twophase._targets.likelihoods import Cox, fit_model

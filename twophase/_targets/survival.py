@@ -11,21 +11,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from twophase._data.columns import Columns
-from twophase._data.frames import as_list
-from twophase._data.sample import Sample, Variables
-from twophase._data.variable import Variable
-from twophase._nuisance.engine import Fitter
-from twophase._nuisance.views import Model, T, View
-from twophase._targets.aipw import ArmNuisances, fit_arms
-from twophase._targets.arms import Arms
-from twophase._targets.base import Estimand, Needs, Predictions, Target, column
-from twophase._targets.censoring import exit_kinds
-from twophase._targets.contrasts import AMONG_ONE_ARM, against_reference, if_all_had
-from twophase._targets.hazards import Hazards, fit_hazards, recorded_ratios
-from twophase._targets.outcome_models import Response
+from twophase._core.fitter import Fitter
+from twophase._core.target import Estimand, Needs, Predictions, Target, column
+from twophase._core.views import Model, T, View
+from twophase._helpers import as_list, capitalised
+from twophase._input.frames import Columns
+from twophase._input.sample import Sample, Variables
+from twophase._input.values import Variable
+from twophase._targets.aipw import ArmNuisances, Response, fit_arms
+from twophase._targets.arms import AMONG_ONE_ARM, Arms, against_reference, if_all_had
+from twophase._targets.hazards import Hazards, exit_kinds, fit_hazards, recorded_ratios
 from twophase._types import Approach, Array, Remark, StackFamily
-from twophase._words import capitalised
 
 _EARLY_SHARE, _EARLY_FACTOR = 0.1, 10  # of the events, and of the typical time
 _SMALL_UNCENSORED = 0.05

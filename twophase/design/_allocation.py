@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from twophase._sampling.probabilities import proportional_prob
+from twophase._helpers import proportional_prob
 from twophase._types import Array
 
 _SEARCHED_ROWS = 4  # of each stratum, on either side of where the money runs out

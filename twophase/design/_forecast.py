@@ -5,11 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from twophase._sampling.design import Design
+from twophase._input.design import Design
 from twophase._types import Array
 from twophase.design._allocation import Pool
-from twophase.design._present import Present
-from twophase.design._variance import VarianceModel
+from twophase.design._variance import Present, VarianceModel
 
 _LARGEST_PART = 0.95  # of a variance; something is always left for single rows to remove
 

@@ -7,12 +7,11 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from twophase._checks import as_generator, check_level
-from twophase._data.domain import Domain
-from twophase._results.canvas import axes_or_new
-from twophase._results.display import Block, Report
-from twophase._results.inference import critical_value
-from twophase._sampling.probabilities import systematic_sample
+from twophase._display import Block, Report
+from twophase._helpers import as_generator, check_level, systematic_sample
+from twophase._inference.effects import critical_value
+from twophase._input.roles import Domain
+from twophase._report.canvas import axes_or_new
 from twophase._types import Array, Axes, Seed
 from twophase.design._allocation import Pool, StratifiedPool
 from twophase.design._forecast import Forecast, Outlook

@@ -1,25 +1,208 @@
-"""Learn σ²(Z): how much of a row's influence value is unknown until it is validated."""
+"""What a wave is planned for, the variance that it has now, and σ²(Z) on every row."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from superlearn import GLM, Mean, fit_stacks
-from twophase._analysis.analysis import Analysis
-from twophase._analysis.learning import learn
-from twophase._corrections.eligible import as_totals, gradients_of_totals
-from twophase._corrections.methods import METHODS
-from twophase._data.sample import Sample
-from twophase._nuisance.engine import Fitter, make_fitter
-from twophase._nuisance.views import View
-from twophase._targets.base import Target
+from twophase._core.correction import as_totals, gradients_of_totals
+from twophase._core.fitter import Fitter, make_fitter
+from twophase._core.learning import learn
+from twophase._core.methods import METHODS
+from twophase._core.target import Estimand, Target
+from twophase._core.variance import Estimate, design_variance
+from twophase._core.views import View
+from twophase._inference.analysis import Analysis
+from twophase._inference.effects import critical_value
+from twophase._inference.groups import Group, Quantity
+from twophase._input.design import Design
+from twophase._input.sample import Sample
+from twophase._results.base import Results
 from twophase._threads import one_blas_thread
 from twophase._types import Array
-from twophase.design._goals import Goal, Part
 
+_WHOLE = 2  # times the pairs of a cluster's rows that drawing single rows would validate
 _N_FOLDS = 5
 _LEAST_VARIANCE = 1e-6  # of the average; no chart's need may be zero
 _EVENTS_PER_COLUMN = 10
+
+
+@dataclass(frozen=True)
+class Part:
+    estimand: Estimand
+    rows: Array | None
+    slope: float
+
+    def gradient(self, means: Array) -> Array:
+        return self.slope * self.estimand.linearise(means)[1]
+
+
+@dataclass(frozen=True)
+class Goal:
+    """Its standard error now, and its interval's width over that of Wald's."""
+
+    title: str
+    parts: list[Part]
+    is_on_log_scale: bool
+    se: float
+    stretch: float
+
+
+def read_goals(
+    fit: Results, names: list[str], which: dict[str, Any]
+) -> tuple[Analysis, Target, list[Goal]]:
+    """An analysis whose leading method is efficient, the target to learn, and the goals."""
+    if which:
+        quantities = [each for name in names for each in fit._quantities(name, **which)]
+        analysis = _shared_analysis([group for each in quantities for group, _ in each.sides])
+        own = [name for name in names if name in analysis.target.names]
+        target = analysis.target.planning_for(own or analysis.target.planned)
+    else:
+        analysis, target = fit._analysis, fit._analysis.target.planning_for(names)
+        everyone = Group(None, analysis, target)
+        quantities = [
+            Quantity(e.title, [(everyone, e)]) for k in names for e in target.estimands(k)
+        ]
+    lead = analysis.estimates[analysis.lead_method]
+    is_efficient = lead.scores and analysis.lead_method not in ("naive", "ipw")
+    if not is_efficient or len(lead.means) < len(target.columns):
+        analysis = analysis.of_other(
+            target, ["eem" if "eem" in target.methods else target.methods[0]]
+        )
+    return analysis, target, [_goal(each, analysis, fit.level) for each in quantities]
+
+
+def _shared_analysis(groups: list[Group]) -> Analysis:
+    if empty := [group.label for group in groups if not group.is_known]:
+        raise ValueError(
+            f"The group {empty[0]!r} has too few charts to plan from. Plan for the whole cohort, "
+            "with strata= and min_count= to give it some."
+        )
+    if any(group.analysis is not groups[0].analysis for group in groups):
+        raise ValueError(
+            "A wave cannot be planned for two groups that only the charts define. Leave out "
+            "versus=, and plan for the less precise one."
+        )
+    return groups[0].analysis
+
+
+def _goal(quantity: Quantity, analysis: Analysis, level: float) -> Goal:
+    method = analysis.lead_method
+    sides = [(replace(group, analysis=analysis), estimand) for group, estimand in quantity.sides]
+    effects = [group.effect(estimand, method, level) for group, estimand in sides]
+    slopes, parts = quantity.slopes(np.array([effect.estimate for effect in effects])), []
+    for (group, estimand), effect, slope in zip(sides, effects, slopes, strict=True):
+        estimate = group.estimate(method)
+        gradient = estimand.linearise(estimate.means)[1]
+        # A quantile's standard error comes from its interval, and not from its gradient.
+        of_gradient = np.sqrt(estimate.covariance(gradient[None], group.rows).item())
+        parts.append(
+            Part(estimand, group.rows, slope * (effect.se / of_gradient if of_gradient else 1))
+        )
+    whole = replace(quantity, sides=sides).effect(method, level)
+    with np.errstate(all="ignore"):
+        limits = np.array([whole.ci_low, whole.ci_high])
+        width = np.ptp(np.log(limits) if quantity.is_on_log_scale else limits)
+        stretch = width / 2 / critical_value(level, analysis.design.degrees_of_freedom()) / whole.se
+    return Goal(quantity.title, parts, quantity.is_on_log_scale, whole.se, float(stretch))
+
+
+@dataclass(frozen=True)
+class Present:
+    """Each has a value or a row for every estimand.
+
+    ``of_design`` is what clusters and survey strata add in phase one, give or take ``design_se``.
+    ``fleeting`` is the rest of what they add, which comes from how the charts fell in them, and
+    the noise of the fitted models. ``residual`` is each validated row's χ - φ, weighted as the
+    row is in a mean. ``stretch`` is the interval's width over that of Wald's.
+    """
+
+    variance: Array
+    of_design: Array
+    design_se: Array
+    fleeting: Array
+    residual: Array
+    stretch: Array
+
+
+def split_variance(estimate: Estimate, goals: list[Goal]) -> Present:
+    design, prob = estimate.design, estimate.held_out[0].prob
+    guess, residual, by_repeat, noise = map(
+        np.array, zip(*(_terms(estimate, goal) for goal in goals), strict=True)
+    )
+    influence = list(by_repeat.swapaxes(0, 1))
+    added = of_design = design_variance(design, influence)
+    design_se = np.zeros(len(added))
+    if design.cluster is not None:
+        of_guess = design_variance(design, [guess])
+        if _was_drawn_whole(design, prob):
+            beyond, design_se = _from_whole_clusters(design, prob, guess, residual)
+        else:
+            beyond, design_se = _from_single_rows(
+                design.cluster, influence[0], guess, added - of_guess
+            )
+        # Strata can lower a variance, and φ shows how far. That clusters seem to is mere noise.
+        of_design = np.maximum(of_guess + beyond, np.minimum(of_guess, 0))
+    se, stretch = np.array([(goal.se, goal.stretch) for goal in goals]).T
+    return Present(se**2, of_design, design_se, added - of_design + noise, residual, stretch)
+
+
+def _terms(estimate: Estimate, goal: Goal) -> tuple[Array, Array, Array, float]:
+    """Each row's φ, and its χ - φ; its influence in each repeat; and the models' noise."""
+    design, noise = estimate.design, 0.0
+    guess, residual = np.zeros(len(design)), np.zeros(len(design.known))
+    influence = np.zeros((len(estimate.held_out), len(design)))
+    for part in goal.parts:
+        own = estimate if part.rows is None else estimate.in_group(part.rows)
+        gradient, share = part.gradient(own.means)[None], design.share(part.rows)
+        of_scores, held_out = own.of_scores(gradient)[0], own.held_out[0]
+        guess += share * (of_scores @ held_out.projection - of_scores @ own.totals)
+        residual += share[design.known] * (of_scores @ held_out.residual)
+        influence += np.vstack(own.influence(gradient, part.rows))
+        noise += own.noise_of_models(gradient, part.rows).item()
+    return guess, residual, influence, noise
+
+
+def _from_single_rows(
+    cluster: Array, influence: Array, guess: Array, seen: Array
+) -> tuple[Array, Array]:
+    """What clusters add beyond φ, and its error. What is ``seen`` counts if it is beyond chance."""
+    by_chance = 2 * _pairs(cluster, (influence - guess) ** 2).sum(axis=1)
+    shown = _pairs(cluster, influence) - _pairs(cluster, guess)
+    error = np.sqrt(np.maximum(shown.shape[1] * shown.var(axis=1), by_chance))
+    return np.where(seen**2 > by_chance, seen, 0.0), error
+
+
+def _was_drawn_whole(design: Design, prob: Array) -> bool:
+    assert design.cluster is not None
+    seen, expected = (_pairs(design.cluster, v[None]).sum() for v in (1.0 * design.validated, prob))
+    return bool(seen > _WHOLE * expected)
+
+
+def _from_whole_clusters(
+    design: Design, prob: Array, guess: Array, residual: Array
+) -> tuple[Array, Array]:
+    """What clusters add to the variance of χ, less what they add to that of φ; and its error.
+
+    Validated pairs show the first. The second corrects them, as far as it predicts them.
+    """
+    assert design.cluster is not None
+    cluster, known = design.cluster, design.known
+    of_chi, of_guess, weights = (
+        _pairs(cluster[known], values / prob[known])
+        for values in (guess[:, known] + residual, guess[:, known], design.share()[None, known])
+    )
+    scale = _pairs(cluster, design.share()[None]).sum() / weights.sum()
+    slope = (of_chi * of_guess).sum(axis=1) / np.maximum((of_guess**2).sum(axis=1), 1e-300)
+    slope, whole = slope.clip(0, 1), _pairs(cluster, guess).sum(axis=1)
+    terms = scale * (of_chi - slope[:, None] * of_guess)
+    return terms.sum(axis=1) - (1 - slope) * whole, np.linalg.norm(terms, axis=1)
+
+
+def _pairs(cluster: Array, values: Array) -> Array:
+    """For each cluster, the sum of the products of its rows' values, two at a time."""
+    return np.array([np.bincount(cluster, v) ** 2 - np.bincount(cluster, v**2) for v in values])
 
 
 @dataclass(frozen=True)

@@ -8,26 +8,20 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from twophase._analysis.analysis import Analysis
-from twophase._checks import check_count
-from twophase._data.cohort import Cohort
-from twophase._data.columns import Columns
-from twophase._data.domain import read_domain
-from twophase._data.frames import as_frame, as_list
-from twophase._data.reviewed import awaiting_a_wave
-from twophase._data.roles import Roles
-from twophase._data.variable import Variable, find_among
-from twophase._library_warnings import gathering_warnings
+from twophase._helpers import as_list, check_count, listed, warn
+from twophase._inference.analysis import Analysis
+from twophase._input.cohort import Cohort
+from twophase._input.frames import Columns, as_frame
+from twophase._input.reviewed import awaiting_a_wave
+from twophase._input.roles import Roles, read_domain
+from twophase._input.values import Variable, find_among
 from twophase._results.base import Results
+from twophase._threads import gathering_warnings
 from twophase._types import Array, Frame, Name, Names
-from twophase._warnings import warn
-from twophase._words import listed
 from twophase.design._allocation import Pool, StratifiedPool
 from twophase.design._forecast import Forecast
-from twophase.design._goals import read_goals
 from twophase.design._plan import Plan
-from twophase.design._present import split_variance
-from twophase.design._variance import learn_variance
+from twophase.design._variance import learn_variance, read_goals, split_variance
 
 _N_BANDS, _MOST_LABELS = 4, 20
 

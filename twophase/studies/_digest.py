@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from twophase._data.frames import as_frame
+from twophase._input.frames import as_frame
 from twophase._types import Array
 from twophase.datasets import Dataset
 from twophase.studies._settings import plain

@@ -11,17 +11,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from twophase._checks import as_generator
-from twophase._data.columns import Columns
-from twophase._data.domain import read_domain, read_survey_weight
-from twophase._data.frames import aligned, as_frame, as_list, describe_rows, get_column
-from twophase._data.outcome import read_outcome
-from twophase._data.roles import Roles
+from twophase._helpers import as_generator, as_list, proportional_prob, quietly, warn
+from twophase._input.frames import Columns, aligned, as_frame, get_column
+from twophase._input.responses import read_outcome
+from twophase._input.roles import Roles, read_domain, read_survey_weight
+from twophase._input.sampling import MIN_CLUSTERS, read_units
+from twophase._input.values import describe_rows
 from twophase._results.base import Results
-from twophase._sampling.probabilities import proportional_prob
-from twophase._sampling.reading import MIN_CLUSTERS, read_units
 from twophase._types import Array, Frame, Name, Names, Unused
-from twophase._warnings import quietly, warn
 from twophase.datasets import Dataset
 from twophase.studies._replicate import Redraw, record_key, run_analysis
 from twophase.studies._resampling import Resample, Units

@@ -8,12 +8,12 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from twophase._data.labels import as_written
 from twophase._estimate import estimate
+from twophase._helpers import quietly
+from twophase._input.values import as_written
 from twophase._mean import mean
 from twophase._regress import regress
 from twophase._results.base import Results
-from twophase._warnings import quietly
 from twophase.datasets import Dataset
 from twophase.studies._digest import digest
 

@@ -7,14 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from twophase._checks import check_choice, check_count
-from twophase._data.frames import as_list
-from twophase._results.canvas import import_pyplot
-from twophase._results.display import Block, Report
-from twophase._targets.contrasts import RATIOS
+from twophase._display import Block, Report, import_pyplot
+from twophase._helpers import as_list, check_choice, check_count, warn
+from twophase._targets.arms import RATIOS
 from twophase._types import Axes
 from twophase._version import __version__
-from twophase._warnings import warn
 from twophase.studies._replicate import ARM_MARK, FIELDS, Protocol, Record, Replicate
 from twophase.studies._resuming import changed_data
 

@@ -9,14 +9,12 @@ from typing import Any, get_args
 
 from joblib import Parallel, delayed, effective_n_jobs
 
-from twophase._checks import check_choice, check_count
-from twophase._data.frames import as_frame, as_list
 from twophase._estimate import estimate
+from twophase._helpers import as_list, check_choice, check_count, progress_bar, warn
+from twophase._input.frames import as_frame
 from twophase._mean import mean
-from twophase._progress import progress_bar
 from twophase._regress import regress
 from twophase._types import EffectMethod, Frame
-from twophase._warnings import warn
 from twophase.datasets import Dataset
 from twophase.studies._checkpoint import Checkpoint
 from twophase.studies._replicate import Protocol, Record

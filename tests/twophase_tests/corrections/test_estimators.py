@@ -121,7 +121,7 @@ def test_tmle_solves_its_score_equation(name, hide_covariate, request, analyse):
 
 
 def test_tmle_says_when_it_has_not_converged(paper, analyse, monkeypatch):
-    monkeypatch.setattr("twophase._corrections.tmle._NEGLIGIBLE", -1)
+    monkeypatch.setattr("twophase._core.methods._NEGLIGIBLE", -1)
     with pytest.warns(TwoPhaseWarning, match="TMLE did not solve"):
         analyse(paper, methods="tmle")
 

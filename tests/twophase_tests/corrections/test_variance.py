@@ -50,7 +50,7 @@ def data():
 @pytest.mark.parametrize("design", DESIGNS)
 @pytest.mark.parametrize("call", CALLS)
 def test_in_a_large_sample_the_implied_variance_is_the_observed(call, design, data, monkeypatch):
-    monkeypatch.setattr("twophase._corrections.variance._MODEL_FREEDOM", 1e12)
+    monkeypatch.setattr("twophase._core.variance._MODEL_FREEDOM", 1e12)
     for method in ("ipw", "raking"):
         implied, observed = (
             CALLS[call](data, **DESIGNS[design], methods=method, interval=interval).se

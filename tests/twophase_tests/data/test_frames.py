@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from twophase import TwoPhaseWarning
-from twophase._data.frames import as_frame
+from twophase._input.frames import as_frame
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -194,7 +194,7 @@ def test_warned_once(message, clinic, analyse):
 
 
 def test_a_tall_frame_is_copied_as_it_is(monkeypatch):
-    monkeypatch.setattr("twophase._data.frames._TALL_ROWS", 2)
+    monkeypatch.setattr("twophase._input.frames._TALL_ROWS", 2)
     columns = {
         "object": pd.Series(["a", "b", None], dtype=object),
         "text": ["a", "b", "c"],

@@ -6,9 +6,8 @@ import polars as pl
 import pytest
 from numpy.testing import assert_array_equal
 
-from twophase._data.columns import Columns
-from twophase._data.frames import as_frame
-from twophase._data.variable import Variable
+from twophase._input.frames import Columns, as_frame
+from twophase._input.values import Variable
 from twophase.design import Review, first_wave
 from twophase.design._review.form import Form
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from twophase._nuisance.calibration import unshrunk
+from twophase._core.calibration import unshrunk
 
 LOG_ODDS = np.random.default_rng(0).normal(-1, 2, 20_000)
 EVENTS = 1.0 * (np.random.default_rng(1).random(20_000) < expit(LOG_ODDS))

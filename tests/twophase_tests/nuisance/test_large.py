@@ -17,8 +17,8 @@ def study():
 
 
 def thin(monkeypatch):
-    monkeypatch.setattr("twophase._nuisance.engine._UNVALIDATED_ROWS", 4000)
-    monkeypatch.setattr("twophase._nuisance.prediction._BLOCK_ROWS", 1000)
+    monkeypatch.setattr("twophase._core.fitter._UNVALIDATED_ROWS", 4000)
+    monkeypatch.setattr("twophase._core.fitter._BLOCK_ROWS", 1000)
 
 
 CALLS = {
@@ -68,6 +68,6 @@ def test_threads_subgroups_and_waves_on_a_subsample(study, monkeypatch):
 
 
 def test_too_much_for_memory_is_refused(study, monkeypatch):
-    monkeypatch.setattr("twophase._checks._memory", lambda: 8e6)
+    monkeypatch.setattr("twophase._helpers._memory", lambda: 8e6)
     with pytest.raises(ValueError, match="9,000 rows .* GB of memory"):
         twophase.estimate(study.data, **study.roles)

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit, logit
 
 import twophase
-from twophase._nuisance.relaxing import _fit_line
+from twophase._core.calibration import _fit_line
 
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])

@@ -5,7 +5,7 @@ from scipy.special import expit
 
 import twophase
 from superlearn import GLM
-from twophase._nuisance.scan import find_terms
+from twophase._core.steps import find_terms
 
 ROLES = {
     "outcome": "y",

@@ -114,7 +114,7 @@ def test_a_missing_extra_gives_an_install_hint(fit, monkeypatch):
 def test_progress_bar_shows_on_long_fits_only(paper, analyse, capsys, monkeypatch):
     analyse(paper, methods="ipw")
     assert capsys.readouterr().err == ""
-    monkeypatch.setattr("twophase._progress._DELAY", 0)
+    monkeypatch.setattr("twophase._helpers._DELAY", 0)
     analyse(paper, methods="ipw")
     assert capsys.readouterr().err == ""  # a log, not a terminal
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)

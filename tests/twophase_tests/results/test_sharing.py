@@ -12,8 +12,8 @@ from matplotlib.text import Text
 from sklearn.metrics import cohen_kappa_score
 
 import twophase
-from twophase._results.suppression import Groups, hidden_cells
-from twophase._voice import Voice
+from twophase._report.baseline import Groups, hidden_cells
+from twophase._report.voice import Voice
 from twophase.design import Review, first_wave, next_wave
 
 pytestmark = pytest.mark.filterwarnings("ignore::twophase.TwoPhaseWarning")

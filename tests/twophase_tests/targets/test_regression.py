@@ -15,8 +15,8 @@ from statsmodels.stats.proportion import proportion_confint
 import twophase
 from superlearn import GLM
 from twophase import TwoPhaseWarning, regress
-from twophase._corrections.raking import controls_from, rake
-from twophase._sampling.design import Design
+from twophase._core.methods import controls_from, rake
+from twophase._input.design import Design
 from twophase.datasets import Dataset, paper_simulation
 from twophase.design import next_wave
 from twophase.studies import plasmode, simulate
@@ -231,7 +231,7 @@ def test_raking_drops_the_total_that_no_weights_can_match(rng):
 
 
 def test_raking_that_matches_nothing_is_weighting_and_says_so(sampled, monkeypatch):
-    monkeypatch.setattr("twophase._corrections.raking._raked_prob", lambda *_: None)
+    monkeypatch.setattr("twophase._core.methods._raked_prob", lambda *_: None)
     with pytest.warns(TwoPhaseWarning, match="matched only some"):
         fit = regress(FORMULA, sampled, **COX, strata="rel", proxies={"central": "local"})
     assert_allclose(fit.params, fit.summary(method="ipw")["estimate"])

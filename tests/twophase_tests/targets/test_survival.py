@@ -13,7 +13,7 @@ from statsmodels.duration.survfunc import CumIncidenceRight, SurvfuncRight
 import twophase
 from superlearn import GLM, Mean
 from twophase import TwoPhaseWarning
-from twophase._targets.censoring import FollowUp
+from twophase._targets.hazards import FollowUp
 from twophase.datasets import clinic_follow_up
 from twophase.design import next_wave
 from twophase.studies import simulate

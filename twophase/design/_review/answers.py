@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
-from twophase._data.labels import fold
+from twophase._input.values import fold
 from twophase.design._review.cells import find_decimal_mark, is_blank, is_same, unguard
 from twophase.design._review.chart import Chart
 from twophase.design._review.dates import find_dayfirst

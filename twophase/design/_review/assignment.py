@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from twophase._data.frames import as_list
+from twophase._helpers import as_list
 from twophase.design._review.answers import Reviewers
 from twophase.design._review.chart import Chart, Entry
 from twophase.design._review.ledger import Ledger

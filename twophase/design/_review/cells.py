@@ -7,8 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from twophase._data.labels import answer, as_written, fold, is_number, is_yes_no
-from twophase._data.variable import find_among
+from twophase._input.values import answer, as_written, find_among, fold, is_number, is_yes_no
 
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")

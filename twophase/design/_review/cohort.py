@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from twophase._data.frames import as_frame, describe_rows, get_column
+from twophase._input.frames import as_frame, get_column
+from twophase._input.values import describe_rows
 from twophase._types import Array
 from twophase.design._review.ids import id_text
 from twophase.design._review.ledger import Ledger, key_of

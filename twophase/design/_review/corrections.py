@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from twophase._data.labels import fold
+from twophase._input.values import fold
 from twophase.design._review.form import LOST, STATUS, Form
 from twophase.design._review.ledger import Ledger
 

@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from twophase._data.frames import ABSENT, FREE_TEXT
-from twophase._data.labels import fold
-from twophase._data.reviewed import STATUS_COLUMN, UNCLEAR_COLUMN, FreeText
-from twophase._data.variable import Variable, distinct_values
+from twophase._input.frames import ABSENT, FREE_TEXT
+from twophase._input.reviewed import STATUS_COLUMN, UNCLEAR_COLUMN, FreeText
+from twophase._input.values import Variable, distinct_values, fold
 from twophase._types import Array
 from twophase.design._review.cohort import Records
 from twophase.design._review.fields import Field, Question, is_value

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from twophase._data.labels import as_written
+from twophase._input.values import as_written
 
 FIRST_DATE, LAST_DATE = date(1880, 1, 1), date(2100, 12, 31)
 _MONTHS = ["january", "february", "march", "april", "may", "june", "july", "august", "september"]

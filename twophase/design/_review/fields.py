@@ -11,8 +11,7 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from twophase._data.labels import fold
-from twophase._data.variable import Variable
+from twophase._input.values import Variable, fold
 from twophase._types import Label
 from twophase.design._review.cells import (
     Uncalculated,

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from twophase._data.labels import as_written
+from twophase._input.values import as_written
 from twophase.design._review.cells import unguard
 
 _SCIENTIFIC = re.compile(r"\d(?:[.,]\d+)?[eE]\+?\d{1,2}")

@@ -7,7 +7,7 @@ import re
 import unicodedata
 from typing import Any
 
-from twophase._data.labels import answer, fold
+from twophase._input.values import answer, fold
 from twophase.design._review.cells import FORMULA_STARTS, header_key
 from twophase.design._review.fields import Question
 from twophase.design._review.form import LOST, STATUS

@@ -10,13 +10,11 @@ from uuid import uuid4
 import numpy as np
 import pandas as pd
 
-from twophase._checks import as_seed, check_level
-from twophase._data.frames import as_list
-from twophase._data.reviewed import awaiting_a_wave
+from twophase._display import Block, Report
 from twophase._files import file_to_write, has_content, replace_file
-from twophase._results.display import Block, Report
+from twophase._helpers import as_list, as_seed, check_level, warn
+from twophase._input.reviewed import awaiting_a_wave
 from twophase._types import FilePath, Frame, Label, Seed
-from twophase._warnings import warn
 from twophase.design._plan import Plan
 from twophase.design._review.agreement import agreement_table, disagreement_table
 from twophase.design._review.answers import Reviewers, check_sheet, enter

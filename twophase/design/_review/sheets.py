@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from twophase._data.frames import as_frame
+from twophase._input.frames import as_frame
 from twophase.design._review import redcap
 from twophase.design._review.cells import header_key, is_blank
 from twophase.design._review.form import STATUS

@@ -1,1 +1,0 @@
-"""From a target to its estimates: fit, then score, then correct."""

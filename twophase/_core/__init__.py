@@ -1,0 +1,1 @@
+"""The fitter, the correction and the variance. They see only arrays."""

@@ -1,0 +1,446 @@
+"""The fitter: it fits a regression once on every training set, and returns a model."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from scipy.special import logit
+
+from superlearn import Stacks, fit_stacks
+from twophase._core.settings import STACK_FOLDS, Settings, are_smooth, default_library
+from twophase._core.views import Model, Split, T, View, Views, make_views, split_rows
+from twophase._input.design import Design
+from twophase._input.sample import Sample, free_arms, is_binary
+from twophase._threads import in_threads, once
+from twophase._types import Array, Remark, StackFamily
+
+WINSOR = 0.01  # of a continuous record, at each end
+_EDGE = 1e-3
+_FOLDS_FOR_SHARING = 4  # with fewer, leaving one out leaves too few to weigh the learners on
+_UNVALIDATED_ROWS = 100_000  # regressions gain nothing from more
+_FITTED_ROWS = 250_000
+_BLOCK_ROWS = 2**15
+
+
+@dataclass(frozen=True)
+class Regression:
+    """Responses to regress on the same features: Z, X, or X as the records have it.
+
+    Arrays have the working rows on their last axis. ``response`` has a row for each of ``names``.
+    It and ``weight`` may have a leading axis of training sets. The fitter adds survey weights.
+    """
+
+    library: str  # a key of learners=
+    label: str
+    response: Array
+    family: StackFamily
+    given: Literal["Z", "X", "X*"]
+    rows: Array | None  # to fit on, if not all
+    names: tuple[str, ...] = ("",)
+    weight: Array | None = None
+    # Further features. Predictions set the ``varied`` ones to each row of ``cases`` in turn.
+    varied: Array | None = None
+    cases: Array | None = None
+    guides: Model | None = None
+    offset: Model | None = None
+    base: Model | None = None  # is added to the predictions
+    # For a hazard, a row enters once for each case: its response and offset, or NaN if absent.
+    periods: Array | None = None
+    learners: list[Any] | None = None  # in place of the library's
+
+    @property
+    def titles(self) -> list[str]:
+        details = [", ".join(filter(None, [self.label, name])) for name in self.names]
+        return [f"{self.library} ({detail})" if detail else self.library for detail in details]
+
+    def features(self, sample: Sample) -> tuple[Array, Array]:
+        """The plain columns, and the codes of the categories with many levels."""
+        if self.given == "Z":
+            return sample.phase_one, sample.phase_one_factors
+        variables = sample.variables(recorded=self.given == "X*")
+        return variables.covariates, variables.factors
+
+    def compact_columns(self, sample: Sample) -> list[int] | None:
+        """The plain columns that the learner on the record scores sees too; None if it is left out.
+
+        It serves the fits on validated rows, which are too few to carry every column.
+        """
+        if self.given == "X*" or self.learners:
+            return None
+        if self.rows is not None:
+            return sample.record_columns if self.given == "Z" else sample.unseen_covariates
+        # Shrunk levels leave some confounding, which the record scores take up.
+        return [] if self.given == "X" and sample.factor_sources else None
+
+
+@dataclass(frozen=True)
+class Fitted:
+    library: str
+    label: str
+    has_own_learners: bool
+    titles: list[str]
+    learners: list[str]
+    weights: Array  # by title and learner
+    failures: dict[str, str]
+
+    @classmethod
+    def of(cls, request: Regression, batches: list[Stacks], cross_fit: str) -> "Fitted":
+        weights = batches[0].weights[: len(request.names)]
+        if cross_fit == "full":
+            weights = np.mean([stacks.weights for stacks in batches], axis=0)
+        return cls(
+            request.library,
+            request.label,
+            request.learners is not None,
+            request.titles,
+            batches[0].learner_names,
+            weights,
+            {name: why for stacks in batches for name, why in stacks.failures.items()},
+        )
+
+
+def learner_table(log: list[Fitted]) -> pd.DataFrame:
+    rows = [
+        (title, learner, weight, fitted.failures.get(learner, ""))
+        for fitted in log
+        for title, weights in zip(fitted.titles, fitted.weights.tolist(), strict=True)
+        for learner, weight in zip(fitted.learners, weights, strict=True)
+    ]
+    rows.sort(key=lambda row: row[0])
+    return pd.DataFrame(rows, columns=["model", "learner", "weight", "failure"])
+
+
+def dropped_learners(log: list[Fitted]) -> list[Remark]:
+    if not any(fitted.failures for fitted in log):
+        return []
+    table = learner_table(log)
+    return [
+        Remark(
+            f"The learner {learner!r} was left out of {rows['model'].nunique()} of the nuisance "
+            f"models, {rows['model'].iloc[0]} among them. {rows['failure'].iloc[0]}.",
+            f"The learner {learner!r} failed, and was left out of some models.",
+        )
+        for learner, rows in table[table["failure"] != ""].groupby("learner", sort=False)
+    ]
+
+
+@dataclass(frozen=True)
+class _Score:
+    stacks: Stacks
+    family: StackFamily
+    average_arms: Array  # at which the outcome is predicted
+
+
+@dataclass(frozen=True)
+class RecordScores:
+    """The recorded treatment and outcome, regressed on the covariates, on the scale of the link.
+
+    They use no validated value, so one fit serves every fold.
+    """
+
+    scores: list[_Score]
+    n_jobs: int | None
+    _by_size: dict[int, Array] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return sum(len(score.stacks.weights) for score in self.scores)
+
+    def at(self, sample: Sample) -> Array:
+        """For the working rows or for the cohort, which their number tells apart."""
+        if len(sample) not in self._by_size:
+            parts = _seen_covariates(sample)
+            self._by_size[len(sample)] = np.vstack([self._link(s, parts) for s in self.scores])
+        return self._by_size[len(sample)]
+
+    def _link(self, score: _Score, parts: list[Array]) -> Array:
+        mean = predict_cases(score.stacks, score.average_arms[None], parts, None, self.n_jobs)[:, 0]
+        return mean if score.family == "gaussian" else logit(np.clip(mean, _EDGE, 1 - _EDGE))
+
+
+def fit_record_scores(
+    sample: Sample, design: Design, seed: int, n_jobs: int | None
+) -> RecordScores:
+    covariates = np.vstack(_seen_covariates(sample))
+    if sample.is_complete or not covariates.size:
+        return RecordScores([], n_jobs)
+    folds = design.folds(np.zeros(len(sample)), STACK_FOLDS, seed)
+    no_arms = np.empty((0, len(sample)))
+    seen_arms = None if sample.seen_arms is None else free_arms(sample.seen_arms)
+    problems = [
+        (no_arms, seen_arms),
+        (no_arms if seen_arms is None else seen_arms, sample.seen_outcome),
+    ]
+
+    def fit(problem: tuple[Array, Array | None]) -> _Score | None:
+        arms, response = problem
+        if response is None:
+            return None
+        seen = ~np.isnan(np.vstack([arms, response]).sum(axis=0))
+        if np.count_nonzero(np.bincount(folds[seen], design.mass[seen])) < 2:
+            return None
+        features, response = np.vstack([arms, covariates])[:, seen], response[..., seen]
+        family: StackFamily = "binomial" if is_binary(response) else "gaussian"
+        if family == "gaussian":
+            response = np.clip(response, *np.quantile(response, [WINSOR, 1 - WINSOR]))
+        stacks = fit_stacks(
+            default_library(int(seen.sum()), len(features)),
+            features.T,
+            response.T,
+            folds=folds[seen],
+            categorical=range(len(features) - len(sample.true.factors), len(features)),
+            family=family,
+            sample_weight=design.mass[seen],
+            n_jobs=n_jobs,
+        )
+        return _Score(stacks, family, design.mean(np.nan_to_num(arms), seen))
+
+    scores = in_threads(fit, problems, n_jobs)
+    return RecordScores([score for score in scores if score], n_jobs)
+
+
+def _seen_covariates(sample: Sample) -> list[Array]:
+    covariates, unseen = sample.true.covariates, sample.unseen_covariates
+    return [np.delete(covariates, unseen, axis=0) if unseen else covariates, sample.true.factors]
+
+
+@dataclass(frozen=True, eq=False)
+class RegressionModel:
+    """Called with a view, it gives a row of predictions for each response and each case."""
+
+    request: Regression
+    record_scores: RecordScores | None
+    n_jobs: int | None
+    stacks: Stacks  # of the first training set
+    by_training_set: Array
+
+    def __call__(self, view: View) -> Array:
+        working, kept = view.select(self.by_training_set), view.split.kept
+        if kept is None or not view.is_cohort:
+            return working
+        # No fit has seen the rows outside the working ones, so any training set may predict them.
+        values = _predict([self.stacks], self.request, view, self.record_scores, self.n_jobs)[0]
+        values[:, kept] = working
+        return values
+
+
+@dataclass(frozen=True)
+class _Batch:
+    """Training sets that are fitted together: ``train`` marks the folds of each."""
+
+    sets: list[int]
+    rows: Array
+    folds: Array
+    train: Array | None = None
+    repeats_first: bool = False
+
+
+@dataclass(frozen=True)
+class Fitter:
+    """Every cross-fitted model comes from `regress`. ``log`` lists what has been fitted."""
+
+    views: Views
+    n_jobs: int | None
+    record_scores: Callable[[], RecordScores]  # fitted for the first regression that needs them
+    on_fit: Callable[[], Any]
+    log: list[Fitted] = field(default_factory=list)
+
+    @property
+    def view(self) -> View:
+        """The working rows, with every training set's predictions."""
+        return self.views.training
+
+    @property
+    def sample(self) -> Sample:
+        return self.view.sample
+
+    @property
+    def split(self) -> Split:
+        return self.view.split
+
+    @property
+    def settings(self) -> Settings:
+        return self.split.settings
+
+    def each(self, work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+        """Whole models are shared among threads on a large cohort, if the learners are built in."""
+        is_worth_it = self.split.kept is not None and are_smooth(self.settings.libraries)
+        return in_threads(work, items, self.n_jobs if is_worth_it else None)
+
+    def with_chances(self, validated: Model, eligible: Model | None) -> "Fitter":
+        return replace(self, views=make_views(self.split, validated, eligible))
+
+    def only(self, rows: Array, settings: Settings) -> "Fitter":
+        """One that may use the true values of these of the cohort's rows alone."""
+        return replace(self, views=make_views(self.split.only(rows, settings), None), log=[])
+
+    def regress(self, request: Regression) -> RegressionModel:
+        compact, scores = request.compact_columns(self.sample), None
+        is_default = self.settings.libraries[request.library] is None
+        if compact is not None and is_default and len(self.record_scores()):
+            scores = self.record_scores()
+        parts = _features(request, self.view, scores)
+        features = np.concatenate(parts if request.varied is None else [request.varied, *parts])
+        plain, factors = request.features(self.sample)
+        n_columns = len(features) - (len(scores) if scores else 0)
+        n_leading = n_columns - len(plain) - len(factors)
+        if scores and compact is not None:
+            own = [n_leading + j for j in compact]
+            compact = [*range(n_leading), *own, *range(n_columns, len(features))]
+        n_rows = len(self.sample) if request.rows is None else int(request.rows.sum())
+        library = request.learners or self.settings.library(
+            request.library, n_rows, n_columns, compact if scores else None
+        )
+        fit = partial(
+            self._fit, request, library, features, range(n_columns - len(factors), n_columns)
+        )
+        try:
+            fitted = [fit(batch) for batch in self._batches(request)]
+        except ValueError as error:
+            title = request.titles[0]
+            raise ValueError(f"The {title} model could not be fitted. {error}") from error
+        predictions = _predict(fitted, request, self.view, scores, self.n_jobs)
+        self.log.append(Fitted.of(request, fitted, self.settings.cross_fit))
+        self.on_fit()
+        first = fitted[0][: len(request.names)]
+        return RegressionModel(request, scores, self.n_jobs, first, predictions)
+
+    def _batches(self, request: Regression) -> Iterator[_Batch]:
+        """Every training set, in order."""
+        split = self.split
+        allowed = np.ones(len(self.sample), dtype=bool) if request.rows is None else request.rows
+        rows = np.flatnonzero(allowed)
+        if not self._shares_folds(rows):
+            for number, seed in enumerate(split.seeds):
+                own = np.flatnonzero(split.train[number] & allowed)
+                yield _Batch(
+                    [number], own, split.design.folds(split.strata, STACK_FOLDS, seed, own)
+                )
+        elif not split.holders:
+            yield _Batch([0], rows, split.folds[0][rows])
+        else:  # the other outer folds serve as each stack's inner ones
+            for repeat, (holder, fold) in enumerate(zip(split.holders, split.folds, strict=True)):
+                train = ~np.eye(fold.max() + 2, fold.max() + 1, -1, dtype=bool)
+                sets = [0, *range(holder.min(), holder.max() + 1)]
+                yield _Batch(sets, rows, fold[rows], train, repeats_first=repeat > 0)
+
+    def _shares_folds(self, rows: Array) -> bool:
+        """Fully cross-fitted estimates keep even the scales of their columns apart."""
+        if self.settings.cross_fit == "full" or self.split.is_planning:
+            return False
+        reached = (np.bincount(fold[rows]) for fold in self.split.folds)
+        return all(np.count_nonzero(sizes) >= _FOLDS_FOR_SHARING for sizes in reached)
+
+    def _fit(
+        self,
+        request: Regression,
+        library: list[Any],
+        features: Array,
+        factors: range,
+        batch: _Batch,
+    ) -> Stacks:
+        split, n_names = self.split, len(request.names)
+        rows, folds, case = batch.rows, batch.folds, np.zeros(len(batch.rows), dtype=int)
+        if request.periods is not None:
+            place, case = np.nonzero(~np.isnan(request.periods[0][:, rows].T))
+            rows, folds = rows[place], folds[place]
+        if len(rows) > _FITTED_ROWS:
+            some = np.random.default_rng(split.seed).random(len(rows)) < _FITTED_ROWS / len(rows)
+            rows, folds, case = rows[some], folds[some], case[some]
+
+        def by_stack(values: Array) -> Array:
+            every = np.broadcast_to(values[..., rows], (len(split.train), n_names, len(rows)))
+            return every[batch.sets].reshape(-1, len(rows)).T
+
+        X, offset = features.take(rows, axis=1).T, None
+        if request.periods is not None and request.cases is not None:
+            X[:, : request.cases.shape[1]] = request.cases[case]
+            y, offset = request.periods[:, case, rows]
+        else:
+            y = by_stack(request.response)
+            offset = self.view.predict(request.offset)[rows] if request.offset else None
+        mass = split.design.mass
+        # On every row, one fold's validated values barely move the weights of the learners.
+        lender = np.tile(np.arange(n_names), len(batch.sets)) if request.rows is None else None
+        stacks = fit_stacks(
+            library,
+            X,
+            y,
+            folds=folds,
+            train=None if batch.train is None else np.repeat(batch.train, n_names, axis=0),
+            weights_from=lender,
+            categorical=factors,
+            family=request.family,
+            loss="squared" if request.periods is None else "log",
+            sample_weight=by_stack(mass if request.weight is None else mass * request.weight),
+            offset=offset,
+            n_jobs=self.n_jobs,
+            random_state=split.seeds[batch.sets[0]],
+        )
+        return stacks[n_names:] if batch.repeats_first else stacks
+
+
+def make_fitter(
+    sample: Sample,
+    design: Design,
+    settings: Settings,
+    n_jobs: int | None = None,
+    on_fit: Callable[[], Any] = lambda: None,
+) -> Fitter:
+    split = split_rows(sample, design, settings, _UNVALIDATED_ROWS)
+    scores = once(partial(fit_record_scores, split.sample, split.design, split.seed, n_jobs))
+    return Fitter(make_views(split, None), n_jobs, scores, on_fit)
+
+
+def _features(request: Regression, view: View, scores: RecordScores | None) -> list[Array]:
+    """All but the varied ones."""
+    guides = [view.predict(request.guides)] if request.guides else []
+    return [*guides, *request.features(view.sample), *([scores.at(view.sample)] if scores else [])]
+
+
+def _predict(
+    fitted: list[Stacks],
+    request: Regression,
+    view: View,
+    scores: RecordScores | None,
+    n_jobs: int | None,
+) -> Array:
+    """By training set, response or case, and row."""
+    parts = _features(request, view, scores)
+    cases = np.empty((1, 0)) if request.cases is None else request.cases
+    offset = view.predict(request.offset) if request.offset else None
+    each = [predict_cases(stacks, cases, parts, offset, n_jobs) for stacks in fitted]
+    values = each[0] if len(each) == 1 else np.concatenate(each)
+    values = values.reshape(-1, len(request.names) * len(cases), values.shape[-1])
+    if request.base:
+        values += request.base(view)
+    return values
+
+
+def predict_cases(
+    stacks: Stacks, cases: Array, parts: list[Array], offset: Array | None, n_jobs: int | None
+) -> Array:
+    """By stack, case and row. The features are each of ``cases`` in turn, and then the ``parts``.
+
+    Rows with an unseen feature get NaN.
+    """
+    n_rows, n_varied = parts[-1].shape[1], cases.shape[1]
+    values = np.empty((len(stacks.weights), len(cases), n_rows))
+
+    def fill(start: int) -> None:
+        rows = slice(start, start + _BLOCK_ROWS)
+        block = values[..., rows]
+        varied = np.zeros((n_varied, block.shape[-1]))
+        features = np.concatenate([varied, *(part[:, rows] for part in parts)])
+        seen: Array | slice = slice(None)
+        if (gaps := np.isnan(features).any(axis=0)).any():
+            seen, features, block[...] = ~gaps, features[:, ~gaps], np.nan
+        own_offset = None if offset is None else offset[rows][seen]
+        for k, case in enumerate(cases):
+            features[:n_varied] = case[:, None]
+            block[:, k, seen] = stacks.predict(features.T, own_offset).T
+
+    in_threads(fill, range(0, n_rows, _BLOCK_ROWS), n_jobs)
+    return values

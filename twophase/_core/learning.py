@@ -1,0 +1,277 @@
+"""The steps of one analysis, in order: fit, score, project and correct."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from twophase._core.calibration import fit_spread
+from twophase._core.cells import Answers
+from twophase._core.chances import Sampling, fit_eligibility, fit_sampling
+from twophase._core.correction import (
+    Corrected,
+    Result,
+    as_totals,
+    correct_among_eligible,
+    moments_of_totals,
+    on_rows,
+)
+from twophase._core.fitter import Fitter, Regression
+from twophase._core.methods import METHODS, Method
+from twophase._core.settings import Settings
+from twophase._core.target import Moments, Needs, Scores, Target, YesNo
+from twophase._core.variance import Estimate, ImpliedVariance, unit_spectrum
+from twophase._core.views import Model, Split, View, Views
+from twophase._types import Approach, Array, Remark
+
+_ROWS_FOR_WEIGHTS = 10  # rows with κ = 1 have no weight, and fewer others cannot be cross-validated
+
+
+@dataclass(frozen=True)
+class Learnt:
+    views: Views
+    sampling: Sampling[Model] | None
+    nuisances: dict[Approach, Any]
+    scores: dict[Approach, Callable[[View], Scores]]
+    projections: dict[str, Model]
+    moments: dict[Approach, Moments]
+    answers: dict[Approach, list[YesNo]]
+    fold_noise: dict[str, Array]  # by method
+
+
+def learn(target: Target, fitter: Fitter, methods: list[str], with_moments: bool) -> Learnt:
+    chosen = [METHODS[name] for name in methods]
+    approaches = list(dict.fromkeys(method.approach for method in chosen))
+    kinds = list(dict.fromkeys(method.projection for method in chosen if method.projection))
+    blended = [m.approach for m in chosen if with_moments and m.has_phase_two_variance]
+
+    sampling = None
+    if approaches != ["naive"]:
+        sampling = fit_sampling(fitter)
+        fitter = fitter.with_chances(sampling.validated, fit_eligibility(fitter, sampling))
+    guess = "weighting" in blended or any(_reads_guess(target, fitter, kind) for kind in kinds)
+    fitted = target.fit(fitter, Needs(approaches, guess, moments=bool(blended)))
+    nuisances = {approach: fitted[approach] for approach in approaches}
+    scores: dict[Approach, Callable[[View], Scores]] = {
+        approach: partial(_score, target, own) for approach, own in nuisances.items()
+    }
+    models = fitter.each(
+        lambda kind: fit_projection(target, fitter, scores["weighting"], kind), kinds
+    )
+    projections: dict[str, Model] = dict(zip(kinds, models, strict=True))
+    moments, answers, view = {}, {}, fitter.views.implied
+    for approach in dict.fromkeys(blended):
+        predicted = view.predict_all(nuisances[approach])
+        own, answers[approach] = target.moments(view, predicted), target.answers(view, predicted)
+        if own is None:
+            if "eem" not in projections:
+                projections["eem"] = fit_projection(target, fitter, scores[approach], "eem")
+            own = _fit_moments(target, fitter.views, scores[approach], projections["eem"])
+        moments[approach] = own if view.eligible is None else moments_of_totals(own, view.eligible)
+    fold_noise = {}
+    if with_moments and fitter.settings.cross_fit == "full" and not target.has_final_guess:
+        by_kind = {k: _jackknife(fitter, fitter.view.predict(projections[k])) for k in kinds}
+        for name, method in zip(methods, chosen, strict=True):
+            if method.projection:
+                fold_noise[name] = by_kind[method.projection]
+            elif method.approach == "imputation" and method.has_phase_two_variance:
+                by_fold = fitter.view.predict(scores["imputation"]).guess
+                fold_noise[name] = _jackknife(fitter, by_fold)
+    return Learnt(
+        fitter.views, sampling, nuisances, scores, projections, moments, answers, fold_noise
+    )
+
+
+def _jackknife(fitter: Fitter, by_fold: Any) -> Array:
+    """Factors whose squares sum to the jackknife's variance of φ."""
+    if fitter.view.eligible is not None:
+        by_fold = as_totals(by_fold, fitter.view.eligible)
+    return (by_fold - by_fold.mean(axis=0)) * np.sqrt((fitter.settings.n_folds - 1) / len(by_fold))
+
+
+def _score(target: Target, nuisances: Any, view: View) -> Scores:
+    return target.scores(view, view.predict_all(nuisances))
+
+
+def _reads_guess(target: Target, fitter: Fitter, kind: str) -> bool:
+    """The paper's form of EEM projects χ itself."""
+    settings = fitter.settings
+    if fitter.sample.is_complete:
+        return False
+    is_papers = is_papers_eem(target, settings, kind)
+    return target.has_final_guess or (settings.projects_from_guess and not is_papers)
+
+
+def _fit_moments(
+    target: Target, views: Views, scores: Callable[[View], Scores], projection: Model
+) -> Moments:
+    """For a target that does not know its own: from the projection's held-out residuals."""
+    view, held_out, known = views.implied, views.honest, views.implied.known
+    residual = held_out.predict(scores).chi[:, known] - held_out.predict(projection)[:, known]
+    records = view.sample.phase_one[view.sample.record_columns]
+    means = view.design.validated_mean(view.predict(scores).chi, view.prob, view.usable)
+    spread = fit_spread(
+        view, _squared_distances(target.planned_gradients(means) @ residual), records
+    )
+    total = max(spread[known] @ spread[known], 1e-300)
+    size, values, directions = unit_spectrum(residual @ residual.T / total)
+    factors = ((directions * np.sqrt(np.abs(values))).T * size)[..., None] * spread
+    return Moments(view.predict(projection), factors)
+
+
+def _squared_distances(residual: Array) -> Array:
+    """Mahalanobis's, from zero and with a mean of one. No unit or origin of a term changes them."""
+    standard = residual / np.sqrt(np.maximum((residual**2).sum(axis=1, keepdims=True), 1e-300))
+    sizes, directions = np.linalg.eigh(standard @ standard.T)
+    is_real = sizes > 1e-12 * max(sizes.max(), 1e-300)
+    whitened = (directions[:, is_real] / np.sqrt(sizes[is_real])).T @ standard
+    return (whitened**2).sum(axis=0) * residual.shape[1] / max(is_real.sum(), 1)
+
+
+def fit_projection(
+    target: Target, fitter: Fitter, scores: Callable[[View], Scores], kind: str
+) -> Model:
+    """φ(Z): by least squares for "weighting"; for "eem", to minimise the variance of D."""
+    if fitter.sample.is_complete:
+        return lambda view: view.predict(scores).chi
+    if target.has_final_guess:
+        return lambda view: view.predict(scores).guess
+    chi = fitter.view.predict(scores).chi
+    request = Regression(
+        "projection", kind, chi, "gaussian", "Z", fitter.sample.validated, target.columns
+    )
+    if is_papers_eem(target, fitter.settings, kind):
+        request = _on_all_rows(request, fitter.view, scores)
+    else:
+        request = _on_validated_rows(request, fitter, scores)
+    model = fitter.regress(request)
+    is_seen = np.isin(target.columns, target.always_seen)
+
+    def projection(view: View) -> Array:
+        """A column that is seen on every row is its own projection."""
+        values = target.constrained(model(view))
+        if is_seen.any():
+            values = np.where(is_seen[:, None], view.predict(scores).chi, values)
+        return values
+
+    return projection
+
+
+def is_papers_eem(target: Target, settings: Settings, kind: str = "eem") -> bool:
+    """That form is centred at a plug-in, which not every target has, and needs every row."""
+    is_possible = "plugin_weighting" in target.methods and target.sample.ineligible is None
+    return kind == "eem" and settings.eem_fit == "paper" and is_possible
+
+
+def _on_validated_rows(
+    request: Regression, fitter: Fitter, scores: Callable[[View], Scores]
+) -> Regression:
+    guess = fitter.view.predict(scores).guess
+    if guess is not None and fitter.settings.projects_from_guess:
+        response = request.response - guess
+        request = replace(request, response=response, base=lambda view: view.predict(scores).guess)
+    if request.label != "eem":
+        return request
+    prob = fitter.view.prob[..., None, :]
+    weight = (1 - prob) / prob**2
+    n_weighted = np.count_nonzero(weight[..., fitter.sample.validated], axis=-1).min()
+    return replace(request, weight=weight) if n_weighted > _ROWS_FOR_WEIGHTS else request
+
+
+def _on_all_rows(request: Regression, view: View, scores: Callable[[View], Scores]) -> Regression:
+    """The paper's form of EEM."""
+
+    def centre(view: View) -> Array:
+        return np.asarray(view.predict(scores).plug_in)[..., None]
+
+    validated, prob = view.sample.validated, view.prob[..., None, :]
+    surplus = np.where(validated, 1 / prob - 1, -1.0)
+    is_informative = validated & (surplus > 1e-8)
+    scaled = (request.response - centre(view)) / np.maximum(1 - prob, 1e-9)
+    return replace(
+        request,
+        response=np.where(is_informative, scaled, 0.0),
+        weight=np.where(is_informative | ~validated, surplus**2, 0.0),
+        rows=None,
+        base=centre,
+    )
+
+
+def correct_all(learnt: Learnt, methods: list[str]) -> tuple[dict[str, Estimate], list[Remark]]:
+    """The estimates and their problems. An approach's scores are dropped once it is done."""
+    estimates, problems = {}, []
+    # Weighting needs most room while it works, so it goes before the others have kept anything.
+    for approach in sorted(learnt.scores, key=lambda approach: approach != "weighting"):
+        for name in methods:
+            if METHODS[name].approach == approach:
+                estimates[name], own_problems = _estimate(learnt, name)
+                problems += own_problems
+        for view in (*learnt.views.estimate, *learnt.views.held_out):
+            view.forget(learnt.scores[approach])
+    return estimates, problems
+
+
+def _estimate(learnt: Learnt, name: str) -> tuple[Estimate, list[Remark]]:
+    method, views, split = METHODS[name], learnt.views, learnt.views.training.split
+    design = split.cohort_design.as_read
+    results = [_correct(learnt, method, view) for view in views.estimate]
+    means = np.mean([result.means for result in results], axis=0)
+    scores = [result.corrected for result in results if result.corrected]
+    if not scores:
+        return Estimate(design, means, [], []), []
+    others: list[Corrected] = []
+    if views.held_out:
+        crossed = [_correct(learnt, method, view) for view in views.held_out]
+        held_out = [_for_cohort(split, each.left_out(), scores[0]) for each in crossed]
+        if split.design.has_unequal_weights:
+            # A heavy row steers the models that predict it. Cross-fitting removes the bias that
+            # this leaves, and adds about as much noise, so the estimate goes half way.
+            others = [_for_cohort(split, e.corrected, scores[0]) for e in crossed if e.corrected]
+            scores = [d for other in others for d in (scores[0], other)]
+            means = (means + np.mean([e.mean(design) for e in others], axis=0)) / 2
+    else:
+        held_out = scores if split.settings.cross_fit == "none" else [r.left_out() for r in results]
+    implied = answers = None
+    if method.approach in learnt.moments:
+        projection, prob = (on_rows(v, split.kept) for v in (scores[0].projection, scores[0].prob))
+        moments, noise = learnt.moments[method.approach], learnt.fold_noise.get(name)
+        implied = ImpliedVariance(
+            split.design.as_read, moments, projection, prob, split.kept, noise
+        )
+        if questions := learnt.answers[method.approach]:
+            answers = Answers(split.design, prob, questions, split.kept)
+    has_totals = views.training.eligible_model is not None and method.approach != "naive"
+    estimate = Estimate(
+        design,
+        means,
+        scores,
+        held_out,
+        implied,
+        is_wald=split.settings.interval == "observed",
+        unknown=views.estimate[0].predict(learnt.scores[method.approach]).unknown,
+        crossed=others,
+        answers=answers,
+        eligible_share=means[-1] if has_totals else None,
+    )
+    return estimate.with_totals(means), [
+        Remark(result.problem) for result in results if result.problem
+    ]
+
+
+def _for_cohort(split: Split, working: Corrected, whole: Corrected) -> Corrected:
+    return (
+        working
+        if split.kept is None
+        else working.within(whole, split.kept, split.design.as_read.known)
+    )
+
+
+def _correct(learnt: Learnt, method: Method, view: View) -> Result:
+    scores = view.predict(learnt.scores[method.approach])
+    if method.projection:
+        scores = replace(scores, guess=view.predict(learnt.projections[method.projection]))
+    if view.eligible is None or method.approach == "naive":
+        return method.correct(view.design.as_read, view.prob, scores)
+    return correct_among_eligible(method.correct, view.design, view.prob, scores, view.eligible)

@@ -1,0 +1,151 @@
+"""The modelling choices of one analysis: as the caller gave them, and as they are then settled."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from numbers import Real
+from typing import Any, Literal, get_args
+
+from superlearn import GAM, GLM, Mean
+from twophase._helpers import as_seed, check_choice, check_count, check_level
+from twophase._types import CrossFit, EemFit, ImputationFit, Interval, Learners, Nuisance, Seed
+
+NUISANCES: tuple[str, ...] = get_args(Nuisance)
+STACK_FOLDS = 5
+USUAL_BOUND = 0.01  # of a propensity, and of the chance of staying uncensored
+_TALL = 20_000  # rows; on so many, a lightly shrunk GLM adds nothing to the other two
+_WIDE = 20  # columns; beyond this, all pairwise products are slow and too many to learn
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of a call that name no column. Every signature takes its defaults from here."""
+
+    learners: Learners = None
+    methods: str | Sequence[str] | None = None
+    level: float = 0.95
+    cross_fit: CrossFit = "auto"
+    n_folds: int = 5
+    n_repeats: int = 1
+    imputation_fit: ImputationFit = "weighted"
+    eem_fit: EemFit = "auto"
+    interval: Interval = "auto"
+    refine_sampling: bool = False
+    propensity_bound: float | Literal["auto"] = "auto"
+    n_jobs: int | None = None
+    random_state: Seed = 0
+    progress: bool = True
+
+    def __post_init__(self) -> None:
+        check_level(self.level)
+        check_choice("cross_fit", self.cross_fit, get_args(CrossFit))
+        check_choice("imputation_fit", self.imputation_fit, get_args(ImputationFit))
+        check_choice("eem_fit", self.eem_fit, get_args(EemFit))
+        check_choice("interval", self.interval, get_args(Interval))
+        check_count("n_folds", self.n_folds, least=2)
+        check_count("n_repeats", self.n_repeats, least=1)
+        bound = self.propensity_bound
+        if not (0 < float(bound) < 0.5 if isinstance(bound, Real) else bound == "auto"):
+            raise ValueError(
+                f"propensity_bound must be 'auto' or lie between 0 and 0.5, not {bound!r}."
+            )
+
+    def is_set(self, name: str) -> bool:
+        """Whether the caller changed this option from its default."""
+        return bool(getattr(self, name) != getattr(Options, name))
+
+    @property
+    def learners_by_key(self) -> Mapping[Any, Any]:
+        return self.learners if isinstance(self.learners, Mapping) else {"default": self.learners}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options that decide the numbers, with every "auto" settled."""
+
+    libraries: dict[str, list[Any] | None]  # None stands for the default
+    cross_fit: str
+    n_folds: int
+    n_repeats: int
+    imputation_fit: str
+    eem_fit: str
+    interval: str
+    refine_sampling: bool
+    propensity_bound: float | None  # None lets each arm have its own
+    seed: int
+    is_pilot: bool = False  # too few events for any but the plainest imputation
+
+    @property
+    def projects_from_guess(self) -> bool:
+        """Else a user's library projects χ itself, as in the paper. Trees do that too roughly."""
+        is_flexible = self.cross_fit == "full" and not are_smooth(self.libraries)
+        return self.libraries["projection"] is None or is_flexible
+
+    def library(
+        self, nuisance: str, n_rows: int, n_columns: int, compact: list[int] | None
+    ) -> list[Any]:
+        if self.is_pilot and nuisance.endswith("imputation"):
+            return [GLM(alpha=1.0, columns=compact)]
+        return self.libraries[nuisance] or default_library(n_rows, n_columns, compact)
+
+
+def default_library(n_rows: int, n_columns: int, compact: list[int] | None = None) -> list[Any]:
+    """``compact`` are the columns of the learner on the record scores, which comes last."""
+    alpha = 1.0 if compact is None else 2.0  # beside that one, the other learners can shrink more
+    # Curves and products share a learner: an average of two cannot fit a surface with both.
+    rich = GAM(
+        alpha=alpha,
+        lam=1.0,
+        interactions=n_columns <= _WIDE,
+        interaction_alpha=20.0,
+        level_alpha="auto",
+        columns=range(n_columns),
+    )
+    library: list[Any] = [Mean(), GLM(alpha=alpha, level_alpha="auto"), rich]
+    if n_columns > _WIDE:  # such as many diagnosis codes
+        library.append(("glm_shrunk", GLM(alpha=100.0, level_alpha="auto")))
+        if n_rows >= _TALL:
+            del library[1]
+    if compact is not None:
+        library.append(("glm_scores", GLM(alpha=1.0, columns=compact)))
+    return library
+
+
+def settle(options: Options) -> Settings:
+    chosen = options.learners_by_key
+    for key in chosen:
+        check_choice("A key of learners", key, (*NUISANCES, "default"))
+    libraries = {name: _library(chosen.get(name, chosen.get("default"))) for name in NUISANCES}
+    is_papers = options.cross_fit == "none"
+    automatic: dict[str, Any] = {
+        "cross_fit": "variance" if are_smooth(libraries) else "full",
+        "eem_fit": "paper" if is_papers else "validated",
+        "interval": "observed" if is_papers else "blended",
+        "propensity_bound": None,
+    }
+    shared = {
+        f.name: getattr(options, f.name) for f in fields(Settings) if hasattr(options, f.name)
+    }
+    shared |= {name: value for name, value in automatic.items() if shared[name] == "auto"}
+    return Settings(libraries=libraries, seed=as_seed(options.random_state), **shared)
+
+
+def are_smooth(libraries: dict[str, list[Any] | None]) -> bool:
+    """Full-sample fits are safe to use only when every learner is smooth and low-dimensional."""
+    if any(isinstance(library, str) for library in libraries.values()):  # "thorough"
+        return False
+    entries = [entry for library in libraries.values() for entry in library or []]
+    learners = [entry[-1] if isinstance(entry, tuple | list) else entry for entry in entries]
+    return all(type(learner) in (Mean, GLM, GAM) for learner in learners)
+
+
+def _library(choice: Any) -> Any:
+    if isinstance(choice, str):
+        check_choice("learners, if given as text,", choice, ("paper", "thorough"))
+        return [GLM(), GLM(interactions=True), GAM()] if choice == "paper" else choice
+    if choice is None:
+        return None
+    if isinstance(choice, list | tuple) and not choice:
+        raise ValueError(
+            "learners must be a non-empty list of estimators, or None for the default."
+        )
+    return list(choice) if isinstance(choice, list | tuple) else [choice]

@@ -1,0 +1,275 @@
+"""One method's estimate of every score column's mean, and its variance."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from twophase._core.cells import Answers, Cells
+from twophase._core.correction import Corrected, Mixture, gradients_of_totals, mixed
+from twophase._core.target import Moments
+from twophase._input.design import Design
+from twophase._types import Array
+
+_MODEL_FREEDOM = 40.0  # the implied variance counts as much as an observed one on so many df
+_ENSEMBLE_RIDGE = 0.01  # the paper's δ
+
+
+@dataclass(frozen=True)
+class ImpliedVariance:
+    """The variance that the models imply on every row, for an estimator with this φ and κ.
+
+    All are on the working rows, whose positions in the cohort are ``kept``.
+    """
+
+    design: Design
+    moments: Moments
+    projection: Array
+    prob: Array
+    kept: Array | None
+    fold_noise: Array | None = None  # how each fold's φ departs from the mean of all folds'
+
+    def mix(self, other: "ImpliedVariance", share: float) -> "ImpliedVariance":
+        moments = Moments(
+            mixed(self.moments.mean, other.moments.mean, share),
+            mixed(self.moments.factors, other.moments.factors, share),
+        )
+        projection = mixed(self.projection, other.projection, share)
+        fold_noise = None
+        if self.fold_noise is not None and other.fold_noise is not None:
+            fold_noise = mixed(self.fold_noise, other.fold_noise, share)
+        return replace(self, moments=moments, projection=projection, fold_noise=fold_noise)
+
+    def shared_noise(self, gradients: Array, rows: Array | None) -> Array:
+        """What the folds' errors share under full cross-fitting, since each trains the others.
+
+        It is about the variance that the noise of φ adds, and unvalidated rows show that noise.
+        """
+        if self.fold_noise is None:
+            return np.zeros((len(gradients), len(gradients)))
+        design = self.design
+        share = design.share(self._working(rows))
+        weight = ~design.validated * share**2 / self.prob
+        weight = weight if design.copies is None else weight / design.copies
+        noise = gradients @ self.fold_noise
+        return ((noise * weight) @ noise.swapaxes(1, 2)).sum(axis=0)
+
+    def covariance(self, rows: Array | None) -> Array:
+        return self._of_cohort if rows is None else self._of(rows)
+
+    @cached_property
+    def _of_cohort(self) -> Array:
+        """Kept, since every coefficient of a regression asks for it."""
+        return self._of(None)
+
+    def _of(self, rows: Array | None) -> Array:
+        return self.design.implied_covariance(
+            self.moments.mean, self.moments.factors, self.projection, self.prob, self._working(rows)
+        )
+
+    def _working(self, rows: Array | None) -> Array | None:
+        return rows if rows is None or self.kept is None else rows[self.kept]
+
+
+def blended_covariance(
+    design: Design,
+    influences: list[Array],
+    implied_variance: ImpliedVariance,
+    gradients: Array,
+    rows: Array | None,
+    pooled: bool,
+) -> Array:
+    """Each variance has its own blend; or, if ``pooled``, all have their average one."""
+    observed = observed_covariance(design, influences, rows)
+    implied = gradients @ implied_variance.covariance(rows) @ gradients.T
+    if design.cluster is not None or design.survey_strata is not None:
+        # The models treat rows as independent, so what the design adds is kept as observed.
+        added = design_variance(design, influences, rows)
+        implied = with_diagonal(observed, np.maximum(np.diag(implied) + added, 0))
+    shares = [_model_share(terms if rows is None else terms[:, rows]) for terms in influences]
+    share = np.mean(shares, axis=0)
+    blend = (1 - share.mean()) * observed + share.mean() * implied
+    if pooled:
+        return blend
+    variances = (1 - share) * np.diag(observed) + share * np.diag(implied)
+    return with_diagonal(blend, variances)
+
+
+def observed_covariance(
+    design: Design, influences: list[Array], rows: Array | None = None
+) -> Array:
+    return np.mean([design.covariance(terms, rows) for terms in influences], axis=0)
+
+
+def design_variance(design: Design, influences: list[Array], rows: Array | None = None) -> Array:
+    """What clusters and survey strata add to each variance."""
+    whole, independent = (
+        observed_covariance(each, influences, rows) for each in (design, design.unclustered())
+    )
+    return np.diag(whole - independent)
+
+
+def with_diagonal(covariance: Array, variances: Array) -> Array:
+    """The same correlations, with other variances."""
+    old = np.diag(covariance)
+    stretch = np.sqrt(np.abs(variances) / np.where(old > 0, old, 1.0))
+    stretched = covariance * np.outer(stretch, stretch)
+    np.fill_diagonal(stretched, variances)
+    return stretched
+
+
+def unit_spectrum(matrix: Array) -> tuple[Array, Array, Array]:
+    """The columns' sizes, and the eigenvalues and directions once each has a size of one.
+
+    So a large column's rounding cannot swamp a small one. An empty column keeps its size of zero.
+    """
+    size = np.sqrt(np.maximum(np.diag(matrix), 0))
+    divisor = np.where(size > 0, size, 1.0)
+    values, directions = np.linalg.eigh(matrix / np.outer(divisor, divisor))
+    return size, values, directions
+
+
+def _model_share(influence: Array) -> Array:
+    """The implied variance's part in the blend, from the degrees of freedom of the observed one."""
+    squares = influence**2
+    squares /= np.maximum(squares.sum(axis=1, keepdims=True), 1e-300)
+    scatter = np.einsum("ij,ij->i", squares, squares) - 1 / squares.shape[1]
+    scatter = _MODEL_FREEDOM * np.maximum(scatter, 0)
+    return np.where(squares.any(axis=1), scatter / (2 + scatter), 1.0)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """``scores`` average to the ``means``, and ``held_out`` give the observed variance.
+
+    A plug-in has neither. With unequal survey weights, half of the ``scores`` are the full-sample
+    D, and the rest are ``crossed``, the cross-fitted one of each repeat. ``gradients`` are
+    combinations of the columns, and ``rows`` a subgroup.
+
+    With an ``eligible_share``, the scores are of the totals, and the means are their ratios.
+    """
+
+    design: Design
+    means: Array
+    scores: Sequence[Corrected | Mixture]
+    held_out: Sequence[Corrected | Mixture]
+    implied: ImpliedVariance | None = None
+    is_wald: bool = True  # or else a risk gets Wilson's interval
+    has_variance: bool = True
+    unknown: Array | None = None  # marks the columns whose means are no estimates
+    crossed: Sequence[Corrected | Mixture] = ()
+    answers: Answers | None = None
+    eligible_share: float | None = None
+
+    def with_totals(self, totals: Array) -> "Estimate":
+        """The estimate whose scores average to these."""
+        if self.eligible_share is None:
+            return replace(self, means=totals)
+        share = float(totals[-1]) if totals[-1] > 0 else np.nan
+        return replace(self, means=totals[:-1] / share, eligible_share=share)
+
+    @property
+    def totals(self) -> Array:
+        share = self.eligible_share
+        return self.means if share is None else np.append(self.means, 1.0) * share
+
+    def of_scores(self, gradients: Array) -> Array:
+        """The same combinations, of the scores' own columns."""
+        share = self.eligible_share
+        return gradients if share is None else gradients_of_totals(gradients, self.means, share)
+
+    def cells(self, rows: Array | None) -> Cells | None:
+        if self.answers is None:
+            return None
+        cells = self.answers.cells(rows)
+        return replace(cells, slopes=cells.slopes / (self.eligible_share or 1.0))
+
+    def is_unknown(self, gradients: Array) -> Array:
+        if self.unknown is None:
+            return np.zeros(len(gradients), dtype=bool)
+        return (gradients[:, self.unknown] != 0).any(axis=1)
+
+    def covariance(
+        self, gradients: Array, rows: Array | None = None, pooled: bool = False
+    ) -> Array:
+        is_unknown = self.is_unknown(gradients)
+        covariance = self._covariance(gradients, rows, pooled)
+        return np.where(is_unknown | is_unknown[:, None], np.nan, covariance)
+
+    def observed_variance(self, gradient: Array, rows: Array | None = None) -> float:
+        """The variance with no part from the models."""
+        observed = observed_covariance(self.design, self.influence(gradient[None], rows), rows)
+        return (observed + self.noise_of_models(gradient[None], rows)).item()
+
+    def _covariance(self, gradients: Array, rows: Array | None, pooled: bool) -> Array:
+        if not self.held_out:
+            return np.full((len(gradients), len(gradients)), np.nan)
+        influences = self.influence(gradients, rows)
+        if self.implied is None:
+            return observed_covariance(self.design, influences, rows)
+        own = self.of_scores(gradients)
+        blend = blended_covariance(self.design, influences, self.implied, own, rows, pooled)
+        return blend + self.noise_of_models(gradients, rows)
+
+    def noise_of_models(self, gradients: Array, rows: Array | None = None) -> Array:
+        """The parts for shared noise and for heavy rows."""
+        if self.implied is None:
+            return np.zeros((len(gradients), len(gradients)))
+        gradients = self.of_scores(gradients)
+        added = self.implied.shared_noise(gradients, rows)
+        if not self.crossed:
+            return added
+        half = gradients @ (self._average(self.scores, rows) - self._average(self.crossed, rows))
+        return added + np.outer(2 * half, 2 * half)
+
+    def influence(self, gradients: Array, rows: Array | None = None) -> list[Array]:
+        """What each row adds to the error, in each repeat."""
+        gradients = self.of_scores(gradients)
+        terms = [each.influence(self.design, gradients, rows) for each in self.held_out]
+        return terms if self.has_variance else [np.nan * each for each in terms]
+
+    def in_group(self, rows: Array) -> "Estimate":
+        """The estimate with the means of a subgroup. Pass the same ``rows`` for its variance."""
+        scores = [each.in_group(self.design, rows) for each in self.scores]
+        held_out = [each.in_group(self.design, rows) for each in self.held_out]
+        crossed = [each.in_group(self.design, rows) for each in self.crossed]
+        implied = self.implied
+        if implied is not None and isinstance(scores[0], Corrected) and scores[0].is_weighted_mean:
+            implied = replace(implied, projection=scores[0].projection)
+        own = replace(self, scores=scores, held_out=held_out, implied=implied, crossed=crossed)
+        return own.with_totals(self._average(scores, rows))
+
+    def _average(self, repeats: Sequence[Corrected | Mixture], rows: Array | None) -> Array:
+        return np.mean([each.mean(self.design, rows) for each in repeats], axis=0)
+
+
+def ensemble(first: Estimate, second: Estimate, contrasts: Array) -> tuple[Estimate, float]:
+    """The mix with the least variance for the contrasts together, and its weight on ``first``."""
+    pairs = zip(first.influence(contrasts), second.influence(contrasts), strict=True)
+    # Clusters add the same to both, and a weight fitted to a few would flatter the variance.
+    joint = observed_covariance(first.design.unclustered(), [np.vstack(pair) for pair in pairs])
+    blocks = joint.reshape(2, len(contrasts), 2, len(contrasts))
+    (var_first, shared), (_, var_second) = np.trace(blocks, axis1=1, axis2=3)
+    total = var_first + var_second
+    ridge = _ENSEMBLE_RIDGE * total
+    ratio = (var_second - shared + ridge) / (total - 2 * shared + 2 * ridge) if total else 0.5
+    weight = float(np.clip(ratio, 0, 1))
+
+    def mix(ours: Sequence[Any], theirs: Sequence[Any]) -> list[Mixture]:
+        return [Mixture(one, other, weight) for one, other in zip(ours, theirs, strict=True)]
+
+    implied = (
+        first.implied.mix(second.implied, weight) if first.implied and second.implied else None
+    )
+    estimate = replace(
+        first,
+        means=mixed(first.means, second.means, weight),
+        scores=mix(first.scores, second.scores),
+        held_out=mix(first.held_out, second.held_out),
+        crossed=mix(first.crossed, second.crossed),
+        implied=implied,
+        answers=first.answers if weight > 0.5 else second.answers,
+    )
+    return estimate, weight

@@ -1,0 +1,237 @@
+"""The training sets, and where fitted models are read: on which rows, and from which set."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields, is_dataclass, replace
+from functools import cached_property, partial
+from threading import Lock
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+
+from twophase._core.settings import Settings
+from twophase._input.design import Design
+from twophase._input.sample import Sample
+from twophase._types import Array
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    """The training sets are all rows, and then all but each fold of each repeat.
+
+    Under ``cross_fit="full"`` the first is left out, and under "none" it is the only one.
+    A large cohort is fitted on its working rows: the validated ones, and a weighted subsample of
+    the rest. ``sample`` and ``design`` hold those, and ``kept`` their positions in the cohort.
+    """
+
+    settings: Settings
+    cohort: Sample
+    cohort_design: Design
+    sample: Sample
+    design: Design
+    kept: Array | None
+    seed: int
+    strata: Array  # to spread evenly over the folds
+    folds: list[Array]  # for each repeat
+    train: Array  # by training set and working row
+    seeds: list[int]  # for each training set
+    holders: list[Array]  # for each repeat, the training set that holds out each row
+    usable: Array | None = None  # of the cohort's rows, if the others' true values are off limits
+
+    @property
+    def is_planning(self) -> bool:
+        return self.usable is not None
+
+    def only(self, rows: Array, settings: Settings) -> "Split":
+        """The same, with the true values of these of the cohort's rows alone."""
+        return replace(self, settings=settings, usable=rows, train=self.train & self.working(rows))
+
+    def working(self, values: Array) -> Array:
+        """Values for the cohort, cut down to the working rows."""
+        return values if self.kept is None else values[..., self.kept]
+
+
+def split_rows(cohort: Sample, design: Design, settings: Settings, most_unvalidated: int) -> Split:
+    sequence = np.random.SeedSequence(settings.seed)
+    seed, *repeat_seeds = sequence.generate_state(1 + settings.n_repeats).tolist()
+    kept, working_design = design.thinned(most_unvalidated, seed)
+    sample, working = (cohort, slice(None)) if kept is None else (cohort.take(kept), kept)
+    # Dealt over the whole cohort, so that the subsample moves no row to another fold.
+    strata = cohort.fold_strata()
+    folds = [design.folds(strata, settings.n_folds, own)[working] for own in repeat_seeds]
+    train: list[Array] = []
+    seeds, holders = [], []
+    if settings.cross_fit != "full":
+        train.append(np.ones(len(sample), dtype=bool))
+        seeds.append(seed)
+    if settings.cross_fit != "none":
+        for own, fold in zip(repeat_seeds, folds, strict=True):
+            holders.append(len(train) + fold)
+            train += [fold != k for k in range(fold.max() + 1)]
+            seeds += [own] * (fold.max() + 1)
+    return Split(
+        settings=settings,
+        cohort=cohort,
+        cohort_design=design,
+        sample=sample,
+        design=working_design,
+        kept=kept,
+        seed=seed,
+        strata=strata[working],
+        folds=folds,
+        train=np.array(train),
+        seeds=seeds,
+        holders=holders,
+    )
+
+
+Model: TypeAlias = Callable[["View"], Any]  # something learnt; it gives its values in any view
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """Rows, with the training set that predicts them: one for all, or one for each row.
+
+    With no ``training_set``, every one does, and predictions have a leading axis of them. That
+    view feeds one regression's predictions to the next without a held-out row reaching either.
+    """
+
+    split: Split
+    training_set: Array | int | None
+    prob_model: Model | None
+    is_cohort: bool = False  # or else the working rows
+    eligible_model: Model | None = None
+    _predictions: dict[Model, Any] = field(default_factory=dict, init=False)
+    _locks: dict[Model, Any] = field(default_factory=dict, init=False)
+
+    @property
+    def sample(self) -> Sample:
+        return self.split.cohort if self.is_cohort else self.split.sample
+
+    @property
+    def design(self) -> Design:
+        return self.split.cohort_design if self.is_cohort else self.split.design
+
+    @property
+    def prob(self) -> Array:
+        """The chance of being validated: κ, or κρ if charts were lost. NaN if none was fitted."""
+        if self.prob_model is None:
+            return np.broadcast_to(np.nan, len(self.sample))
+        return self.predict(self.prob_model)
+
+    @property
+    def eligible(self) -> Array | None:
+        """e(Z), the chance of being eligible, if the review decides that."""
+        return None if self.eligible_model is None else self.predict(self.eligible_model)
+
+    @property
+    def eligible_mass(self) -> Array:
+        """How much of the eligible population each row stands for."""
+        return self.design.mass if self.eligible is None else self.design.mass * self.eligible
+
+    def cohort_mean(self, values: Array) -> Array:
+        return self.design.cohort_mean(values, self.prob, self.usable, self.eligible)
+
+    @cached_property
+    def usable(self) -> Array | None:
+        """The rows that means may be taken over, if not all."""
+        usable = self.split.usable
+        if self.training_set is None:
+            return self.split.train
+        return usable if usable is None or self.is_cohort else self.split.working(usable)
+
+    @cached_property
+    def known(self) -> Array:
+        """The positions of the validated rows whose values may be used."""
+        assert self.training_set is not None, "each training set has its own"
+        known = self.design.known
+        return known if self.usable is None else known[self.usable[known]]
+
+    def predict(self, model: Callable[["View"], T]) -> T:
+        """The model's values here. They are computed once, whichever thread asks."""
+        with self._locks.setdefault(model, Lock()):
+            if model not in self._predictions:
+                self._predictions[model] = model(self)
+        return self._predictions[model]
+
+    def forget(self, *models: Model) -> None:
+        for model in models:
+            self._predictions.pop(model, None)
+
+    def predict_all(self, models: Any) -> Any:
+        """A dataclass, list or dict of models, with each one's values in its place."""
+        if callable(models):
+            return self.predict(models)
+        if isinstance(models, list):
+            return [self.predict_all(model) for model in models]
+        if isinstance(models, dict):
+            return {name: self.predict_all(model) for name, model in models.items()}
+        if is_dataclass(models) and not isinstance(models, type):
+            parts = {part.name: getattr(models, part.name) for part in fields(models)}
+            return replace(models, **self.predict_all(parts))
+        return models
+
+    def select(self, by_training_set: Array) -> Array:
+        """This view's share of every training set's predictions for the working rows."""
+        if self.training_set is None:
+            return by_training_set
+        if isinstance(self.training_set, int):
+            return by_training_set[self.training_set]
+        return np.take_along_axis(by_training_set, self.training_set[None, None], axis=0)[0]
+
+    def by_row(self, by_training_set: Array) -> Array:
+        """The same for numbers that a training set has for all rows, on a last axis of one."""
+        if not isinstance(self.training_set, np.ndarray):
+            return self.select(by_training_set)
+        return by_training_set[self.set_of_rows, :, 0].T
+
+    @property
+    def set_of_rows(self) -> Array | int:
+        """The training set that predicts each row, or all of them."""
+        assert self.training_set is not None, "every one does"
+        if isinstance(self.training_set, int) or not self.is_cohort or self.split.kept is None:
+            return self.training_set
+        sets = np.zeros(len(self.sample), dtype=int)
+        sets[self.split.kept] = self.training_set
+        return sets
+
+
+@dataclass(frozen=True)
+class Views:
+    """The views of one analysis. The lists have one for each repeat of the cross-fitting."""
+
+    training: View
+    estimate: list[View]  # of the whole cohort
+    held_out: list[View]  # for the observed variance, where the estimate's own will not do
+    implied: View  # for the variance that the models imply
+
+    @property
+    def honest(self) -> View:
+        """The rows of ``implied``, with held-out predictions if there are any."""
+        return self.held_out[0] if self.held_out else self.implied
+
+
+def make_views(split: Split, prob_model: Model | None, eligible: Model | None = None) -> Views:
+    view = partial(View, split, prob_model=prob_model, eligible_model=eligible)
+    cross_fit = split.settings.cross_fit
+    sets: list[Any] = split.holders if cross_fit == "full" else [0]
+    estimate = [view(own, is_cohort=True) for own in sets]
+    holders = split.holders if cross_fit == "variance" else []
+    # A variance needs only the working rows, but a plan needs every row's.
+    is_thinned = split.kept is not None and not split.is_planning
+    return Views(
+        training=view(None),
+        estimate=estimate,
+        held_out=[view(own) for own in holders],
+        implied=view(sets[0]) if is_thinned else estimate[0],
+    )
+
+
+def true_outcome(view: View) -> Array:
+    """Y, as a model that needed no learning."""
+    return view.sample.true.outcome[None]
+
+
+def recorded_outcome(view: View) -> Array:
+    return view.sample.variables(recorded=True).outcome[None]

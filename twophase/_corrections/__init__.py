@@ -1,1 +1,0 @@
-"""From the scores of any target to estimates and their variance."""

@@ -1,1 +1,0 @@
-"""Model formulas: from their text to a table of terms, for any values of their variables."""

@@ -1,0 +1,1 @@
+"""Intervals, tests, groups and curves, and the one function that refits."""

@@ -1,0 +1,270 @@
+"""The groups that the levels of a column make, and quantities within and between them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from twophase._core.target import Estimand, Target
+from twophase._core.variance import Estimate, observed_covariance, with_diagonal
+from twophase._inference.analysis import Analysis
+from twophase._inference.effects import Effect, measure, tail_that_reaches_zero, wald_effect
+from twophase._input.codes import blank_missing_codes, check_spellings
+from twophase._input.cohort import MOST_GROUPS
+from twophase._input.sample import Sample
+from twophase._input.sampling import MIN_CLUSTERS, count_clusters, few_clusters
+from twophase._input.validated import is_in_charts_alone
+from twophase._input.values import Variable
+from twophase._types import Array, Remark
+
+_LEAST_VALIDATED, _FEW_VALIDATED = 2, 30
+_LEAST_TO_REFIT, _LEAST_OF_ARM_TO_REFIT = 10, 5
+_LEAST_LEVEL, _NEGLIGIBLE = 1e-9, 1e-15
+
+
+@dataclass(frozen=True)
+class Group:
+    """The ``rows`` of an analysis, or all of them. ``target`` has the group's estimands.
+
+    A group that only the charts define has an analysis of its own, in which the rest are
+    ineligible.
+    """
+
+    label: Any
+    analysis: Analysis
+    target: Target
+    rows: Array | None = None
+    n_rows: int = 0
+    n_validated: int = 0
+    is_known: bool = True
+
+    def has(self, method: str) -> bool:
+        return self.is_known and method in self.analysis.estimates
+
+    def effect(self, estimand: Estimand, method: str, level: float) -> Effect:
+        if not self.has(method):
+            return wald_effect(estimand, method, np.nan, np.nan, level)
+        return measure(self.analysis.estimates[method], estimand, method, level, self.rows)
+
+    def would_expose(self, estimand: Estimand) -> bool:
+        """Whether it rests on a count that its target's voice hides."""
+        if self.target.voice.min_cell == 1:
+            return False
+        charts = self.target.sample.charts & (True if self.rows is None else self.rows)
+        return self.target.voice.is_small(self.target.counts_behind(estimand, charts))
+
+    def estimate(self, method: str) -> Estimate:
+        estimate = self.analysis.estimates[method]
+        return estimate if self.rows is None else estimate.in_group(self.rows)
+
+
+def joint_covariance(parts: list[tuple[Group, Estimand]], method: str, se: Array) -> Array:
+    """Of estimands in several groups, which have these standard errors."""
+    influences = []
+    for group, estimand in parts:
+        estimate = group.estimate(method)
+        gradient = estimand.for_method(method).linearise(estimate.means)[1]
+        influences.append(estimate.influence(gradient[None], group.rows))
+    repeats = [np.vstack(repeat) for repeat in zip(*influences, strict=True)]
+    return with_diagonal(observed_covariance(estimate.design, repeats), se**2)
+
+
+def check_levels(variable: Variable) -> None:
+    if not variable.has_more_levels(1):
+        raise ValueError(
+            f"Column {variable.name!r} has the levels {variable.labels}, and subgroups need 2 to "
+            f"{MOST_GROUPS}. Choose a column that varies."
+        )
+    if variable.has_more_levels(MOST_GROUPS):
+        raise ValueError(
+            f"Column {variable.name!r} has {variable.column.nunique():,} levels, and subgroups "
+            f"need 2 to {MOST_GROUPS}. Before fitting, add a column of merged levels, or of "
+            "bands from pandas.cut."
+        )
+
+
+def read_groups(
+    analysis: Analysis, name: Any, methods: list[str]
+) -> tuple[list[Group], list[Remark]]:
+    """A group for each level, and any problems with them."""
+    sample, variable = analysis.sample, _read_column(analysis, name)
+    is_refitted = _is_in_charts_alone(variable, sample)
+    if name not in sample.roles.named:
+        check_spellings(variable, is_on_every_row=not is_refitted)
+    column_problems = analysis.target.check_groups(variable, is_refitted)
+    check_levels(variable)
+    target = analysis.target if is_refitted else analysis.target.for_groups(variable.codes)
+    if target is not analysis.target:
+        analysis = analysis.of_other(target, methods)
+    groups, problems, thin = [], [], []
+    for code, label in enumerate(variable.labels):
+        rows, where = variable.codes == code, f"subgroup {name}={label!r}"
+        counts = _count_rows(analysis, rows, is_refitted), (rows & sample.charts).sum()
+        group = Group(label, analysis, target, rows, *counts)
+        if reason := _why_unknown(analysis, rows, is_refitted):
+            groups.append(replace(group, is_known=False))
+            problem = f"The {where} is left empty: {reason}. Merge it with another level."
+            problems.append(Remark(problem, f"A subgroup of {name!r} could not be estimated."))
+            continue
+        if is_refitted:
+            groups.append(_refitted(group, rows & sample.validated, methods))
+        else:
+            groups.append(replace(group, target=target.of_group(code)))
+        problems += _problems(groups[-1], analysis, rows, where)
+        known = rows & sample.validated
+        outcome, arms = sample.true.outcome[known], sample.true.arms[:, known] == 1
+        if group.n_validated < _FEW_VALIDATED or any(np.ptp(outcome[arm]) == 0 for arm in arms):
+            thin.append(str(label))
+    if thin:
+        lack = ", or an arm with no event" if sample.arm_labels and sample.true.is_binary else ""
+        problem = (
+            f"The subgroups {thin} have under {_FEW_VALIDATED} validated rows{lack}. Their "
+            "intervals, and any test between them, are unreliable. Merge levels."
+        )
+        public = f"Some subgroups of {name!r} have too few charts for a reliable interval."
+        problems.append(Remark(problem, public))
+    if (gaps := variable.gaps & sample.validated if is_refitted else variable.gaps).any():
+        problem = (
+            f"Column {name!r} is missing on {gaps.sum():,} {'charts' if is_refitted else 'rows'}. "
+            "They count in the overall answer, but in no subgroup. To see them as one, give them a "
+            "label."
+        )
+        public = f"Rows on which {name!r} is missing count overall, but in no subgroup."
+        problems.append(Remark(problem, public))
+    return groups, problems + column_problems
+
+
+def _read_column(analysis: Analysis, name: Any) -> Variable:
+    """A list of missing codes applies to any column that only the charts hold."""
+    columns, roles = analysis.columns, replace(analysis.sample.roles, by=name)
+    if isinstance(roles.missing_codes, Mapping) or name in roles.analysed:
+        return columns[name]
+    # A competing event that was split from a status is not among the caller's columns.
+    return blank_missing_codes(columns, replace(roles, competing=None))[0][name]
+
+
+def _is_in_charts_alone(variable: Variable, sample: Sample) -> bool:
+    if sample.assumed is not None and is_in_charts_alone(variable.gaps, sample.assumed):
+        raise ValueError(
+            f"Column {variable.name!r} is known on read charts only. With confirmed_only=True, "
+            "groups must be seen on every row."
+        )
+    if variable.name in sample.roles.filled:
+        return False
+    return variable.name in sample.phase_two or is_in_charts_alone(variable.gaps, ~sample.was_read)
+
+
+def _count_rows(analysis: Analysis, rows: Array, is_refitted: bool) -> int:
+    """Where the charts decide who is in the group, they are weighted up to the cohort."""
+    sample = analysis.sample
+    if analysis.sampling is None or (sample.ineligible is None and not is_refitted):
+        return int(rows.sum())
+    among = np.ones(len(rows), dtype=bool) if is_refitted else rows
+    inside, read = (
+        (1 / analysis.prob[own]).sum() for own in (rows & sample.validated, among & sample.was_read)
+    )
+    return round(among.sum() * inside / read) if read else int(rows.sum())
+
+
+def _refitted(group: Group, members: Array, methods: list[str]) -> Group:
+    """The records do not say who is in it, so there is no naive estimate."""
+    if not (methods := [method for method in methods if method != "naive"]):
+        raise ValueError(
+            "Only the charts hold these groups, so the records alone give no answer in them. Use "
+            "a corrected method, or the column's proxy."
+        )
+    analysis = group.analysis
+    own = analysis.of_other(analysis.target.on(analysis.sample.among(members)), methods)
+    return replace(group, analysis=own, target=own.target, rows=None)
+
+
+def _problems(group: Group, analysis: Analysis, rows: Array, where: str) -> list[Remark]:
+    design, problems = analysis.design, []
+    if group.target is not analysis.target:
+        problems = group.target.problems()
+    if design.degrees_of_freedom(rows) < design.degrees_of_freedom():
+        problems += few_clusters(count_clusters(design, rows), analysis.sample.roles)
+    return [Remark(f"In the {where}: {k}", f"In a subgroup: {k.public}") for k in problems]
+
+
+def _why_unknown(analysis: Analysis, rows: Array, is_refitted: bool) -> str:
+    sample, design = analysis.sample, analysis.design
+    known = rows & sample.validated
+    least = _LEAST_TO_REFIT if is_refitted else _LEAST_VALIDATED
+    least_of_arm = _LEAST_OF_ARM_TO_REFIT if is_refitted else _LEAST_VALIDATED
+    if known.sum() < least:
+        return f"it has fewer than {least} validated rows"
+    if (sample.true.arms[:, known].sum(axis=1) < least_of_arm).any():
+        return f"it has fewer than {least_of_arm} validated rows in an arm"
+    if (
+        sample.assumed is not None
+        and not (rows & sample.charts).any()
+        and not sample.assumed[rows].all()
+    ):
+        return "none of its recorded events was read"
+    if design.cluster is not None and (count := count_clusters(design, rows)) < MIN_CLUSTERS:
+        return f"only {count} clusters have validated rows in it, and {MIN_CLUSTERS} are needed"
+    return analysis.target.why_unknown(rows)
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """With two ``sides``, it is the first less the second, or their ratio."""
+
+    title: str
+    sides: list[tuple[Group, Estimand]]
+    is_ratio: bool = False
+
+    @property
+    def is_on_log_scale(self) -> bool:
+        return self.is_ratio or self.sides[0][1].is_ratio
+
+    def effect(self, method: str, level: float) -> Effect:
+        effects = self._each(method, level)
+        if len(effects) == 1:
+            return replace(effects[0], title=self.title)
+        first = self.sides[0][1]
+        name = "ratio" if self.is_ratio else "difference"
+        compared = Estimand(
+            name, self.title, first.value, arm=first.arm, is_ratio=self.is_ratio, has_null=True
+        )
+        values, se = np.array([(each.estimate, each.se) for each in effects]).T
+        if np.isnan(values + se).any() or (self.is_ratio and values.min() <= 0):
+            return wald_effect(compared, method, np.nan, np.nan, level)
+        covariance, slopes = joint_covariance(self.sides, method, se), self.slopes(values)
+        gap = float(np.subtract(*(np.log(values) if self.is_ratio else values)))
+        spread = float(np.sqrt(max(slopes @ covariance @ slopes, 0)))
+        effect = wald_effect(compared, method, gap, spread, level)
+        limits = partial(self._limits, method, covariance[0, 1] / (se.prod() or np.inf))
+        with np.errstate(over="ignore"):
+            low, high = np.exp(limits(1 - level)) if self.is_ratio else limits(1 - level)
+        least = min(np.nan_to_num(effect.p_value), _NEGLIGIBLE)
+        p_value = tail_that_reaches_zero(limits, least) if gap else 1.0
+        return replace(effect, ci_low=float(low), ci_high=float(high), p_value=p_value)
+
+    def slopes(self, values: Array) -> Array:
+        """How it moves with each side, at these values of theirs."""
+        signs = np.array([1.0, -1.0])[: len(values)]
+        return signs / values if self.is_ratio else signs
+
+    def _each(self, method: str, level: float) -> list[Effect]:
+        return [group.effect(estimand, method, level) for group, estimand in self.sides]
+
+    def _limits(self, method: str, correlation: float, tail: float) -> tuple[float, float]:
+        """From each side's own limits, which need not be symmetric (Zou and Donner 2008)."""
+        effects = self._each(method, max(1 - tail, _LEAST_LEVEL))
+        points = np.array([(each.ci_low, each.estimate, each.ci_high) for each in effects])
+        if self.is_ratio:
+            with np.errstate(divide="ignore"):
+                points = np.log(np.maximum(points, 0))
+        (down, up), (other_down, other_up) = np.diff(points)
+
+        def margin(one: float, other: float) -> float:
+            if np.isinf(one + other):
+                return np.inf
+            return float(np.sqrt(max(one**2 + other**2 - 2 * correlation * one * other, 0)))
+
+        gap = points[0, 1] - points[1, 1]
+        return gap - margin(down, other_up), gap + margin(up, other_down)

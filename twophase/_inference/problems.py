@@ -1,0 +1,258 @@
+"""Decide what about a fit deserves a warning, and say what to review next."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from twophase._core.learning import is_papers_eem
+from twophase._core.variance import Estimate, observed_covariance
+from twophase._helpers import capitalised
+from twophase._inference.analysis import Analysis
+from twophase._inference.effects import ROUNDING
+from twophase._input.design import effective_size
+from twophase._results.diagnostics import validated_rows
+from twophase._types import Array, Remark
+
+_BOUNDED_SHARE = 0.01
+_SURPRISING_Z = 3.0
+_NEARLY_CERTAIN, _NEARLY_CERTAIN_SHARE = 0.95, 0.05
+_LEAST_ROWS, _LEAST_ROWS_OF_ARM = 20, 15  # effective ones
+_LEAST_EVENTS, _LEAST_EVENTS_WITH_EXACT_LIMITS = 10, 5
+_DOMINANT_SHARE = 0.5
+_ROWS_FOR_SKEWNESS = 25  # Cochran's (1977) rule: so many times the squared skewness
+_NOTABLE_SKEWNESS = 0.1  # of the estimate itself
+
+
+def find_problems(analysis: Analysis) -> list[Remark]:
+    problems = list(analysis.problems)
+    for check in (_unknown, _bounds, _unsafe_eem, thin_evidence, _disagreement, _out_of_range):
+        problems += check(analysis)
+    return problems
+
+
+def _unknown(analysis: Analysis) -> list[Remark]:
+    problems = {}
+    for method in analysis.methods:
+        unknown = analysis.estimates[method].unknown
+        if unknown is not None and unknown.any():
+            names = [analysis.target.columns[k] for k in np.flatnonzero(unknown)]
+            rows = "the records" if method == "naive" else "the validated rows"
+            problems[rows] = Remark(
+                f"Separation: in {rows}, the terms {names} predict the response perfectly or say "
+                "nothing of it, so their coefficients are undefined. The others hold. Merge "
+                "levels, or validate more events. If all levels of a category are named, the fault "
+                "is in its reference level: choose another.",
+                f"Separation: in {rows}, some coefficients are undefined. The others hold.",
+            )
+    return list(problems.values())
+
+
+def _bounds(analysis: Analysis) -> list[Remark]:
+    sample, counts = analysis.sample, dict(analysis.predictions.bounded)
+    n_sampling = counts.pop("sampling_prob", 0) + counts.pop("obtained_prob", 0)
+    counts.pop("propensity_naive", None)  # says nothing about the true treatment
+    n_censored = counts.pop("uncensored_prob", 0)
+    n_propensity = max(counts.values(), default=0)
+    n_predicted = len(sample) if sample.covariates_always_seen else sample.validated.sum()
+    problems = []
+    remedy = "" if analysis.settings.propensity_bound is None else "propensity_bound='auto', or "
+    if n_propensity > _BOUNDED_SHARE * n_predicted:
+        problem = (
+            f"Poor overlap: {n_propensity:,} rows are almost sure of their arm, and their "
+            f"propensity was bounded at {analysis.predictions.floor}. The effect for "
+            "them is extrapolated, and intervals may be too narrow. "
+            f"Consider {remedy}restricting the cohort to those who could be in either arm."
+        )
+        public = (
+            "Poor overlap: the effect is extrapolated to rows that were all but sure of an arm."
+        )
+        problems.append(Remark(problem, public))
+    if n_censored > _BOUNDED_SHARE * len(analysis.design.known):
+        fact = (
+            "validated rows had little chance of staying uncensored to the horizon, so their risk "
+            "is extrapolated."
+        )
+        problems.append(Remark(f"{n_censored:,} {fact} Choose an earlier horizon.", f"Some {fact}"))
+    if n_sampling > _BOUNDED_SHARE * len(sample):
+        fact = (
+            "rows had almost no chance of being validated, and their estimated probability was "
+            "bounded. Validate some rows like them, or give the true probabilities."
+        )
+        problems.append(Remark(f"{n_sampling:,} {fact}", f"Some {fact}"))
+    return problems
+
+
+def _unsafe_eem(analysis: Analysis) -> list[Remark]:
+    if not is_papers_eem(analysis.target, analysis.settings) or "eem" not in analysis.estimates:
+        return []
+    prob = analysis.prob[analysis.design.known]
+    near = (prob > _NEARLY_CERTAIN) & (prob < 1 - 1e-8)
+    if near.mean() <= _NEARLY_CERTAIN_SHARE:
+        return []
+    fact = (
+        "validated rows had a probability just under one, where the paper's form of EEM divides by "
+        "almost zero. 'eem' and the ensemble may be far off."
+    )
+    return [Remark(f"{near.sum():,} {fact} Pass eem_fit='validated'.", f"Some {fact}")]
+
+
+def _disagreement(analysis: Analysis) -> list[Remark]:
+    """The ensemble weighs variance alone, so it cannot see that one of its parts is biased."""
+    if not analysis.estimates.keys() >= {"onestep_imputation", "eem"}:
+        return []
+    contrasts, design = analysis.target.contrasts, analysis.design
+    imputation, eem = analysis.estimates["onestep_imputation"], analysis.estimates["eem"]
+    theirs = eem.influence(contrasts)
+    gaps = [a - b for a, b in zip(imputation.influence(contrasts), theirs, strict=True)]
+    noise, se = (np.sqrt(np.diag(observed_covariance(design, terms))) for terms in (gaps, theirs))
+    one, other = contrasts @ imputation.means, contrasts @ eem.means
+    return [
+        Remark(
+            f"The two approaches disagree by more than chance: imputation gives {one[k]:.4g} and "
+            f"EEM {other[k]:.4g}, so a model is wrong. Check the sampling probabilities, add any "
+            "column that steered the sampling, and try more flexible learners.",
+            "The two approaches disagree by more than chance, so a model is wrong.",
+        )
+        for k in np.flatnonzero(np.abs(one - other) > np.maximum(_SURPRISING_Z * noise, se))[:1]
+    ]
+
+
+def _out_of_range(analysis: Analysis) -> list[Remark]:
+    estimands = analysis.target.all_estimands()
+
+    def is_out(means: Array) -> bool:
+        if np.isnan(means).any():
+            return False
+        risks = np.array([e.value_at(means) for e in estimands if e.is_risk and not e.lowest])
+        comparisons = [e.value_at(means) for e in estimands if e.has_null]
+        return bool(np.isnan(comparisons).any() or (np.abs(risks - 0.5) > 0.5 + ROUNDING).any())
+
+    affected = [method for method in analysis.methods if is_out(analysis.estimates[method].means)]
+    if not affected:
+        return []
+    tmle_helps = "tmle" not in affected and not analysis.target.why_unavailable("tmle")
+    advice = "; 'tmle' cannot overshoot the bounds" if tmle_helps else ""
+    problem = (
+        f"An estimated risk or share is outside (0, 1) for {affected}, so any ratios built on it "
+        f"are undefined. Validate more events{advice}."
+    )
+    return [Remark(problem, f"An estimated risk or share is outside its range for {affected}.")]
+
+
+def thin_evidence(analysis: Analysis) -> list[Remark]:
+    """Only the first lack is named, since the later ones follow from it."""
+    checks = [_uneven_weights, _thin_arm, _few_events, _dominant_row, _long_tail]
+    if analysis.sampling is None:
+        checks = [_dominant_row]
+    elif analysis.sample.is_complete:
+        checks = [_uneven_weights, _dominant_row]
+    if analysis.target.has_bounded_scores:
+        checks = [check for check in checks if check not in (_dominant_row, _long_tail)]
+    return next(([problem] for check in checks if (problem := check(analysis))), [])
+
+
+def _uneven_weights(analysis: Analysis) -> Remark | None:
+    size = effective_size(analysis.validated_weights)
+    if size > _LEAST_ROWS - 1e-9:
+        return None
+    return Remark(
+        f"The sampling weights are so uneven that the validated rows count as only {size:.0f}, "
+        "and intervals may be too narrow. Validate more low-probability rows.",
+        "The sampling weights are so uneven that intervals may be too narrow.",
+    )
+
+
+def _thin_arm(analysis: Analysis) -> Remark | None:
+    if analysis.predictions.propensity is None:
+        return None
+    arms, weights, propensity = validated_rows(analysis)
+    names = analysis.target.arm_words
+    sizes = [
+        effective_size((weights / g)[arm == 1]) for arm, g in zip(arms, propensity, strict=True)
+    ]
+    thinnest = int(np.argmin(sizes))
+    if sizes[thinnest] > _LEAST_ROWS_OF_ARM - 1e-9:
+        return None
+    return Remark(
+        f"Too few charts: the {arms[thinnest].sum():.0f} validated rows of the "
+        f"{names[thinnest]} arm count as {sizes[thinnest]:.0f} once they "
+        f"are weighted, and an interval needs {_LEAST_ROWS_OF_ARM}. It may be too narrow. Review "
+        "more rows that the records place in that arm; next_wave picks them.",
+        "Too few charts in an arm: intervals may be too narrow.",
+    )
+
+
+def _few_events(analysis: Analysis) -> Remark | None:
+    target, least = analysis.target, _LEAST_EVENTS
+    if _has_exact_limits(analysis):
+        if not any(estimand.has_null for estimand in target.all_estimands()):
+            return None
+        least = _LEAST_EVENTS_WITH_EXACT_LIMITS
+    for kind, count in target.count_events().items():
+        if 0 < count < least:  # none at all has its own warning
+            return Remark(
+                f"Too few charts: {kind} number only {count} among the validated rows, and an "
+                f"interval needs {least}. It may be too narrow. Review more rows that the records "
+                f"show as {kind}; next_wave picks them.",
+                f"Too few charts show {kind}: intervals may be too narrow.",
+            )
+    return None
+
+
+def _dominant_row(analysis: Analysis) -> Remark | None:
+    lead = analysis.estimates[analysis.lead_method]
+    if not lead.scores or _has_exact_limits(analysis):
+        return None
+    share = np.min([terms**2 for terms in _standardised(lead, analysis)], axis=0).max(axis=0)
+    if not share.max() > _DOMINANT_SHARE:
+        return None
+    advice = "" if analysis.sample.is_complete else " If they are right, review more rows like it."
+    row = analysis.columns.describe(np.arange(len(share)) == share.argmax())
+    return Remark(
+        f"{capitalised(row)} alone makes {share.max():.0%} of the variance of an estimate. Check "
+        f"its values; the interval leans on it.{advice}",
+        "Most of the variance of an estimate comes from very few rows.",
+    )
+
+
+def _long_tail(analysis: Analysis) -> Remark | None:
+    """In a comparison, the two sides' tails cancel."""
+    lead, sample = analysis.estimates[analysis.lead_method], analysis.sample
+    compares = any(estimand.has_null for estimand in analysis.target.all_estimands())
+    if compares or sample.arm_labels or sample.true.is_binary or not lead.scores:
+        return None
+    terms = _standardised(lead, analysis)[0][0]
+    if abs((terms**3).sum()) < _NOTABLE_SKEWNESS:
+        return None
+    weights, known = analysis.validated_weights, analysis.design.known
+    skewness = _skewness(terms[known] / weights, weights)
+    needed, size = _ROWS_FOR_SKEWNESS * skewness**2, effective_size(weights)
+    if size >= needed:
+        return None
+    return Remark(
+        f"Too few charts: what the records miss of {sample.roles.outcome!r} has a long tail. The "
+        f"validated rows count as {size:.0f}, and an interval needs about {needed:.0f}. It may "
+        f"lie too {'low' if skewness > 0 else 'high'}. Review more rows, above all those whose "
+        "records are extreme; next_wave picks them.",
+        "Too few charts for the long tail of what the records miss: the interval may be off.",
+    )
+
+
+def _has_exact_limits(analysis: Analysis) -> bool:
+    return analysis.estimates[analysis.lead_method].answers is not None
+
+
+def _standardised(lead: Estimate, analysis: Analysis) -> list[Array]:
+    """Held-out and full-sample influence values, whose squares sum to one for each contrast.
+
+    A row that stands out only when it is held out has not moved the estimate.
+    """
+    both = (lead, replace(lead, held_out=lead.scores))
+    influences = [estimate.influence(analysis.target.contrasts)[0] for estimate in both]
+    return [t / np.maximum(np.linalg.norm(t, axis=1, keepdims=True), 1e-150) for t in influences]
+
+
+def _skewness(values: Array, weights: Array) -> float:
+    centred = values - np.average(values, weights=weights)
+    second, third = (np.average(centred**power, weights=weights) for power in (2, 3))
+    return float(third / second**1.5) if second else 0.0

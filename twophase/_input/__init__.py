@@ -1,0 +1,1 @@
+"""Frames and values become a sample and a design."""

@@ -1,0 +1,1 @@
+"""Model formulas become terms, learnt once for the cohort."""

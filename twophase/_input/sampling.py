@@ -1,0 +1,424 @@
+"""From the caller's columns to a sampling design, checked against who was validated."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+from scipy.special import bdtr, chdtrc
+
+from twophase._input.cohort import HINT, Cohort
+from twophase._input.design import Design
+from twophase._input.frames import Columns, is_column
+from twophase._input.roles import Roles, read_survey_weight
+from twophase._input.sample import Sample, is_binary
+from twophase._input.validated import FALSE_REFUSALS, is_beyond_chance
+from twophase._input.values import Variable
+from twophase._threads import in_threads
+from twophase._types import Array, Remark
+
+MIN_CLUSTERS = 5
+_FEW_CLUSTERS = 30
+_ROWS_PER_CELL = 5
+_MOST_LEVELS, _MOST_COLUMNS = 12, 12
+_ALL_READ = (
+    "but all rows have every value. If those that nobody reviewed hold a placeholder, such as 0, "
+    "empty them or mark the others with validated=. If all were reviewed, leave out"
+)
+LOST_HINT = "If charts were drawn but not obtained, mark every drawn row with selected=."
+_SURPLUS_HINT = "Phase-two columns, eligibility too, must be empty on rows that were not drawn."
+_CLUMPED = 0.2  # a lenient test, since to miss clumping would refuse a sound study
+_N_BANDS = 5
+_LARGE_PART = 0.15  # of the cohort
+_PLAINLY = 15.0  # rows expected where none was found: chance does that once in three million
+_EXPLAINED = 0.8  # of the variance of log κ
+_ROWS_TO_TRY = 20_000
+_NAME = "log of the sampling probability"
+
+
+def read_design(
+    cohort: Cohort, sample: Sample, n_jobs: int | None
+) -> tuple[Design, list[Remark], list[Remark]]:
+    """The design, any problems with it, and any notes."""
+    columns, roles = cohort.columns, sample.roles
+    strata = columns.groups(roles.strata, "strata") if roles.strata else None
+    if strata is not None and sample.assumed is not None:
+        strata = pd.factorize(np.where(sample.assumed, -1, strata))[0]
+    cluster, survey_strata = read_units(columns, roles)
+    together = cluster
+    if roles.fold_groups is not None:
+        together = columns.groups([roles.fold_groups], "fold_groups")
+        if cluster is not None and pd.Series(together).groupby(cluster).nunique().max() > 1:
+            raise ValueError(
+                f"Column {roles.fold_groups!r} (fold_groups) splits a cluster. Give all rows of a "
+                "cluster the same group."
+            )
+    try:
+        prob = read_sampling_prob(columns, sample, strata)
+        notes = _check_one_sided(sample, prob, together)
+        problems = _contradictions(columns, sample, prob, together, n_jobs)
+    except ValueError as error:
+        if not _has_only_recorded_events(sample):
+            raise
+        raise ValueError(f"{error} {HINT}") from None
+    design = Design(
+        validated=sample.validated,
+        prob=prob,
+        strata=strata,
+        cluster=cluster,
+        fold_groups=together,
+        weight=read_survey_weight(columns, roles),
+        survey_strata=survey_strata,
+        n_units=_count_units(cohort),
+        drawn=sample.drawn,
+        ineligible=sample.ineligible,
+    )
+    return design, problems + _check_clusters(design, roles), notes
+
+
+def _contradictions(
+    columns: Columns, sample: Sample, prob: Array | None, cluster: Array | None, n_jobs: int | None
+) -> list[Remark]:
+    """Among the rows that were open to review."""
+    rows = slice(None) if sample.assumed is None else ~sample.assumed
+    others = dict(zip(sample.phase_one_names, sample.phase_one[:, rows], strict=False))
+    records = {name: others.pop(name) for name in sample.record_names}
+    factors = [columns[name] for name in sample.phase_one_factor_sources]
+    if sample.assumed is not None:
+        factors = [Variable(factor.column[rows]) for factor in factors]
+    prob = None if prob is None else prob[rows]
+    cluster = None if cluster is None else pd.factorize(cluster[rows])[0]
+    hint = LOST_HINT if sample.roles.selected is None else ""
+    return check_sampling(
+        records, others, sample.selected[rows], prob, cluster, hint, n_jobs, factors
+    )
+
+
+def _has_only_recorded_events(sample: Sample) -> bool:
+    flag = sample.seen_outcome
+    if flag is None or sample.outcome_always_seen or sample.roles.classes or not is_binary(flag):
+        return False
+    return bool((flag == 0).any() and not sample.was_read[flag == 0].any())
+
+
+def count_clusters(design: Design, rows: Array | None = None) -> int:
+    """Those with a validated row."""
+    assert design.cluster is not None
+    return len(
+        np.unique(design.cluster[design.validated if rows is None else design.validated & rows])
+    )
+
+
+def few_clusters(count: int, roles: Roles) -> list[Remark]:
+    fact = f"clusters of {roles.cluster!r} have validated rows, so the intervals may be too narrow."
+    return [Remark(f"Only {count} {fact}", f"Few {fact}")] if count < _FEW_CLUSTERS else []
+
+
+def _check_clusters(design: Design, roles: Roles) -> list[Remark]:
+    if design.cluster is None:
+        return []
+    if (count := count_clusters(design)) < MIN_CLUSTERS:
+        raise ValueError(
+            f"Only {count} clusters of {roles.cluster!r} have validated rows; at least "
+            f"{MIN_CLUSTERS} are needed. Use the column as a covariate."
+        )
+    return few_clusters(count, roles)
+
+
+def read_units(columns: Columns, roles: Roles) -> tuple[Array | None, Array | None]:
+    """Clusters and survey strata. A cluster's label need be unique only within its stratum."""
+    cluster = None if roles.cluster is None else columns.groups([roles.cluster], "cluster")
+    if not roles.survey_strata:
+        return cluster, None
+    strata = columns.groups(roles.survey_strata, "survey_strata")
+    if cluster is not None:
+        cluster = pd.factorize(strata * (cluster.max() + 1) + cluster)[0]
+    return cluster, strata
+
+
+def _count_units(cohort: Cohort) -> tuple[int, ...]:
+    """In each survey stratum that the domain reaches, counting those outside the domain too."""
+    roles, domain = cohort.roles, cohort.domain
+    columns = domain.whole if domain.is_part else cohort.columns
+    cluster, strata = read_units(columns, roles)
+    if strata is None:
+        return ()
+    of_units = strata if cluster is None else strata[np.unique(cluster, return_index=True)[1]]
+    reached = pd.unique(strata[domain.inside])
+    counts = np.bincount(of_units)[reached]
+    if counts.min() < 2:
+        row = (strata == reached[counts.argmin()]).argmax()
+        raise ValueError(
+            f"The survey stratum {columns.frame[roles.survey_strata].iloc[row].to_dict()} has one "
+            "sampling unit, and its variance needs two. Merge it with a similar stratum. To study "
+            "part of a survey, keep every row and mark the part with where=."
+        )
+    return tuple(counts.tolist())
+
+
+def _check_one_sided(sample: Sample, prob: Array | None, cluster: Array | None) -> list[Remark]:
+    """Notes on the columns with no proxy that vary on validated rows alone, beyond chance.
+
+    Either every such row was chosen, as in a case-cohort sample, or the rest hold a placeholder.
+    """
+    other, notes = sample.was_read.argmin(), []
+    chance = np.full(len(sample), sample.was_read.mean()) if prob is None else prob
+    for name, block in sample.one_sided.items():
+        rows = np.flatnonzero(np.any([v != v[other] for v in block.values()], axis=0))
+        if cluster is not None:  # they may have been drawn together
+            rows = rows[np.unique(cluster[rows], return_index=True)[1]]
+        if not is_beyond_chance(chance[rows]):
+            continue
+        fact = f"Column {name!r} has one value on every row that was not validated"
+        remedy = "If that is a placeholder, such as an unticked box, empty it on those rows"
+        if prob is not None:
+            raise ValueError(f"{fact}, which the sampling probabilities rule out. {remedy}.")
+        if sample.roles.is_sampled:
+            raise ValueError(
+                f"{fact}. {remedy}. If it is true there, as in a case-cohort sample, add it to "
+                f"strata=, or pass missing_codes={{{name!r}: []}}."
+            )
+        notes.append(Remark(f"{fact}, as in a case-cohort sample."))
+    return notes
+
+
+def read_sampling_prob(columns: Columns, sample: Sample, strata: Array | None) -> Array | None:
+    """κ, or None if it is to be estimated."""
+    roles, drawn = sample.roles, sample.selected
+    if strata is not None:
+        if roles.sampling_prob is not None:
+            raise ValueError("strata= computes the probabilities. Leave out sampling_prob.")
+        if sample.is_complete and columns.positions is None and sample.assumed is None:
+            raise ValueError(f"strata= describes a sample, {_ALL_READ} strata.")
+        return _stratum_shares(columns, sample, strata)
+    if roles.sampling_prob is None:
+        return np.ones(len(columns)) if drawn.all() else None
+    if is_column(columns.frame, roles.sampling_prob):
+        variable = columns[roles.sampling_prob]
+        source, prob = f"Column {variable.name!r} (sampling_prob)", variable.numbers().copy()
+        if sample.assumed is not None:
+            prob[sample.assumed] = 1.0
+        if np.isnan(prob).any() or (not drawn.all() and not prob[~drawn].any()):
+            prob = _recover(source, prob, sample, columns)
+    else:
+        source, prob = "sampling_prob", np.full(len(columns), float(roles.sampling_prob))
+        prob = prob if sample.assumed is None else np.where(sample.assumed, 1.0, prob)
+    _check_probabilities(source, prob, columns, drawn)
+    if drawn.all() and is_beyond_chance(prob):
+        raise ValueError(
+            f"{source} implies about {prob.sum():,.0f} validated rows, {_ALL_READ} sampling_prob."
+        )
+    return np.ones(len(columns)) if drawn.all() else prob
+
+
+def _recover(source: str, prob: Array, sample: Sample, columns: Columns) -> Array:
+    """Probabilities that were written down for drawn rows alone, from like rows."""
+    drawn = sample.selected
+    is_given = ~np.isnan(prob) & (drawn | (prob != 0))
+    if is_given[drawn].all() and not is_given[~drawn].any():
+        records = sample.record_columns
+        order = [*records, *(j for j in range(len(sample.phase_one)) if j not in records)]
+        codes = [pd.factorize(sample.phase_one[j])[0] for j in order]
+        codes = [c for c in codes if c.max() < _MOST_LEVELS][:_MOST_COLUMNS]
+        for chosen in (c for size in range(5) for c in combinations(codes, size)):
+            if (recovered := _by_cell(prob, drawn, chosen)) is not None:
+                return recovered
+    raise ValueError(
+        f"{source} must be seen on every row, but is missing on {columns.describe(~is_given)}, "
+        "and no few phase-one columns determine it. Give every row its probability or, if a fixed "
+        "number was drawn from each stratum, pass strata= instead."
+    )
+
+
+def _by_cell(prob: Array, drawn: Array, columns: tuple[Array, ...]) -> Array | None:
+    """The probability of each row's cell, if every cell has drawn rows and they all agree."""
+
+    def cells(rows: Array | slice) -> Array:
+        return sum(
+            (c[rows] * _MOST_LEVELS**k for k, c in enumerate(columns)),
+            np.zeros(len(prob[rows]), dtype=int),
+        )
+
+    table, own = np.full(_MOST_LEVELS ** len(columns), np.nan), cells(drawn)
+    table[own] = prob[drawn]
+    if np.isfinite(table).sum() * _ROWS_PER_CELL > len(own):  # they could agree by accident
+        return None
+    if not np.allclose(table[own], prob[drawn], rtol=1e-6, atol=0):
+        return None
+    recovered = table[cells(slice(None))]
+    return None if np.isnan(recovered).any() else recovered
+
+
+def _check_probabilities(source: str, prob: Array, columns: Columns, drawn: Array) -> None:
+    outside = ~((prob > 0) & (prob <= 1))
+    if outside.any():
+        remedy = "Give each row its chance of being validated, which must be above zero."
+        if prob[drawn].min() >= 1:
+            remedy = "They look like weights or percentages: pass 1 / weight, or divide by 100."
+        raise ValueError(
+            f"{source} must lie in (0, 1], but has values such as {prob[outside][0]:g} on "
+            f"{columns.describe(outside)}. {remedy}"
+        )
+    impossible = (prob == 1) & ~drawn
+    if impossible.any():
+        raise ValueError(
+            f"{source} is 1 on {columns.describe(impossible)} that were not validated. "
+            f"{LOST_HINT} Otherwise correct the probabilities, or pass sampling_prob=None."
+        )
+
+
+def _stratum_shares(columns: Columns, sample: Sample, strata: Array) -> Array:
+    obtained, size = np.bincount(strata, sample.was_read), np.bincount(strata)
+    thin = (obtained < np.minimum(size, 2))[strata]
+    if thin.any():
+        first = thin.argmax()
+        raise ValueError(
+            f"The stratum {columns.frame[sample.roles.strata].iloc[first].to_dict()} has "
+            f"{obtained[strata[first]]:.0f} validated rows of {size[strata[first]]}, and its "
+            "variance needs two. Merge it with a similar stratum, or validate more of it."
+        )
+    return (np.bincount(strata, sample.selected) / size)[strata]
+
+
+@dataclass(frozen=True)
+class _Parts:
+    labels: list[str]
+    codes: Array
+
+    def total(self, values: Array | None = None) -> Array:
+        return np.bincount(self.codes, values, len(self.labels))
+
+
+def check_sampling(
+    records: Mapping[str, Array],
+    others: Mapping[str, Array],
+    validated: Array,
+    prob: Array | None,
+    cluster: Array | None,
+    shortfall_hint: str = "",
+    n_jobs: int | None = None,
+    factors: Sequence[Variable] = (),
+) -> list[Remark]:
+    """Refuse if a large part had no chance of review, or if ``prob`` is flatly contradicted."""
+    if validated.all():
+        return []
+    divisions = [_Parts(["the cohort"], np.zeros(len(validated), dtype=np.uint8))]
+    divisions += _divide(records, others, n_jobs) + [_by_level(factor) for factor in factors]
+    assumed = np.full(len(validated), validated.mean()) if prob is None else prob
+    bar, problems = FALSE_REFUSALS / sum(len(parts.labels) for parts in divisions), []
+    totals = in_threads(
+        lambda parts: [*map(parts.total, (None, validated, assumed))], divisions, n_jobs
+    )
+    if cluster is not None and not _were_drawn_together(validated, assumed, cluster):
+        cluster = None
+    contradictions = []
+    for parts, (size, count, expected) in zip(divisions, totals, strict=True):
+        clumping = _clumping(parts, cluster)
+        is_unseen = (count == 0) & (size >= _LARGE_PART * len(validated))
+        is_unseen &= size * validated.mean() / clumping > _PLAINLY
+        for k in np.flatnonzero(is_unseen):
+            unseen = f"None of the {size[k]:,} rows with {parts.labels[k]} was validated"
+            if not 0.05 < expected[k] / clumping[k] < _PLAINLY:
+                raise ValueError(
+                    f"{unseen}, so they plainly had no chance of review, and nothing shows what "
+                    "their true values are. Validate some of them, or restrict the cohort."
+                )
+            rest = ", so the estimate extrapolates to them. Validate some."
+            problems = [Remark(unseen + rest, f"None in a large group was validated{rest}")]
+        chance = _two_sided(count / clumping, size / clumping, expected / np.maximum(size, 1))
+        if prob is not None and chance[k := chance.argmin()] < bar:
+            where = "" if parts is divisions[0] else "the rows with "
+            contradictions.append(
+                f"The sampling probabilities do not fit {where}{parts.labels[k]}: they "
+                f"imply about {expected[k]:,.0f} validated rows of {size[k]:,}, but "
+                f"{count[k]:,.0f} are. Give each row its own probability, or pass "
+                "sampling_prob=None, without strata, to estimate them. "
+                + (shortfall_hint if count[k] < expected[k] else "" if where else _SURPLUS_HINT)
+            )
+    if contradictions:
+        raise ValueError(contradictions[0].strip())
+    return problems
+
+
+def _by_level(factor: Variable) -> _Parts:
+    labels = [f"{factor.name!r} at {label!r}" for label in factor.labels]
+    return _Parts([f"{factor.name!r} missing", *labels], factor.codes + 1)
+
+
+def _divide(
+    records: Mapping[str, Array], others: Mapping[str, Array], n_jobs: int | None
+) -> list[_Parts]:
+    """By each column, and by the first two records together."""
+    divisions = in_threads(
+        lambda column: _bands(*column), [*records.items(), *others.items()], n_jobs
+    )
+    if len(records) > 1:
+        one, other = divisions[:2]
+        labels = [f"{first} and {second}" for first in one.labels for second in other.labels]
+        divisions.append(_Parts(labels, one.codes.astype(int) * len(other.labels) + other.codes))
+    return divisions
+
+
+def _bands(name: str, values: Array) -> _Parts:
+    some = values[:: 1 + len(values) // 20_000]
+    levels = np.unique(some)
+    if len(levels) <= _N_BANDS and np.isin(values, levels).all():
+        return _Parts([f"{name!r} at {v:g}" for v in levels], _count_below(levels, values))
+    cuts = np.unique(np.quantile(some, np.arange(1, _N_BANDS) / _N_BANDS))
+    labels = [f"{name!r} from {a:.4g} to {b:.4g}" for a, b in zip(cuts, cuts[1:], strict=False)]
+    labels = [f"{name!r} up to {cuts[0]:.4g}", *labels, f"{name!r} above {cuts[-1]:.4g}"]
+    return _Parts(labels, _count_below(cuts, values))
+
+
+def _count_below(cuts: Array, values: Array) -> Array:
+    """For a few cuts, far quicker than a search."""
+    return (values > cuts[:, None]).sum(axis=0, dtype=np.uint8)
+
+
+def _were_drawn_together(validated: Array, prob: Array, cluster: Array) -> bool:
+    """Whether the clusters differ in their charts by more than single draws would make them."""
+    prob = np.minimum(prob * validated.sum() / prob.sum(), 1)
+    surplus, variance = validated - prob, np.bincount(cluster, prob * (1 - prob))
+    squares = np.bincount(cluster, surplus)[variance > 0] ** 2 / variance[variance > 0]
+    return bool(chdtrc(len(squares), squares.sum()) < _CLUMPED)
+
+
+def _clumping(parts: _Parts, cluster: Array | None) -> Array:
+    """The most rows of each part that may have been drawn as one, which gives a safe bound."""
+    largest = np.ones(len(parts.labels))
+    if cluster is not None:
+        cells, sizes = np.unique(cluster * len(largest) + parts.codes, return_counts=True)
+        np.maximum.at(largest, cells % len(largest), sizes)
+    return largest
+
+
+def _two_sided(count: Array, size: Array, share: Array) -> Array:
+    """Binomial tails, which overstate those of a count whose rows have unequal chances."""
+    size, share = np.ceil(size).astype(int), np.minimum(share, 1.0)
+    lower = bdtr(np.minimum(np.ceil(count), size), size, share)
+    upper = bdtr(size - np.floor(count), size, 1 - share)
+    return 2 * np.minimum(lower, upper)
+
+
+def with_hidden_steering(sample: Sample, design: Design) -> Sample:
+    """The sample with log κ in Z, unless Z explains it.
+
+    The models would otherwise take the oversampled rows as typical, and imply a wrong variance.
+    """
+    if design.prob is None or design.strata is not None or sample.is_complete:
+        return sample
+    some, named = slice(None, None, 1 + len(sample) // _ROWS_TO_TRY), len(sample.phase_one_names)
+    steering = np.log(design.prob)
+    values = np.vstack([steering[some], sample.phase_one[:named, some]])
+    values -= values.mean(axis=1, keepdims=True)
+    values /= np.maximum(np.linalg.norm(values, axis=1, keepdims=True), 1e-300)
+    fitted = np.linalg.lstsq(values[1:].T, values[0], rcond=None)[0] @ values[1:]
+    if np.ptp(steering) < 1e-9 or fitted @ fitted >= _EXPLAINED:
+        return sample
+    return replace(
+        sample,
+        phase_one=np.vstack([sample.phase_one[:named], steering]),
+        phase_one_names=[*sample.phase_one_names, _NAME],
+        record_names=[*sample.record_names, _NAME],
+    )

@@ -1,1 +1,0 @@
-"""Regressions are requested, fitted once, and cross-fitted."""

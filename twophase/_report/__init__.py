@@ -1,0 +1,1 @@
+"""The user's words, what is hidden, tables, plots and HTML."""

@@ -1,0 +1,226 @@
+"""The usual first table of a paper, with no small count that can be read or worked out."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from enum import IntEnum
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from twophase._display import places_for
+from twophase._inference.analysis import Analysis
+from twophase._input.predictors import by_frequency, has_indicators
+from twophase._input.roles import Roles
+from twophase._input.sample import is_binary
+from twophase._input.values import Variable
+from twophase._report.voice import HIDDEN, Voice
+from twophase._types import Array
+
+_MOST_LEVELS = 20
+_FEW_VALUES = 3  # whose counts follow from a mean and a standard deviation
+Line: TypeAlias = tuple[str, list[str]]
+
+
+class Tier(IntEnum):
+    COHORT, COHORT_ARMS, VALIDATED, VALIDATED_ARMS = range(4)
+
+
+# For each tier of columns, those whose totals hold it.
+_WITHIN = {
+    Tier.COHORT: [],
+    Tier.COHORT_ARMS: [Tier.COHORT],
+    Tier.VALIDATED: [Tier.COHORT],
+    Tier.VALIDATED_ARMS: [Tier.COHORT_ARMS, Tier.VALIDATED],
+}
+
+
+@dataclass
+class Groups:
+    """A table's columns: the cohort and its arms, and the validated rows and their arms."""
+
+    headings: list[tuple[str, str]] = field(default_factory=list)
+    rows: list[Array] = field(default_factory=list)
+    tiers: list[Tier] = field(default_factory=list)
+    arms_are_nested: bool = False  # whether a validated arm lies within the cohort's
+
+    def add(self, part: str, name: str, rows: Array) -> None:
+        is_arm = any(part == earlier for earlier, _ in self.headings)
+        if part == "validated":
+            self.tiers.append(Tier.VALIDATED_ARMS if is_arm else Tier.VALIDATED)
+        else:
+            self.tiers.append(Tier.COHORT_ARMS if is_arm else Tier.COHORT)
+        self.headings.append((part, name))
+        self.rows.append(rows)
+
+    def only(self, part: str) -> "Groups":
+        """The other part's columns are left empty."""
+        pairs = zip(self.headings, self.rows, strict=True)
+        return replace(self, rows=[rows & (heading[0] == part) for heading, rows in pairs])
+
+    def in_tier(self, tier: Tier) -> list[Array]:
+        return [rows for rows, own in zip(self.rows, self.tiers, strict=True) if own == tier]
+
+    def readable(self, tier: Tier) -> list[Array]:
+        """A tier's columns, and what is left when a reader takes them from a total."""
+        own = self.in_tier(tier)
+        if tier == Tier.COHORT or not own:
+            return own
+        (total,) = self.in_tier(Tier.VALIDATED if tier == Tier.VALIDATED_ARMS else Tier.COHORT)
+        rests = [total & ~np.logical_or.reduce(own)]
+        if tier == Tier.VALIDATED_ARMS and self.arms_are_nested:
+            pairs = zip(self.in_tier(Tier.COHORT_ARMS), own, strict=True)
+            rests += [arm & ~read for arm, read in pairs]
+        return [*own, *rests]
+
+
+def hidden_cells(levels: list[Array], groups: Groups, voice: Voice) -> Array:
+    """For each level and column. The ``levels`` mark rows, and share them all out.
+
+    A level is hidden across a tier, and in the tiers within it. A column's total gives away the sum
+    of those hidden, so more join them until that sum is neither small nor one level's count.
+    """
+    hidden = np.zeros((len(_WITHIN), len(levels)), dtype=bool)
+    for tier, outer in _WITHIN.items() if voice.min_cell > 1 else ():
+        columns = [rows for rows in groups.readable(tier) if rows.any()]
+        counts = np.array([[(rows & level).sum() for rows in columns] for level in levels])
+        own = np.array([voice.is_small(row) for row in counts]) | hidden[outer].any(axis=0)
+        for level in np.argsort(counts.sum(axis=1), kind="stable"):
+            is_safe = own.sum() > 1 and (counts[own].sum(axis=0) >= voice.min_cell).all()
+            if not own.any() or is_safe:
+                break
+            own[level] = True
+        hidden[tier] = own
+    return hidden[groups.tiers].T
+
+
+def baseline_table(analysis: Analysis, arms: list[str]) -> pd.DataFrame:
+    """``arms`` heads their columns."""
+    roles = analysis.sample.roles
+    return _describe(analysis, arms, roles.covariates or [roles.outcome])
+
+
+def report_tables(analysis: Analysis) -> dict[str, pd.DataFrame]:
+    """The first table and that of the outcomes, by subject."""
+    arms = analysis.target.arm_words
+    tables = {"Characteristics": baseline_table(analysis, arms)}
+    if names := _outcome_names(analysis):
+        tables["Outcomes"] = _describe(analysis, arms, names)
+    return tables
+
+
+def _outcome_names(analysis: Analysis) -> list[Any]:
+    """The events and the follow-up, unless the first table has the outcome already."""
+    roles = analysis.sample.roles
+    true = [roles.outcome, roles.time] if roles.covariates else [roles.time]
+    names = [each for name in true for each in (roles.proxies.get(name), name)]
+    return [name for name in names if name in analysis.columns.frame.columns]
+
+
+def _describe(analysis: Analysis, arms: list[str], names: list[Any]) -> pd.DataFrame:
+    sample, voice, groups = analysis.sample, analysis.target.voice, _groups(analysis, arms)
+    (is_hidden,) = hidden_cells([np.ones(len(sample), dtype=bool)], groups, voice)
+    lines = [("n", _or_hidden([f"{rows.sum():,}" for rows in groups.rows], is_hidden))]
+    coded = analysis.cohort.unsure
+    for name in names:
+        own = groups.only("validated") if name in sample.phase_two else groups
+        if name in sample.roles.proxies.values() and name not in sample.roles.covariates:
+            own = groups.only("cohort")  # or else it would give the agreement table's margins
+        cells, variable = _Cells(own, analysis.design.mass, voice), analysis.columns[name]
+        lines += cells.lines(variable, name in coded or _is_category(variable, sample.roles))
+    labels, texts = zip(*lines, strict=True)
+    return pd.DataFrame(list(texts), list(labels), pd.MultiIndex.from_tuples(groups.headings))
+
+
+def _groups(analysis: Analysis, arms: list[str]) -> Groups:
+    sample = analysis.sample
+    groups = Groups(arms_are_nested=sample.treatment_always_seen)
+    groups.add("cohort", "all", np.ones(len(sample), dtype=bool))
+    if sample.seen_arms is not None:
+        prefix = "" if sample.treatment_always_seen else "recorded "
+        for name, arm in zip(arms, sample.seen_arms, strict=True):
+            groups.add("cohort", prefix + name, arm == 1)
+    if not sample.is_complete or sample.assumed is not None:
+        groups.add("validated", "all", sample.charts)
+        for name, arm in zip(arms, sample.true.arms, strict=True):
+            groups.add("validated", name, sample.charts & (arm == 1))
+    return groups
+
+
+def _is_category(variable: Variable, roles: Roles) -> bool:
+    """The numbered ends of a follow-up are labels too."""
+    is_status = roles.time is not None and variable.name in (roles.outcome, roles.outcome_proxy)
+    has_codes = is_status and not variable.is_yes_no and not variable.has_more_levels(_MOST_LEVELS)
+    return has_codes or variable.name in roles.categories
+
+
+class _Cells:
+    """The lines that describe a variable in each group."""
+
+    def __init__(self, groups: Groups, weight: Array, voice: Voice) -> None:
+        self.groups, self.weight, self.voice = groups, weight, voice
+        self.described = np.logical_or.reduce(groups.rows)
+
+    def lines(self, variable: Variable, is_category: bool) -> Iterator[Line]:
+        name, gaps = self.voice.name(variable.name), variable.gaps & self.described
+        missing = [(f"{name}: missing", gaps)] if gaps.any() else []
+        if is_category or has_indicators(variable):
+            yield from self._counts([*self._levels(variable), *missing], [])
+        elif is_binary(values := variable.numbers()):
+            yield from self._counts([(name, values == 1), *missing], [values == 0])
+        else:
+            distinct = np.unique(values[self.described & ~gaps])
+            parts = [~gaps]
+            if len(distinct) <= _FEW_VALUES:
+                parts = [*(values == value for value in distinct), gaps]
+            is_hidden = hidden_cells(parts, self.groups, self.voice).max(axis=0)
+            means = [_mean(values, rows, self.weight) for rows in self.groups.rows]
+            yield f"{name}, mean (SD)", _or_hidden(means, is_hidden)
+            yield from self._counts(missing, [~gaps])
+
+    def _levels(self, variable: Variable) -> Iterator[tuple[str, Array]]:
+        """A level of a few patients is not even named."""
+        name, codes = self.voice.name(variable.name), variable.codes
+        common = [
+            k
+            for k in by_frequency(codes)[:_MOST_LEVELS]
+            if not self.voice.is_small(((codes == k) & self.described).sum())
+        ]
+        for k in common:
+            yield f"{name}: {self.voice.level(variable.name, variable.labels[k])}", codes == k
+        if len(variable.levels) > len(common):
+            yield f"{name}: any other", ~np.isin(codes, common) & ~variable.gaps
+
+    def _counts(self, shown: list[tuple[str, Array]], rest: list[Array]) -> Iterator[Line]:
+        """With the ``rest``, those that are ``shown`` take in every row."""
+        parts = [*(flags for _, flags in shown), *rest]
+        hidden = hidden_cells(parts, self.groups, self.voice)
+        if rest:  # a reader can tell the rest from the others
+            hidden[:] = hidden.any(axis=0)
+        for (label, flags), is_hidden in zip(shown, hidden, strict=False):
+            counts = [_count(flags, rows, self.weight) for rows in self.groups.rows]
+            yield f"{label}, n (%)", _or_hidden(counts, is_hidden)
+
+
+def _or_hidden(texts: list[str], is_hidden: Array) -> list[str]:
+    return [
+        HIDDEN if hide and text != "-" else text
+        for text, hide in zip(texts, is_hidden, strict=True)
+    ]
+
+
+def _count(flags: Array, rows: Array, weight: Array) -> str:
+    if not rows.any():
+        return "-"
+    return f"{flags[rows].sum():,} ({100 * np.average(flags[rows], weights=weight[rows]):.1f})"
+
+
+def _mean(values: Array, rows: Array, weight: Array) -> str:
+    rows = rows & ~np.isnan(values)
+    # The mean of one row would be its value, as would that of one row with all the weight.
+    if rows.sum() < 2 or weight[rows].max() > (1 - 1e-9) * weight[rows].sum():
+        return "-"
+    spread = float(np.sqrt(np.cov(values[rows], aweights=weight[rows])))
+    scale = float(np.nanstd(values)) or 1.0
+    style = f",.{places_for(scale, 3)}f"
+    return f"{np.average(values[rows], weights=weight[rows]):{style}} ({spread:{style}})"

@@ -1,0 +1,165 @@
+"""A formula and its coefficients in words, and those that would describe a few patients."""
+
+import ast
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from twophase._core.variance import unit_spectrum
+from twophase._helpers import listed
+from twophase._input.formulas.expressions import Expression, read_alias
+from twophase._input.formulas.formula import Formula
+from twophase._input.formulas.terms import Table, Terms
+from twophase._report.voice import Voice
+from twophase._types import Array
+
+_FUNCTIONS = {
+    **dict.fromkeys(["bs", "cr", "cs", "cc"], "a spline in"),
+    "log": "the natural logarithm of",
+    "log2": "the base-2 logarithm of",
+    "log10": "the base-10 logarithm of",
+    "sqrt": "the square root of",
+    "center": "centred",
+    "scale": "standardised",
+    "poly": "a polynomial in",
+}
+_PLAIN = ("C", "offset")
+_SPECIAL = {
+    "time": "with follow-up time in {}",
+    "entry": "with delayed entry at {}",
+    "offset": "with {} as an offset",
+}
+_ARITHMETIC = (ast.Name, ast.Constant, ast.BinOp, ast.UnaryOp, ast.Compare)
+_SIGNS = {" ** ": "^", " * ": " × ", " == ": " = ", " != ": " ≠ ", " >= ": " ≥ ", " <= ": " ≤ "}
+_FLAT, _MOVES = 1e-10, 1e-6
+
+
+def model_in_words(formula: Formula, voice: Voice) -> str:
+    """To follow "a regression of"."""
+    said = {text: _in_words(each, voice) for text, each in formula.expressions.items()}
+    terms = []
+    for term in formula.terms:
+        if factors := [said[factor.expr] for factor in term if factor.expr in said]:
+            terms.append(factors[0] if len(term) == 1 else f"the interaction of {listed(factors)}")
+    response = _in_words(formula.response, voice)
+    parts = [f"{response} on {listed(terms or ['an intercept alone'])}"]
+    parts += [f"stratified by {said[text]}" for text in formula.strata]
+    parts += [f"with {said[text]} as an offset" for text in formula.offsets]
+    parts += [_SPECIAL[role].format(voice.name(name)) for role, name in formula.special.items()]
+    return ", ".join(parts)
+
+
+def coefficient_in_words(name: str, formula: Formula, voice: Voice) -> str:
+    """ "C(stage)[T.II]:age" becomes "stage: II × age". What has no words stays as written."""
+    if not formula.expressions:
+        return name
+    factors = "|".join(map(re.escape, sorted(formula.expressions, key=len, reverse=True)))
+
+    def reword(found: re.Match[str]) -> str:
+        expression, level = formula.expressions[found[1]], found[2]
+        if not _is_a_category_or_column(expression):
+            words = _exact_words(expression, voice) or found[1]
+            words = words if level is None else f"{words}: {level}"
+        else:
+            column = expression.columns[0]
+            levels = {
+                str(k[1]): v
+                for k, v in voice.labels.items()
+                if isinstance(k, tuple) and k[0] == column
+            }
+            words = voice.name(column) + ("" if level is None else f": {levels.get(level, level)}")
+        return words + (" × " if found[3] else "")
+
+    return re.sub(rf"(?:^|(?<=:))({factors})(?:\[(?:T\.)?(.*?)\])?(:|$)", reword, name)
+
+
+def contrasted_levels(names: list[str], formula: Formula) -> dict[Any, set[str]]:
+    """For each category, the levels that these coefficients set against its reference."""
+    levels = {}
+    for text, expression in formula.expressions.items():
+        pattern = re.compile(rf"(?:^|:){re.escape(text)}\[T\.(.*?)\](?=:|$)")
+        named = {level for name in names for level in pattern.findall(name)}
+        if named and _is_a_category_or_column(expression):
+            levels[expression.columns[0]] = named
+    return levels
+
+
+def _is_a_category_or_column(expression: Expression) -> bool:
+    return (expression.is_column or expression.function == "C") and _reads_one_column(expression)
+
+
+def _in_words(expression: Expression, voice: Voice) -> str:
+    columns = listed([*map(voice.name, expression.columns)] or ["the rows"])
+    is_plain = expression.function in _PLAIN and _reads_one_column(expression)
+    if expression.is_column or is_plain or expression.function == "strata":
+        return columns
+    return _exact_words(expression, voice) or f"a function of {columns}"
+
+
+def _exact_words(expression: Expression, voice: Voice) -> str:
+    """For a usual function of one column, or plain arithmetic. Otherwise empty."""
+    function, tree = expression.function.rpartition(".")[2], expression.copy_of_tree()
+    if function in _FUNCTIONS and _reads_one_column(expression):
+        return f"{_FUNCTIONS[function]} {voice.name(expression.columns[0])}"
+    if isinstance(tree, ast.Call) and function == "I" and len(tree.args) == 1:
+        tree = tree.args[0]
+    if not all(
+        isinstance(node, _ARITHMETIC) for node in ast.walk(tree) if isinstance(node, ast.expr)
+    ):
+        return ""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Name) and (alias := read_alias(node)):
+            node.id = voice.name(expression.columns[alias[1]])
+    text = ast.unparse(tree)
+    for sign, usual in _SIGNS.items():
+        text = text.replace(sign, usual)
+    return text
+
+
+def _reads_one_column(expression: Expression) -> bool:
+    """Whether it is a column, or a call whose first argument is one."""
+    first = getattr(expression.tree, "args", [expression.tree])[:1]
+    return len(expression.columns) == 1 and all(isinstance(node, ast.Name) for node in first)
+
+
+def rare_terms(terms: Terms, table: Table, voice: Voice, counts_events: bool) -> set[str]:
+    """Those that could not be estimated without the rows of a rare cell, however they are coded.
+
+    If it ``counts_events``, a cell with few of them is rare too.
+    """
+    is_rare = np.zeros(len(table.y), dtype=bool)
+    for cell in _cells(terms, table.x):
+        counts = [np.bincount(cell)]
+        if counts_events and (table.y == table.y.round()).all() and table.y.min() >= 0:
+            counts.append(np.bincount(cell, table.y))
+            if table.y.max() == 1 and not terms.formula.is_cox:
+                counts.append(counts[0] - counts[1])
+        is_rare |= np.array([voice.is_small(own) for own in np.transpose(counts)])[cell]
+    x = table.x[:, ~is_rare]
+    if terms.formula.is_cox:  # its baseline hazard acts as an intercept
+        x = np.vstack([x, np.ones(x.shape[1])])
+    names = {name for name, lost in zip(terms.names, _unidentified(x), strict=False) if lost}
+    # With the intercept, the total of events would give those of the cell that is left out.
+    return names | {"Intercept"} if names and counts_events else names
+
+
+def _cells(terms: Terms, x: Array) -> Iterator[Array]:
+    """For each term, each row's combination of its categories and yes/no variables."""
+    parts = [frozenset(texts) for texts in terms.parts.values()]
+    is_discrete = [
+        all(terms.factors[text].levels is not None for text in own) or len(np.unique(row)) <= 2
+        for own, row in zip(parts, x, strict=True)
+    ]
+    for term in dict.fromkeys(parts):
+        cell = np.zeros(x.shape[1], dtype=int)
+        for row in (x[k] for k, own in enumerate(parts) if own <= term and is_discrete[k]):
+            values, codes = np.unique(row, return_inverse=True)
+            cell = np.unique(cell * len(values) + codes, return_inverse=True)[1]
+        yield cell
+
+
+def _unidentified(x: Array) -> Array:
+    _, values, directions = unit_spectrum(x @ x.T)
+    return np.linalg.norm(directions[:, values < _FLAT], axis=1) > _MOVES

@@ -1,1 +1,0 @@
-"""Who was seen, and with what weight."""

@@ -1,0 +1,185 @@
+"""The mean of one variable, which is its own χ; and the shares of classes."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Generic, get_args
+
+import numpy as np
+from scipy.special import logit
+
+from twophase._core.calibration import fit_risk
+from twophase._core.fitter import Fitter, Regression
+from twophase._core.target import Estimand, Moments, Needs, Scores, Target, YesNo, column
+from twophase._core.views import Model, T, View, recorded_outcome, true_outcome
+from twophase._helpers import check_choice
+from twophase._input.sample import Sample
+from twophase._targets.aipw import as_shares
+from twophase._types import Approach, Array, MeanMethod
+
+_EDGE = 1e-3
+
+
+def outcome_record(sample: Sample, position: int | None = None) -> Array:
+    """A row for each proxy or class, or that of one. NaN is a gap."""
+    records = [*sample.values["records"].values()]
+    return np.array(records) if position is None else records[position]
+
+
+def score_guides(positions: list[int], view: View) -> Array:
+    """The log odds of these probabilities, which are all that a calibrated one needs."""
+    scores = np.array([outcome_record(view.sample, k) for k in positions])
+    return np.nan_to_num(logit(scores.clip(_EDGE, 1 - _EDGE)))
+
+
+def with_groups(sample: Sample, codes: Array) -> Sample:
+    return replace(sample, values=sample.values | {"groups": {"code": codes}})
+
+
+def group_codes(sample: Sample) -> Array:
+    """Without groups, every row is in the first."""
+    if "groups" not in sample.values:
+        return np.zeros(len(sample), dtype=int)
+    return sample.values["groups"]["code"]
+
+
+@dataclass(frozen=True)
+class Nuisances(Generic[T]):
+    outcome: T
+    imputed: T | None = None  # E[Y | Z]
+
+
+class Average(Target):
+    methods = get_args(MeanMethod)
+    columns = ("mean",)
+
+    def __init__(self, sample: Sample) -> None:
+        super().__init__(sample)
+        self.names, self.planned, self.contrasts = ["mean"], ["mean"], np.eye(1)
+        self.is_share = sample.true.is_binary
+
+    def fit(self, fitter: Fitter, needs: Needs) -> dict[Approach, Nuisances[Model]]:
+        true, rows = fitter.sample.true, fitter.sample.validated
+        imputed: Model | None = None
+        if needs.guess and fitter.sample.outcome_always_seen:
+            imputed = true_outcome
+        elif needs.guess:
+            request = Regression("outcome_imputation", "", true.outcome, true.family, "Z", rows)
+            imputed = fitter.regress(request)
+        return {"weighting": Nuisances(true_outcome, imputed), "naive": Nuisances(recorded_outcome)}
+
+    def scores(self, view: View, nuisances: Nuisances[Array]) -> Scores:
+        return Scores(chi=nuisances.outcome, guess=nuisances.imputed)
+
+    def moments(self, view: View, nuisances: Nuisances[Array]) -> Moments | None:
+        risk = nuisances.imputed
+        if risk is None or not self.is_share:
+            return None
+        return Moments(risk, np.sqrt(risk * (1 - risk))[None])
+
+    def answers(self, view: View, nuisances: Nuisances[Array]) -> list[YesNo]:
+        if nuisances.imputed is None or not self.is_share or self.sample.outcome_always_seen:
+            return []
+        is_yes, risk = (v[0, view.design.known] for v in (nuisances.outcome, nuisances.imputed))
+        return [YesNo(is_yes, np.ones((1, len(risk))), risk > 0.5, self.sample.has_one_question)]
+
+    def estimands(self, name: str) -> list[Estimand]:
+        check_choice("estimand", name, self.names)
+        measure = f"{'Prevalence' if self.is_share else 'Mean'} of {self.outcome_name}"
+        return [Estimand(name, measure, partial(column, 0), is_risk=self.is_share)]
+
+    def aim(self) -> str:
+        return f"the {'prevalence' if self.is_share else 'mean'} of {self.outcome_name}"
+
+    @property
+    def has_variance(self) -> bool:
+        return True
+
+
+class Shares(Target):
+    methods = get_args(MeanMethod)
+    has_bounded_scores = True
+    choice = "category"
+
+    def __init__(self, sample: Sample) -> None:
+        super().__init__(sample)
+        self.labels = sample.roles.classes
+        self.columns = tuple(map(str, self.labels))
+        self.names, self.planned, self.contrasts = ["share"], ["share"], np.eye(len(self.labels))
+
+    def fit(self, fitter: Fitter, needs: Needs) -> dict[Approach, Nuisances[Model]]:
+        imputed: Model | None = None
+        if needs.guess:
+            imputed = _true if self.sample.outcome_always_seen else self._fit_chances(fitter)
+        return {"weighting": Nuisances(_true, imputed), "naive": Nuisances(_recorded)}
+
+    def scores(self, view: View, nuisances: Nuisances[Array]) -> Scores:
+        return Scores(chi=nuisances.outcome, guess=nuisances.imputed)
+
+    def constrained(self, projection: Array) -> Array:
+        """If φ sums to one on each row, then so do the shares."""
+        size = np.abs(projection)
+        excess = projection.sum(axis=-2, keepdims=True) - 1
+        return projection - excess * size / size.sum(axis=-2, keepdims=True)
+
+    def moments(self, view: View, nuisances: Nuisances[Array]) -> Moments | None:
+        """No estimand joins two classes, so one factor will do."""
+        chance = nuisances.imputed
+        assert chance is not None
+        return Moments(chance, np.sqrt(chance * (1 - chance))[None])
+
+    def answers(self, view: View, nuisances: Nuisances[Array]) -> list[YesNo]:
+        """Each class against the rest."""
+        if nuisances.imputed is None or self.sample.outcome_always_seen:
+            return []
+        true, chance = (v[:, view.design.known] for v in (nuisances.outcome, nuisances.imputed))
+        is_alone = self.sample.has_one_question
+        return [
+            YesNo(true[k], np.outer(unit, np.ones(true.shape[1])), chance[k] > 0.5, is_alone)
+            for k, unit in enumerate(self.contrasts)
+        ]
+
+    def estimands(self, name: str) -> list[Estimand]:
+        check_choice("estimand", name, self.names)
+        measure = f"Share of {self.outcome_name}"
+        return [
+            Estimand(name, measure, partial(column, k), str(label), label, is_risk=True)
+            for k, label in enumerate(self.labels)
+        ]
+
+    def counts_behind(self, estimand: Estimand, charts: Array) -> list[float]:
+        """A class with no chart counts as one: it is as rare, and its name as telling."""
+        is_in = [*self.sample.values["outcome"].values()][self.labels.index(estimand.arm)]
+        return [max(is_in[charts].sum(), 1)]
+
+    def aim(self) -> str:
+        return f"the share of each class of {self.outcome_name}"
+
+    @property
+    def has_variance(self) -> bool:
+        return True
+
+    def count_events(self) -> dict[str, int]:
+        return {}
+
+    def _fit_chances(self, fitter: Fitter) -> Model:
+        """Each class on Z, and on the log odds of its own probability."""
+        true, models = fitter.view.predict(_true), []
+        for k, name in enumerate(self.columns):
+            guides = partial(score_guides, [k]) if self.sample.roles.other_proxies else None
+            rows = fitter.sample.validated
+            request = Regression(
+                "outcome_imputation", name, true[k], "binomial", "Z", rows, guides=guides
+            )
+            models.append(fit_risk(fitter, request))
+        return lambda view: as_shares(np.concatenate(view.predict_all(models), axis=-2), None)
+
+
+def _true(view: View) -> Array:
+    return np.array([*view.sample.values["outcome"].values()])
+
+
+def _recorded(view: View) -> Array:
+    records = outcome_record(view.sample)
+    total = records.sum(axis=0)
+    is_kept = view.sample.variables(recorded=True).is_seen & (total > 0)
+    return records / np.where(is_kept, total, np.nan)
