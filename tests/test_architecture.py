@@ -86,6 +86,5 @@ def test_imports_point_one_way(package):
         inner = [m for m, _ in imports_in(path) if m.startswith(f"{package.__name__}.")]
         graph[".".join([package.__name__, *parts])] = inner
         for module in inner:
-            if (part := module.split(".")[1]) not in ("_report", "_results"):
-                assert order.index(part) <= order.index(parts[0]), (path.name, module)
+            assert order.index(module.split(".")[1]) <= order.index(parts[0]), (path.name, module)
     assert len(list(TopologicalSorter(graph).static_order())) >= len(graph) > 10  # or CycleError

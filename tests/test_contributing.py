@@ -33,7 +33,7 @@ def cohort(random_state):
     complete = complete.assign(w=1 + 3 * is_wide, psu=np.arange(n) // 50, area=np.arange(n) // 500)
     prob = np.where(complete["y_star"] > 6, 0.2, 0.1)
     data = complete.assign(y=np.where(rng.random(n) < prob, y, np.nan), kappa=prob)
-    return Dataset(data, ROLES, {"sd": 5**0.5}, complete)
+    return Dataset(data, ROLES, {"standard_deviation": 5**0.5}, complete)
 
 
 def test_complete_data_give_the_textbook_answer(spread):
@@ -94,7 +94,7 @@ def test_a_plasmode(spread):
     complete = cohort(0).complete
     options = {"outcome": "y", "proxy": "y_star", "methods": ["eem"], "n_replicates": 2}
     table = plasmode(
-        complete, validated_share=0.2, analysis=spread, estimands="sd", **options
+        complete, validated_share=0.2, analysis=spread, estimands="standard_deviation", **options
     ).table
     assert table["rmse"].item() < 0.1
 

@@ -7,13 +7,13 @@ from twophase._inference.effects import Effect, JointTest
 from twophase._mean import mean
 from twophase._quantile import quantile
 from twophase._regress import regress
-from twophase._results.accuracy_fit import AccuracyFit
-from twophase._results.diagnostics import Diagnostics
+from twophase._report.arms import Subgroups
+from twophase._report.diagnostics import Diagnostics
+from twophase._report.sensitivity import Sensitivity
+from twophase._results.accuracy import AccuracyFit
 from twophase._results.fit import Fit
 from twophase._results.mean import MeanFit
 from twophase._results.regression import RegressionFit
-from twophase._results.sensitivity import Sensitivity
-from twophase._results.subgroups import Subgroups
 from twophase._types import TwoPhaseWarning
 from twophase._version import __version__ as __version__
 

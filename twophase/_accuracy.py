@@ -13,8 +13,7 @@ from twophase._input.responses import read_outcome
 from twophase._input.sample import is_binary
 from twophase._input.screens import Screen, read_screens
 from twophase._input.validated import read_flags
-from twophase._report.voice import Voice
-from twophase._results.accuracy_fit import AccuracyFit
+from twophase._results.accuracy import AccuracyFit
 from twophase._run import gather, read_variable, run
 from twophase._targets.accuracy import Accuracy
 from twophase._types import (
@@ -123,8 +122,8 @@ def accuracy(
     screens = read_screens(cohort, values, threshold)
     flagged = _flagged_if_all_read_were(cohort, screens, values, true)
     if flagged is not None:
-        quoting = Voice({screen.name: repr(screen.name) for screen in screens})
-        words = f"{listed([screen.words(quoting) for screen in screens], 'or')} is positive"
+        named = [screen.with_threshold(repr(screen.name)) for screen in screens]
+        words = f"{listed(named, 'or')} is positive"
         domain = cohort.domain.narrowed(frame, cohort.roles, flagged, words)
         cohort = read_variable(frame, arguments, proxies, domain)
     analysis = run(

@@ -76,6 +76,7 @@ def estimate(
     cross_fit: CrossFit = Options.cross_fit,
     n_folds: int = Options.n_folds,
     n_repeats: int = Options.n_repeats,
+    find_steps: bool | Literal["auto"] = Options.find_steps,
     imputation_fit: ImputationFit = Options.imputation_fit,
     eem_fit: EemFit = Options.eem_fit,
     interval: Interval = Options.interval,
@@ -171,6 +172,9 @@ def estimate(
         Cross-fitting folds.
     n_repeats : int, default 1
         Cross-fitting splits to average over.
+    find_steps : bool or "auto", default "auto"
+        Search each covariate for a threshold or a quick wave, and add a covariate for it. "auto"
+        does so unless you choose the learners of the outcome or of the propensity.
     imputation_fit : {"weighted", "ratio"}, default "weighted"
         How the imputation approach fits its outcome model; "ratio" is the paper's way.
     eem_fit : {"auto", "validated", "paper"}, default "auto"

@@ -8,7 +8,14 @@ import numpy as np
 import pandas as pd
 
 from twophase._core.settings import Options, Settings, settle
-from twophase._inference.analysis import Analysis, TargetT, analyse, choose_methods, find_unused
+from twophase._inference.analysis import (
+    Analysis,
+    TargetT,
+    analyse,
+    choose_methods,
+    find_unused,
+    idle_learners,
+)
 from twophase._inference.groups import check_levels
 from twophase._input.codes import blank_missing_codes
 from twophase._input.cohort import Cohort, read_cohort
@@ -66,6 +73,19 @@ def _with_groups(columns: Columns, roles: Roles) -> Roles:
 def run(
     cohort: Cohort, make_target: Callable[[Sample, Design, Settings], TargetT], options: Options
 ) -> Analysis[TargetT]:
+    """Read the sample and the design, and analyse them."""
+    analysis = _run_once(cohort, make_target, options)
+    unused = find_unused(analysis, options)
+    if idle := idle_learners(analysis, options):  # they must not decide any "auto"
+        learners = {**options.learners_by_key, **dict.fromkeys(idle)}
+        options = replace(options, learners=learners, random_state=analysis.settings.seed)
+        analysis = _run_once(cohort, make_target, options)
+    return replace(analysis, problems=list(dict.fromkeys([*analysis.problems, *unused])))
+
+
+def _run_once(
+    cohort: Cohort, make_target: Callable[[Sample, Design, Settings], TargetT], options: Options
+) -> Analysis[TargetT]:
     settings, n_jobs = settle(options), options.n_jobs
     if settings.refine_sampling and cohort.roles.sampling_prob is None:
         raise ValueError("refine_sampling adjusts known probabilities. Pass sampling_prob too.")
@@ -73,16 +93,14 @@ def run(
         sample, sample_problems = read_sample(cohort, n_jobs)
         design, design_problems, design_notes = read_design(cohort, sample, n_jobs)
         sample = replace(sample, notes=(*cohort.notes, *sample.notes, *design_notes))
-        if not any(settings.libraries.values()):  # a user's learners get the named columns alone
+        if settings.add_log_probability:
             sample = with_hidden_steering(sample, design)
         target = make_target(sample, design, settings)
-        sample = target.sample
-        methods = choose_methods(options.methods, target)
-        problems = cohort.problems + sample_problems + design_problems + target.problems()
+        sample, methods = target.sample, choose_methods(options.methods, target)
+        problems = cohort.problems + sample_problems + design_problems
         if options.methods is None and "naive" in target.methods:
             problems += sample.doubts
         for columns in (cohort.columns, cohort.recoded):
             columns.save_memory(dict(zip(sample.phase_one_names, sample.phase_one, strict=False)))
         analysis = analyse(cohort, target, design, settings, methods, n_jobs, options.progress)
-    problems += [*analysis.problems, *find_unused(analysis, options), *relayed]
-    return replace(analysis, problems=list(dict.fromkeys(problems)))
+    return replace(analysis, problems=[*problems, *analysis.problems, *relayed])

@@ -423,5 +423,5 @@ def _truth(population: _Population) -> dict[str, float]:
 
 
 def _arm_truth(means: Array, names: list[str]) -> dict[str, Any]:
-    values = {k: arm_estimands(k, [1, 0], ["1", "0"], False)[0].linearise(means)[0] for k in names}
+    values = {k: arm_estimands(k, [1, 0], False)[0].linearise(means)[0] for k in names}
     return {k: round(float(np.exp(v) if k in RATIOS else v), 5) for k, v in values.items()}

@@ -52,7 +52,7 @@ def relaxed(
 def fit_risk(fitter: Fitter, request: Regression) -> Model:
     """A yes or no on some rows, for a guess that no projection will mend."""
     model = fitter.regress(request)
-    if fitter.settings.libraries[request.library] is not None or fitter.split.is_planning:
+    if request.library not in fitter.settings.relaxed:
         return model
     assert request.rows is not None
     weight = request.rows * (1.0 if request.weight is None else request.weight)

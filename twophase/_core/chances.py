@@ -115,7 +115,7 @@ def _floor(view: View) -> Array:
 def _fit_chance(fitter: Fitter, label: str, response: Array, rows: Array | None) -> Model:
     """A shrunk chance flattens the largest weights, and hides the variance that they cause."""
     model = fitter.regress(Regression("sampling", label, response, "binomial", "Z", rows))
-    if fitter.settings.libraries["sampling"] is not None:
+    if "sampling" not in fitter.settings.relaxed:
         return model
     weight = np.ones(len(response)) if rows is None else 1.0 * rows
     split = fitter.split

@@ -266,7 +266,7 @@ class Fitter:
 
     def each(self, work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
         """Whole models are shared among threads on a large cohort, if the learners are built in."""
-        is_worth_it = self.split.kept is not None and are_smooth(self.settings.libraries)
+        is_worth_it = self.split.kept is not None and are_smooth(self.settings.libraries.values())
         return in_threads(work, items, self.n_jobs if is_worth_it else None)
 
     def with_chances(self, validated: Model, eligible: Model | None) -> "Fitter":
@@ -278,8 +278,8 @@ class Fitter:
 
     def regress(self, request: Regression) -> RegressionModel:
         compact, scores = request.compact_columns(self.sample), None
-        is_default = self.settings.libraries[request.library] is None
-        if compact is not None and is_default and len(self.record_scores()):
+        is_wanted = compact is not None and request.library in self.settings.record_scores
+        if is_wanted and len(self.record_scores()):
             scores = self.record_scores()
         parts = _features(request, self.view, scores)
         features = np.concatenate(parts if request.varied is None else [request.varied, *parts])
@@ -328,7 +328,7 @@ class Fitter:
 
     def _shares_folds(self, rows: Array) -> bool:
         """Fully cross-fitted estimates keep even the scales of their columns apart."""
-        if self.settings.cross_fit == "full" or self.split.is_planning:
+        if self.settings.cross_fit == "full" or self.split.usable is not None:
             return False
         reached = (np.bincount(fold[rows]) for fold in self.split.folds)
         return all(np.count_nonzero(sizes) >= _FOLDS_FOR_SHARING for sizes in reached)

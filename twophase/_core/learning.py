@@ -21,7 +21,7 @@ from twophase._core.correction import (
 from twophase._core.fitter import Fitter, Regression
 from twophase._core.methods import METHODS, Method
 from twophase._core.settings import Settings
-from twophase._core.target import Moments, Needs, Scores, Target, YesNo
+from twophase._core.target import Moments, Needs, Scores, Target, YesNo, planned_gradients
 from twophase._core.variance import Estimate, ImpliedVariance, unit_spectrum
 from twophase._core.views import Model, Split, View, Views
 from twophase._types import Approach, Array, Remark
@@ -101,7 +101,7 @@ def _reads_guess(target: Target, fitter: Fitter, kind: str) -> bool:
     if fitter.sample.is_complete:
         return False
     is_papers = is_papers_eem(target, settings, kind)
-    return target.has_final_guess or (settings.projects_from_guess and not is_papers)
+    return target.has_final_guess or (settings.project_residual and not is_papers)
 
 
 def _fit_moments(
@@ -113,7 +113,7 @@ def _fit_moments(
     records = view.sample.phase_one[view.sample.record_columns]
     means = view.design.validated_mean(view.predict(scores).chi, view.prob, view.usable)
     spread = fit_spread(
-        view, _squared_distances(target.planned_gradients(means) @ residual), records
+        view, _squared_distances(planned_gradients(target, means) @ residual), records
     )
     total = max(spread[known] @ spread[known], 1e-300)
     size, values, directions = unit_spectrum(residual @ residual.T / total)
@@ -138,7 +138,8 @@ def fit_projection(
         return lambda view: view.predict(scores).chi
     if target.has_final_guess:
         return lambda view: view.predict(scores).guess
-    chi = fitter.view.predict(scores).chi
+    trained = fitter.view.predict(scores)
+    chi, always_seen, sums_to_one = trained.chi, list(trained.always_seen), trained.sums_to_one
     request = Regression(
         "projection", kind, chi, "gaussian", "Z", fitter.sample.validated, target.columns
     )
@@ -147,12 +148,14 @@ def fit_projection(
     else:
         request = _on_validated_rows(request, fitter, scores)
     model = fitter.regress(request)
-    is_seen = np.isin(target.columns, target.always_seen)
 
     def projection(view: View) -> Array:
-        """A column that is seen on every row is its own projection."""
-        values = target.constrained(model(view))
-        if is_seen.any():
+        values = model(view)
+        if sums_to_one:
+            size, excess = np.abs(values), values.sum(axis=-2, keepdims=True) - 1
+            values = values - excess * size / size.sum(axis=-2, keepdims=True)
+        if always_seen:
+            is_seen = np.isin(np.arange(values.shape[-2]), always_seen)
             values = np.where(is_seen[:, None], view.predict(scores).chi, values)
         return values
 
@@ -169,7 +172,7 @@ def _on_validated_rows(
     request: Regression, fitter: Fitter, scores: Callable[[View], Scores]
 ) -> Regression:
     guess = fitter.view.predict(scores).guess
-    if guess is not None and fitter.settings.projects_from_guess:
+    if guess is not None and fitter.settings.project_residual:
         response = request.response - guess
         request = replace(request, response=response, base=lambda view: view.predict(scores).guess)
     if request.label != "eem":

@@ -1,6 +1,6 @@
 """The modelling choices of one analysis: as the caller gave them, and as they are then settled."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any, Literal, get_args
@@ -11,6 +11,7 @@ from twophase._types import CrossFit, EemFit, ImputationFit, Interval, Learners,
 
 NUISANCES: tuple[str, ...] = get_args(Nuisance)
 STACK_FOLDS = 5
+_RELAXED = ("outcome", "outcome_imputation", "sampling")
 USUAL_BOUND = 0.01  # of a propensity, and of the chance of staying uncensored
 _TALL = 20_000  # rows; on so many, a lightly shrunk GLM adds nothing to the other two
 _WIDE = 20  # columns; beyond this, all pairwise products are slow and too many to learn
@@ -30,6 +31,7 @@ class Options:
     eem_fit: EemFit = "auto"
     interval: Interval = "auto"
     refine_sampling: bool = False
+    find_steps: bool | Literal["auto"] = "auto"
     propensity_bound: float | Literal["auto"] = "auto"
     n_jobs: int | None = None
     random_state: Seed = 0
@@ -43,6 +45,8 @@ class Options:
         check_choice("interval", self.interval, get_args(Interval))
         check_count("n_folds", self.n_folds, least=2)
         check_count("n_repeats", self.n_repeats, least=1)
+        if self.find_steps not in (True, False, "auto"):
+            raise ValueError(f"find_steps must be True, False or 'auto', not {self.find_steps!r}.")
         bound = self.propensity_bound
         if not (0 < float(bound) < 0.5 if isinstance(bound, Real) else bound == "auto"):
             raise ValueError(
@@ -72,18 +76,25 @@ class Settings:
     refine_sampling: bool
     propensity_bound: float | None  # None lets each arm have its own
     seed: int
-    is_pilot: bool = False  # too few events for any but the plainest imputation
-
-    @property
-    def projects_from_guess(self) -> bool:
-        """Else a user's library projects χ itself, as in the paper. Trees do that too roughly."""
-        is_flexible = self.cross_fit == "full" and not are_smooth(self.libraries)
-        return self.libraries["projection"] is None or is_flexible
+    # What the default learners come with. A library of the caller's does without its own part.
+    find_steps: bool  # add covariates for thresholds and waves
+    add_log_probability: bool  # to Z, if Z does not explain κ
+    record_scores: tuple[str, ...]  # the nuisances that get them
+    relaxed: tuple[str, ...]  # the nuisances whose shrinkage is undone
+    scale_propensity: bool  # so that each arm's weights sum to the cohort
+    impute_covariates: bool  # and fit g and m on every row, if the charts hold a confounder
+    borrow_hazards: bool  # shrink them toward those of the records
+    project_residual: bool  # regress on Z what the guess misses of χ, and not χ itself
+    # For fits on very few charts. No argument sets these.
+    plain_imputation: bool = False  # by one penalised GLM
+    ridge: float = 0.0  # on a regression's coefficients, in rows' worth of information
+    imagined_row: bool = False  # keeps the variance of a yes or no above zero
+    thin_variance: bool = True  # take the implied variance from a subsample of a large cohort
 
     def library(
         self, nuisance: str, n_rows: int, n_columns: int, compact: list[int] | None
     ) -> list[Any]:
-        if self.is_pilot and nuisance.endswith("imputation"):
+        if self.plain_imputation and nuisance.endswith("imputation"):
             return [GLM(alpha=1.0, columns=compact)]
         return self.libraries[nuisance] or default_library(n_rows, n_columns, compact)
 
@@ -111,29 +122,47 @@ def default_library(n_rows: int, n_columns: int, compact: list[int] | None = Non
 
 
 def settle(options: Options) -> Settings:
+    """Check the options, and decide every "auto". Nothing else asks whose learners they are."""
     chosen = options.learners_by_key
     for key in chosen:
         check_choice("A key of learners", key, (*NUISANCES, "default"))
     libraries = {name: _library(chosen.get(name, chosen.get("default"))) for name in NUISANCES}
-    is_papers = options.cross_fit == "none"
+    default = tuple(name for name, library in libraries.items() if library is None)
+    on_x, on_z = (
+        {"outcome", "propensity"},
+        {"projection", "outcome_imputation", "treatment_imputation"},
+    )
+    is_in_sample = options.cross_fit == "none"
     automatic: dict[str, Any] = {
-        "cross_fit": "variance" if are_smooth(libraries) else "full",
-        "eem_fit": "paper" if is_papers else "validated",
-        "interval": "observed" if is_papers else "blended",
+        "cross_fit": "variance" if are_smooth(libraries.values()) else "full",
+        "eem_fit": "paper" if is_in_sample else "validated",
+        "interval": "observed" if is_in_sample else "blended",
         "propensity_bound": None,
+        "find_steps": on_x <= {*default},
     }
-    shared = {
-        f.name: getattr(options, f.name) for f in fields(Settings) if hasattr(options, f.name)
-    }
-    shared |= {name: value for name, value in automatic.items() if shared[name] == "auto"}
-    return Settings(libraries=libraries, seed=as_seed(options.random_state), **shared)
+    given = {f.name: getattr(options, f.name) for f in fields(Settings) if hasattr(options, f.name)}
+    given |= {name: value for name, value in automatic.items() if given[name] == "auto"}
+    # Trees project χ itself too roughly.
+    is_rough = given["cross_fit"] == "full" and not are_smooth([libraries["projection"]])
+    return Settings(
+        libraries=libraries,
+        seed=as_seed(options.random_state),
+        add_log_probability=on_z <= {*default},
+        record_scores=default,
+        relaxed=tuple(name for name in default if name in _RELAXED),
+        scale_propensity="propensity" in default,
+        impute_covariates=on_x <= {*default},
+        borrow_hazards="hazard" in default,
+        project_residual="projection" in default or is_rough,
+        **given,
+    )
 
 
-def are_smooth(libraries: dict[str, list[Any] | None]) -> bool:
+def are_smooth(libraries: Collection[list[Any] | None]) -> bool:
     """Full-sample fits are safe to use only when every learner is smooth and low-dimensional."""
-    if any(isinstance(library, str) for library in libraries.values()):  # "thorough"
+    if any(isinstance(library, str) for library in libraries):  # "thorough"
         return False
-    entries = [entry for library in libraries.values() for entry in library or []]
+    entries = [entry for library in libraries for entry in library or []]
     learners = [entry[-1] if isinstance(entry, tuple | list) else entry for entry in entries]
     return all(type(learner) in (Mean, GLM, GAM) for learner in learners)
 

@@ -259,9 +259,9 @@ def _regress(design: Array, groups: list[Array]) -> Iterator[_Fit]:
 
 
 def with_sharp_terms(sample: Sample, design: Design, settings: Settings) -> Sample:
-    """The sample, with the terms in X and Z and a note on them. A user's library gets none."""
+    """The sample, with the terms in X and Z and a note on them."""
     seen = [j for j in range(len(sample.covariate_names)) if j not in sample.unseen_covariates]
-    if not seen or any(settings.libraries.values()):
+    if not seen or not settings.find_steps:
         return sample
     rows = _scanned_rows(design, settings.seed)
     groups = _responses(sample, rows, with_validated=settings.cross_fit != "full")

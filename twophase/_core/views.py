@@ -39,10 +39,6 @@ class Split:
     holders: list[Array]  # for each repeat, the training set that holds out each row
     usable: Array | None = None  # of the cohort's rows, if the others' true values are off limits
 
-    @property
-    def is_planning(self) -> bool:
-        return self.usable is not None
-
     def only(self, rows: Array, settings: Settings) -> "Split":
         """The same, with the true values of these of the cohort's rows alone."""
         return replace(self, settings=settings, usable=rows, train=self.train & self.working(rows))
@@ -218,8 +214,7 @@ def make_views(split: Split, prob_model: Model | None, eligible: Model | None = 
     sets: list[Any] = split.holders if cross_fit == "full" else [0]
     estimate = [view(own, is_cohort=True) for own in sets]
     holders = split.holders if cross_fit == "variance" else []
-    # A variance needs only the working rows, but a plan needs every row's.
-    is_thinned = split.kept is not None and not split.is_planning
+    is_thinned = split.kept is not None and split.settings.thin_variance
     return Views(
         training=view(None),
         estimate=estimate,

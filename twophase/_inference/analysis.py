@@ -1,5 +1,6 @@
 """One analysis: learn, correct, and keep what the results will show."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
@@ -7,10 +8,10 @@ import numpy as np
 
 from twophase._core.chances import Sampling, count_bounded
 from twophase._core.fitter import Fitted, dropped_learners, make_fitter
-from twophase._core.learning import Learnt, correct_all, learn
+from twophase._core.learning import Learnt, correct_all, is_papers_eem, learn
 from twophase._core.methods import METHODS
 from twophase._core.settings import NUISANCES, Options, Settings
-from twophase._core.target import Predictions, Target
+from twophase._core.target import Predictions, Target, all_estimands
 from twophase._core.variance import Estimate, ensemble
 from twophase._helpers import as_list, check_choice, progress_bar
 from twophase._input.cohort import Cohort
@@ -67,6 +68,12 @@ class Analysis(Generic[TargetT]):
         known = self.design.known
         return self.design.mass[known] / self.prob[known]
 
+    def validated_arms(self) -> tuple[Array, Array, Array]:
+        """Return the arms, sampling weights and propensities of the validated rows."""
+        weight, propensity = self.validated_weights, self.predictions.propensity
+        assert propensity is not None
+        return self.sample.true.arms[:, self.design.known], weight, propensity
+
     def of_other(
         self, target: Target, methods: list[str], **changed_settings: Any
     ) -> "Analysis[Target]":
@@ -78,17 +85,35 @@ class Analysis(Generic[TargetT]):
 
 def choose_methods(methods: Any, target: Target) -> list[str]:
     if methods is None:
-        return [method for method in target.methods if not target.why_unavailable(method)]
+        return [method for method in target.methods if not why_unavailable(target, method)]
     for method in as_list(methods) or [methods]:
         check_method(method, target, "Each of methods")
-        if reason := target.why_unavailable(method):
+        if reason := why_unavailable(target, method):
             raise ValueError(f"The method {method!r} is not available: {reason}. Leave it out.")
     return list(dict.fromkeys(as_list(methods)))
 
 
+def why_unavailable(target: Target, method: str) -> str:
+    """Say why this method cannot be fitted, if it cannot."""
+    sample, roles = target.sample, target.sample.roles
+    if method == "tmle" and roles.time is not None:
+        return "it would have to target every hazard, which is not implemented for a time to event"
+    if method not in target.methods:
+        return f"this analysis offers {list(target.methods)}"
+    if method in METHODS and METHODS[method].approach == "imputation":
+        return "" if sample.covariates_always_seen else "it needs every covariate on every row"
+    if method == "naive" and sample.doubts:
+        return sample.doubts[0].removesuffix(".")
+    if method == "naive" and sample.recorded is None:
+        lacking = [k for k in sample.phase_two if k not in (*roles.proxies, roles.eligible)]
+        need = "it needs a proxy, and one that varies, for every variable measured in phase two"
+        return f"{need}, and there is none for {lacking}" if lacking else need
+    return ""
+
+
 def check_method(method: Any, target: Target, argument: str) -> None:
     """A method that the target lacks passes, if the target can say why."""
-    if not (isinstance(method, str) and method in METHODS and target.why_unavailable(method)):
+    if not (isinstance(method, str) and method in METHODS and why_unavailable(target, method)):
         check_choice(argument, method, target.methods)
 
 
@@ -116,7 +141,8 @@ def analyse(
                 estimates["ensemble"], weight = ensemble(
                     imputation, estimates["eem"], target.contrasts
                 )
-    if not target.has_variance:
+    evidence = target.evidence()
+    if not evidence.has_variance:
         estimates |= {
             k: replace(v, has_variance=False) for k, v in estimates.items() if k != "naive"
         }
@@ -131,7 +157,7 @@ def analyse(
         sampling=sampling,
         predictions=predictions,
         log=fitter.log,
-        problems=list(dict.fromkeys(problems + dropped_learners(fitter.log))),
+        problems=list(dict.fromkeys(evidence.problems + problems + dropped_learners(fitter.log))),
     )
 
 
@@ -139,7 +165,7 @@ def _with_parts(methods: list[str], target: Target) -> list[str]:
     """The ensemble's parts are needed too. So is "ipw", for the diagnostics, where it is free."""
     needed = set(methods) - {"ensemble"}
     if "ensemble" in methods:
-        needed |= {m for m in ("eem", "onestep_imputation") if not target.why_unavailable(m)}
+        needed |= {m for m in ("eem", "onestep_imputation") if not why_unavailable(target, m)}
     if any(METHODS[name].approach == "weighting" for name in needed):
         needed.add("ipw")
     return [name for name in METHODS if name in needed]
@@ -164,20 +190,58 @@ def _predictions(target: Target, learnt: Learnt) -> tuple[Sampling[Array] | None
     return sampling, replace(own, columns=columns, bounded=bounded)
 
 
+def shown_settings(analysis: Analysis[Target]) -> Mapping[str, Any]:
+    """Return the settings that concern this analysis, under the names that a call gives them."""
+    settings, used = analysis.settings, _used_libraries(analysis)
+    learners = {
+        kind: tuple(dict.fromkeys(k for m in analysis.log if m.library == kind for k in m.learners))
+        for kind in NUISANCES
+        if kind in used
+    }
+    names = ["cross_fit", "n_folds", "n_repeats", "interval", "refine_sampling"]
+    names += ["add_log_probability", "project_residual"]
+    shown = {
+        "methods": tuple(analysis.methods),
+        "learners": learners,
+        "random_state": settings.seed,
+    }
+    shown |= {name: getattr(settings, name) for name in names}
+    for name in ("record_scores", "relaxed"):
+        shown[name] = tuple(kind for kind in getattr(settings, name) if kind in used)
+    if arms := analysis.sample.arm_labels:
+        names = ["imputation_fit", "find_steps", "scale_propensity", "impute_covariates"]
+        names += ["borrow_hazards"] if analysis.sample.roles.time is not None else []
+        shown |= {name: getattr(settings, name) for name in names}
+        shown["eem_fit"] = "paper" if is_papers_eem(analysis.target, settings) else "validated"
+        shown["propensity_bound"] = dict(zip(arms, analysis.predictions.floor, strict=True))
+    return shown
+
+
 def find_unused(analysis: Analysis[Target], options: Options) -> list[Unused]:
     reasons = {k: why for k, why in _idle_options(analysis).items() if options.is_set(k)}
     idle_arguments = (reasons | _idle_columns(analysis)).items()
     problems = [
         f"{k}= has no effect on this call: {why}. Leave it out." for k, why in idle_arguments
     ]
-    used = {fitted.library for fitted in analysis.log if not fitted.has_own_learners}
-    keys = [key for key, library in options.learners_by_key.items() if library is not None]
-    served = {key: {key} for key in keys} | {"default": {*NUISANCES} - {*keys}}
-    if idle := [key for key in keys if not served[key] & used]:
-        subject = "learners=" if keys == ["default"] else f"In learners=, {idle}"
-        fitted = f"only {sorted(used)}" if used else "no model with learners"
+    if idle := idle_learners(analysis, options):
+        used = sorted(_used_libraries(analysis))
+        is_whole = [*options.learners_by_key] == ["default"]
+        subject = "learners=" if is_whole else f"In learners=, {idle}"
+        fitted = f"only {used}" if used else "no model with learners"
         problems.append(f"{subject} has no effect on this call, which fits {fitted}.")
     return [Unused(problem) for problem in problems]
+
+
+def idle_learners(analysis: Analysis[Target], options: Options) -> list[str]:
+    """List the keys of ``learners`` whose library fitted no model."""
+    given = options.learners_by_key
+    served = {key: {key} for key in given} | {"default": {*NUISANCES} - {*given}}
+    used = _used_libraries(analysis)
+    return [key for key, library in given.items() if library is not None and not served[key] & used]
+
+
+def _used_libraries(analysis: Analysis[Target]) -> set[str]:
+    return {fitted.library for fitted in analysis.log if not fitted.has_own_learners}
 
 
 def _idle_options(analysis: Analysis[Target]) -> dict[str, str]:
@@ -186,7 +250,7 @@ def _idle_options(analysis: Analysis[Target]) -> dict[str, str]:
     fitted = {(each.library, each.label) for each in analysis.log}
     with_variance = [estimates[method] for method in analysis.methods if estimates[method].scores]
     is_corrected = any(estimates[k].scores for k in analysis.methods if k != "naive")
-    has_risk = any(estimand.is_risk for estimand in analysis.target.all_estimands())
+    has_risk = any(estimand.is_risk for estimand in all_estimands(analysis.target))
     reasons = {}
     if sample.is_complete or not any(method.endswith("_imputation") for method in estimates):
         reasons["imputation_fit"] = "no method takes the imputation approach"
@@ -204,6 +268,8 @@ def _idle_options(analysis: Analysis[Target]) -> dict[str, str]:
         reasons["n_repeats"] = "nothing is cross-fitted"
     if not (is_corrected and not sample.is_complete) and not (has_risk and with_variance):
         reasons["interval"] = "no variance here has a phase-two part"
+    if len(sample.unseen_covariates) == len(sample.covariate_names):
+        reasons["find_steps"] = "no numeric covariate is seen on every row"
     if ("sampling", "") not in fitted:
         reasons["refine_sampling"] = (
             "no method here needs the probabilities, or every row was drawn"

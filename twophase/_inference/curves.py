@@ -1,4 +1,4 @@
-"""Risk curves: the same correction at many horizons."""
+"""What only arms have: a test that all are alike, and risk curves."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,12 +11,19 @@ from scipy.special import ndtr
 
 from twophase._core.target import Estimand, column
 from twophase._core.variance import Estimate, observed_covariance, unit_spectrum
+from twophase._helpers import as_list, warn
 from twophase._inference.analysis import Analysis
-from twophase._inference.effects import critical_value, measure, tabulate
+from twophase._inference.effects import JointTest, critical_value, measure, tabulate, wald_test
+from twophase._inference.lookup import Lookup
+from twophase._input.values import Variable
 from twophase._targets.arms import Arms
+from twophase._targets.hazards import exit_kinds
+from twophase._targets.survival import Survival
+from twophase._threads import gathering_warnings
 from twophase._types import Array
 
 _N_DRAWS = 20_000
+_N_TIMES, _MAX_TIMES = 16, 200
 
 
 @dataclass(frozen=True)
@@ -43,10 +50,55 @@ class Curves:
         return pd.concat(tables, ignore_index=True)
 
 
-def fit_curves(analysis: Analysis[Arms], times: tuple[float, ...], method: str) -> Curves:
-    target, fitted_times = analysis.target.risks_by(times, method)
+class ArmLookup(Lookup[Arms]):
+    def __init__(self, analysis: Analysis[Arms], level: float) -> None:
+        super().__init__(analysis, level)
+        self._curves: dict[tuple[str, tuple[float, ...]], Curves] = {}
+
+    def joint_test(self, method: str | None) -> JointTest:
+        estimate, contrasts = self.method(method, with_scores=True)[1], self.target.contrasts
+        covariance = estimate.covariance(contrasts, pooled=True)
+        first = slice(len(self.target.labels) - 1)  # the first arm against each of the others
+        gaps = contrasts[first] @ estimate.means
+        return wald_test(gaps, covariance[first, first], estimate.design.degrees_of_freedom())
+
+    def curves(
+        self, method: str | None, times: Any, band: bool, level: float | None
+    ) -> pd.DataFrame:
+        """Apply the same correction at many horizons, once for each method."""
+        times, method = _read_times(self.analysis, times), self.method(method, with_scores=True)[0]
+        if (method, times) not in self._curves:
+            with gathering_warnings() as relayed:
+                self._curves[method, times] = _fit_curves(self.analysis, times, method)
+            warn(relayed, depth=2)
+        return self._curves[method, times].table(self.level(level), band)
+
+
+def _read_times(analysis: Analysis[Arms], times: Any) -> tuple[float, ...]:
+    """Check the caller's times for a curve."""
+    if not isinstance(target := analysis.target, Survival):
+        raise ValueError("Curves need a time to event. Pass time= and horizon= to estimate.")
+    if times is None:
+        return tuple(np.linspace(0, target.horizon, _N_TIMES).tolist())
+    given, name = Variable(pd.Series(as_list(times), name="times")), analysis.sample.roles.time
+    if given.kind == "duration" and analysis.columns[name].kind != "duration":
+        raise ValueError(f"Give times as numbers, in the units of column {name!r}.")
+    values = np.unique(given.numbers())
+    if not 0 < len(values) <= _MAX_TIMES or not (values[0] >= 0 and values[-1] <= target.horizon):
+        raise ValueError(
+            f"times must be 1 to {_MAX_TIMES} numbers from 0 to the horizon, {target.horizon:g}."
+        )
+    return tuple(values.tolist())
+
+
+def _fit_curves(analysis: Analysis[Arms], times: tuple[float, ...], method: str) -> Curves:
+    assert isinstance(analysis.target, Survival)
+    seen = analysis.sample.variables(recorded=method == "naive")
+    has_events_at_zero = exit_kinds(seen, 0.0)["event"].any()
+    needed = [time for time in times if time > 0 or has_events_at_zero]
+    target = Survival(analysis.sample, "ate", analysis.target.horizon, needed)
     risks = analysis.of_other(target, [method]).estimates[method]
-    return Curves(risks, fitted_times, times, analysis.target.labels)
+    return Curves(risks, [until for until, _ in target.outcomes], times, target.labels)
 
 
 def _never_falling(risks: Estimate, columns: Array) -> Estimate:
@@ -58,7 +110,7 @@ def _never_falling(risks: Estimate, columns: Array) -> Estimate:
 
 
 def _intervals(risks: Estimate, columns: Array, level: float) -> pd.DataFrame:
-    estimands = [Estimand("risk", "", partial(column, k), is_risk=True) for k in columns]
+    estimands = [Estimand("risk", partial(column, k), is_risk=True) for k in columns]
     effects = [measure(risks, estimand, "", level) for estimand in estimands]
     return tabulate(effects, ["estimate", "se", "ci_low", "ci_high"])
 

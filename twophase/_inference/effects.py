@@ -244,7 +244,6 @@ def wald_effect(
         p_value=float(2 * (ndtr(-z) if freedom == np.inf else stdtr(freedom, -z))),
         level=level,
         arm=estimand.arm,
-        title=estimand.title,
         is_comparison=estimand.has_null,
     )
     return exponentiated(effect) if estimand.is_ratio else effect

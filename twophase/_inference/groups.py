@@ -6,17 +6,26 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from twophase._core.target import Estimand, Target
 from twophase._core.variance import Estimate, observed_covariance, with_diagonal
 from twophase._inference.analysis import Analysis
-from twophase._inference.effects import Effect, measure, tail_that_reaches_zero, wald_effect
+from twophase._inference.effects import (
+    Effect,
+    JointTest,
+    measure,
+    tail_that_reaches_zero,
+    wald_effect,
+    wald_test,
+)
 from twophase._input.codes import blank_missing_codes, check_spellings
 from twophase._input.cohort import MOST_GROUPS
 from twophase._input.sample import Sample
 from twophase._input.sampling import MIN_CLUSTERS, count_clusters, few_clusters
 from twophase._input.validated import is_in_charts_alone
 from twophase._input.values import Variable
+from twophase._targets.survival import Survival
 from twophase._types import Array, Remark
 
 _LEAST_VALIDATED, _FEW_VALIDATED = 2, 30
@@ -48,19 +57,12 @@ class Group:
             return wald_effect(estimand, method, np.nan, np.nan, level)
         return measure(self.analysis.estimates[method], estimand, method, level, self.rows)
 
-    def would_expose(self, estimand: Estimand) -> bool:
-        """Whether it rests on a count that its target's voice hides."""
-        if self.target.voice.min_cell == 1:
-            return False
-        charts = self.target.sample.charts & (True if self.rows is None else self.rows)
-        return self.target.voice.is_small(self.target.counts_behind(estimand, charts))
-
     def estimate(self, method: str) -> Estimate:
         estimate = self.analysis.estimates[method]
         return estimate if self.rows is None else estimate.in_group(self.rows)
 
 
-def joint_covariance(parts: list[tuple[Group, Estimand]], method: str, se: Array) -> Array:
+def _joint_covariance(parts: list[tuple[Group, Estimand]], method: str, se: Array) -> Array:
     """Of estimands in several groups, which have these standard errors."""
     influences = []
     for group, estimand in parts:
@@ -69,6 +71,23 @@ def joint_covariance(parts: list[tuple[Group, Estimand]], method: str, se: Array
         influences.append(estimate.influence(gradient[None], group.rows))
     repeats = [np.vstack(repeat) for repeat in zip(*influences, strict=True)]
     return with_diagonal(observed_covariance(estimate.design, repeats), se**2)
+
+
+def no_difference_test(
+    groups: list[Group], estimands: list[Estimand], method: str, se: Array
+) -> JointTest:
+    """Test that the estimands, which have these standard errors, are the same in every group."""
+    if len(groups) < 2:
+        return JointTest(np.nan, 0, np.nan)
+    design, means = groups[0].analysis.design, [group.estimate(method).means for group in groups]
+    values = [estimand.value_at(own) for own in means for estimand in estimands]
+    spread = _joint_covariance([(g, e) for g in groups for e in estimands], method, se)
+    contrast = np.kron(np.diff(np.eye(len(groups)), axis=0), np.eye(len(estimands)))
+    # Each level's variance rests on its own clusters, so the test has no more freedom than any.
+    freedom = min(design.degrees_of_freedom(group.rows) for group in groups) + len(contrast) - 1
+    return wald_test(
+        contrast @ values, contrast @ spread @ contrast.T, min(freedom, design.degrees_of_freedom())
+    )
 
 
 def check_levels(variable: Variable) -> None:
@@ -93,9 +112,9 @@ def read_groups(
     is_refitted = _is_in_charts_alone(variable, sample)
     if name not in sample.roles.named:
         check_spellings(variable, is_on_every_row=not is_refitted)
-    column_problems = analysis.target.check_groups(variable, is_refitted)
+    column_problems = _check_baseline(sample, variable, is_refitted) if sample.arm_labels else []
     check_levels(variable)
-    target = analysis.target if is_refitted else analysis.target.for_groups(variable.codes)
+    target = analysis.target if is_refitted else analysis.target.on(sample, variable.codes)
     if target is not analysis.target:
         analysis = analysis.of_other(target, methods)
     groups, problems, thin = [], [], []
@@ -111,7 +130,7 @@ def read_groups(
         if is_refitted:
             groups.append(_refitted(group, rows & sample.validated, methods))
         else:
-            groups.append(replace(group, target=target.of_group(code)))
+            groups.append(replace(group, target=target.on(target.sample, group=code)))
         problems += _problems(groups[-1], analysis, rows, where)
         known = rows & sample.validated
         outcome, arms = sample.true.outcome[known], sample.true.arms[:, known] == 1
@@ -134,6 +153,36 @@ def read_groups(
         public = f"Rows on which {name!r} is missing count overall, but in no subgroup."
         problems.append(Remark(problem, public))
     return groups, problems + column_problems
+
+
+def _check_baseline(sample: Sample, variable: Variable, is_refitted: bool) -> list[Remark]:
+    """An effect within groups needs them to be fixed before treatment, and adjusted for."""
+    roles, name = sample.roles, variable.name
+    if name in (*roles.after_baseline, roles.validated):
+        raise ValueError(
+            f"Column {name!r} depends on treatment or outcome, so its subgroups have no causal "
+            "effect to estimate. Choose a baseline column; for the treated, use 'att'."
+        )
+    if is_refitted or name in roles.covariates or _is_banded_covariate(sample, variable):
+        return []
+    problem = (
+        f"Column {name!r} is not a covariate. Its subgroup effects are biased if it predicts "
+        "treatment or validation. To be safe, add it to covariates."
+    )
+    return [Remark(problem)]
+
+
+def _is_banded_covariate(sample: Sample, variable: Variable) -> bool:
+    """Whether the levels are disjoint ranges of one covariate."""
+    if variable.has_more_levels(MOST_GROUPS):
+        return False
+    seen = ~variable.gaps
+    for values in sample.true.covariates:
+        ranges = pd.Series(values[seen]).groupby(variable.codes[seen]).agg(["min", "max"])
+        low, high = ranges.sort_values("min").to_numpy().T
+        if (low[1:] > high[:-1]).all():
+            return True
+    return False
 
 
 def _read_column(analysis: Analysis, name: Any) -> Variable:
@@ -182,8 +231,10 @@ def _refitted(group: Group, members: Array, methods: list[str]) -> Group:
 
 def _problems(group: Group, analysis: Analysis, rows: Array, where: str) -> list[Remark]:
     design, problems = analysis.design, []
-    if group.target is not analysis.target:
-        problems = group.target.problems()
+    if group.analysis is not analysis:
+        problems = list(group.analysis.problems)
+    elif group.target is not analysis.target:
+        problems = group.target.evidence().problems
     if design.degrees_of_freedom(rows) < design.degrees_of_freedom():
         problems += few_clusters(count_clusters(design, rows), analysis.sample.roles)
     return [Remark(f"In the {where}: {k}", f"In a subgroup: {k.public}") for k in problems]
@@ -206,14 +257,13 @@ def _why_unknown(analysis: Analysis, rows: Array, is_refitted: bool) -> str:
         return "none of its recorded events was read"
     if design.cluster is not None and (count := count_clusters(design, rows)) < MIN_CLUSTERS:
         return f"only {count} clusters have validated rows in it, and {MIN_CLUSTERS} are needed"
-    return analysis.target.why_unknown(rows)
+    return analysis.target.why_unknown(rows) if isinstance(analysis.target, Survival) else ""
 
 
 @dataclass(frozen=True)
 class Quantity:
     """With two ``sides``, it is the first less the second, or their ratio."""
 
-    title: str
     sides: list[tuple[Group, Estimand]]
     is_ratio: bool = False
 
@@ -223,17 +273,20 @@ class Quantity:
 
     def effect(self, method: str, level: float) -> Effect:
         effects = self._each(method, level)
-        if len(effects) == 1:
-            return replace(effects[0], title=self.title)
-        first = self.sides[0][1]
+        (group, first), *others = self.sides
+        if not others:
+            versus = first.parts[1].arm if first.parts else None
+            return replace(effects[0], group=group.label, versus=versus)
+        return replace(self._compared(effects), group=group.label, versus=others[0][0].label)
+
+    def _compared(self, effects: list[Effect]) -> Effect:
+        first, method, level = self.sides[0][1], effects[0].method, effects[0].level
         name = "ratio" if self.is_ratio else "difference"
-        compared = Estimand(
-            name, self.title, first.value, arm=first.arm, is_ratio=self.is_ratio, has_null=True
-        )
+        compared = Estimand(name, first.value, arm=first.arm, is_ratio=self.is_ratio, has_null=True)
         values, se = np.array([(each.estimate, each.se) for each in effects]).T
         if np.isnan(values + se).any() or (self.is_ratio and values.min() <= 0):
             return wald_effect(compared, method, np.nan, np.nan, level)
-        covariance, slopes = joint_covariance(self.sides, method, se), self.slopes(values)
+        covariance, slopes = _joint_covariance(self.sides, method, se), self.slopes(values)
         gap = float(np.subtract(*(np.log(values) if self.is_ratio else values)))
         spread = float(np.sqrt(max(slopes @ covariance @ slopes, 0)))
         effect = wald_effect(compared, method, gap, spread, level)

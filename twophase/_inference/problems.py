@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from twophase._core.learning import is_papers_eem
+from twophase._core.target import all_estimands
 from twophase._core.variance import Estimate, observed_covariance
-from twophase._helpers import capitalised
-from twophase._inference.analysis import Analysis
+from twophase._helpers import capitalised, listed
+from twophase._inference.analysis import Analysis, why_unavailable
 from twophase._inference.effects import ROUNDING
 from twophase._input.design import effective_size
-from twophase._results.diagnostics import validated_rows
+from twophase._input.sample import arms_in_words
 from twophase._types import Array, Remark
 
 _BOUNDED_SHARE = 0.01
@@ -57,9 +58,10 @@ def _bounds(analysis: Analysis) -> list[Remark]:
     problems = []
     remedy = "" if analysis.settings.propensity_bound is None else "propensity_bound='auto', or "
     if n_propensity > _BOUNDED_SHARE * n_predicted:
+        floor = floor_in_words(analysis.predictions.floor, arms_in_words(sample.arm_labels))
         problem = (
             f"Poor overlap: {n_propensity:,} rows are almost sure of their arm, and their "
-            f"propensity was bounded at {analysis.predictions.floor}. The effect for "
+            f"propensity was bounded at {floor}. The effect for "
             "them is extrapolated, and intervals may be too narrow. "
             f"Consider {remedy}restricting the cohort to those who could be in either arm."
         )
@@ -80,6 +82,12 @@ def _bounds(analysis: Analysis) -> list[Remark]:
         )
         problems.append(Remark(f"{n_sampling:,} {fact}", f"Some {fact}"))
     return problems
+
+
+def floor_in_words(floor: tuple[float, ...], arms: list[str]) -> str:
+    if np.ptp(floor) == 0:
+        return f"{floor[0]:g} for each arm"
+    return listed(f"{value:.2g} for the {arm} arm" for value, arm in zip(floor, arms, strict=True))
 
 
 def _unsafe_eem(analysis: Analysis) -> list[Remark]:
@@ -118,7 +126,7 @@ def _disagreement(analysis: Analysis) -> list[Remark]:
 
 
 def _out_of_range(analysis: Analysis) -> list[Remark]:
-    estimands = analysis.target.all_estimands()
+    estimands = all_estimands(analysis.target)
 
     def is_out(means: Array) -> bool:
         if np.isnan(means).any():
@@ -130,7 +138,7 @@ def _out_of_range(analysis: Analysis) -> list[Remark]:
     affected = [method for method in analysis.methods if is_out(analysis.estimates[method].means)]
     if not affected:
         return []
-    tmle_helps = "tmle" not in affected and not analysis.target.why_unavailable("tmle")
+    tmle_helps = "tmle" not in affected and not why_unavailable(analysis.target, "tmle")
     advice = "; 'tmle' cannot overshoot the bounds" if tmle_helps else ""
     problem = (
         f"An estimated risk or share is outside (0, 1) for {affected}, so any ratios built on it "
@@ -146,7 +154,7 @@ def thin_evidence(analysis: Analysis) -> list[Remark]:
         checks = [_dominant_row]
     elif analysis.sample.is_complete:
         checks = [_uneven_weights, _dominant_row]
-    if analysis.target.has_bounded_scores:
+    if analysis.target.evidence().is_bounded:
         checks = [check for check in checks if check not in (_dominant_row, _long_tail)]
     return next(([problem] for check in checks if (problem := check(analysis))), [])
 
@@ -165,8 +173,8 @@ def _uneven_weights(analysis: Analysis) -> Remark | None:
 def _thin_arm(analysis: Analysis) -> Remark | None:
     if analysis.predictions.propensity is None:
         return None
-    arms, weights, propensity = validated_rows(analysis)
-    names = analysis.target.arm_words
+    arms, weights, propensity = analysis.validated_arms()
+    names = arms_in_words(analysis.sample.arm_labels)
     sizes = [
         effective_size((weights / g)[arm == 1]) for arm, g in zip(arms, propensity, strict=True)
     ]
@@ -185,10 +193,10 @@ def _thin_arm(analysis: Analysis) -> Remark | None:
 def _few_events(analysis: Analysis) -> Remark | None:
     target, least = analysis.target, _LEAST_EVENTS
     if _has_exact_limits(analysis):
-        if not any(estimand.has_null for estimand in target.all_estimands()):
+        if not any(estimand.has_null for estimand in all_estimands(target)):
             return None
         least = _LEAST_EVENTS_WITH_EXACT_LIMITS
-    for kind, count in target.count_events().items():
+    for kind, count in target.evidence().events.items():
         if 0 < count < least:  # none at all has its own warning
             return Remark(
                 f"Too few charts: {kind} number only {count} among the validated rows, and an "
@@ -218,7 +226,7 @@ def _dominant_row(analysis: Analysis) -> Remark | None:
 def _long_tail(analysis: Analysis) -> Remark | None:
     """In a comparison, the two sides' tails cancel."""
     lead, sample = analysis.estimates[analysis.lead_method], analysis.sample
-    compares = any(estimand.has_null for estimand in analysis.target.all_estimands())
+    compares = any(estimand.has_null for estimand in all_estimands(analysis.target))
     if compares or sample.arm_labels or sample.true.is_binary or not lead.scores:
         return None
     terms = _standardised(lead, analysis)[0][0]

@@ -11,7 +11,6 @@ from twophase._input.codes import code_error, third_codes
 from twophase._input.cohort import Cohort
 from twophase._input.sample import is_binary
 from twophase._input.values import Variable
-from twophase._report.voice import Voice
 from twophase._types import Array
 
 _USUAL_THRESHOLD = 0.5
@@ -27,10 +26,11 @@ class Screen:
     is_score: bool
     is_probability: bool
 
-    def words(self, voice: Voice) -> str:
+    def with_threshold(self, words: str) -> str:
+        """Add to the ``words`` for a score where it starts to flag."""
         if not self.is_score or self.threshold is None:
-            return voice.name(self.name)
-        return f"{voice.name(self.name)} (flagged from {self.threshold:g})"
+            return words
+        return f"{words} (flagged from {self.threshold:g})"
 
     def flag(self, score: Array) -> Array:
         """NaN for a gap. With no threshold, no row is flagged."""

@@ -14,7 +14,7 @@ from twophase._inference.analysis import Analysis
 from twophase._inference.effects import critical_value, measure
 from twophase._input.sample import arm_names, is_binary
 from twophase._report.voice import Voice
-from twophase._report.words import column_words
+from twophase._report.words import Words
 from twophase._targets.agreement import measure_of, two_by_two
 from twophase._types import Array
 
@@ -22,26 +22,24 @@ _WORDS = {"ppv": "positive predictive value", "npv": "negative predictive value"
 _COLUMNS = ["variable", "proxy", "group", "measure", "estimate", "ci_low", "ci_high", "count", "n"]
 
 
-def accuracy_table(
-    analysis: Analysis, level: float, is_in_words: bool
-) -> tuple[pd.DataFrame, bool]:
+def accuracy_table(words: Words, level: float, is_in_words: bool) -> tuple[pd.DataFrame, bool]:
     """The table, and whether it is whole. If it ``is_in_words``, labels stand for the keys."""
-    sample, known = analysis.sample, analysis.design.known
+    sample, known = words.sample, words.analysis.design.known
     groups = {"overall": np.ones(len(known), dtype=bool)}
-    arms = analysis.target.arm_words if is_in_words else arm_names(sample.arm_labels)
+    arms = words.arms if is_in_words else arm_names(sample.arm_labels)
     groups |= dict(zip(arms, sample.true.arms[:, known] == 1, strict=True))
-    words = column_words(analysis) if is_in_words else {}
-    weighted, rows = _Weighted(analysis, level), []
+    names = words.columns if is_in_words else {}
+    weighted, rows = _Weighted(words.analysis, level), []
     for name, label, proxy, pair in sample.proxy_pairs:
         true, recorded = pair
         measures = weighted.shares if is_binary(pair) else weighted.errors
         # Within an arm, the treatment has only one true value.
         for group in ["overall"] if name == sample.roles.treatment else groups:
             lines = measures(true, np.nan_to_num(recorded), groups[group] & ~np.isnan(recorded))
-            keys = [name, words.get(label, label), words.get(proxy, proxy), group]
-            rows += [[*keys, *line] for line in lines if _is_seen(analysis, line[0])]
+            keys = [name, names.get(label, label), names.get(proxy, proxy), group]
+            rows += [[*keys, *line] for line in lines if _is_seen(words.analysis, line[0])]
     table = pd.DataFrame(rows, columns=["source", *_COLUMNS]).astype({"count": "Int64", "n": int})
-    shown = _without_small_cells(table, analysis.target.voice)
+    shown = _without_small_cells(table, words.voice)
     return shown.drop(columns="source"), len(shown) == len(table)
 
 
@@ -72,7 +70,7 @@ def agreement_table(analysis: Analysis) -> pd.DataFrame:
 
 def _is_seen(analysis: Analysis, name: object) -> bool:
     """The others would claim that no event is missed."""
-    return not analysis.target.only_positives or name == "ppv"
+    return not analysis.target.evidence().only_positives or name == "ppv"
 
 
 def accuracy_for_print(table: pd.DataFrame) -> pd.DataFrame:

@@ -15,6 +15,7 @@ from twophase._input.roles import Roles
 from twophase._input.sample import is_binary
 from twophase._input.values import Variable
 from twophase._report.voice import HIDDEN, Voice
+from twophase._report.words import Words
 from twophase._types import Array
 
 _MOST_LEVELS = 20
@@ -94,18 +95,18 @@ def hidden_cells(levels: list[Array], groups: Groups, voice: Voice) -> Array:
     return hidden[groups.tiers].T
 
 
-def baseline_table(analysis: Analysis, arms: list[str]) -> pd.DataFrame:
+def baseline_table(words: Words, arms: list[str]) -> pd.DataFrame:
     """``arms`` heads their columns."""
-    roles = analysis.sample.roles
-    return _describe(analysis, arms, roles.covariates or [roles.outcome])
+    roles = words.sample.roles
+    return _describe(words, arms, roles.covariates or [roles.outcome])
 
 
-def report_tables(analysis: Analysis) -> dict[str, pd.DataFrame]:
+def report_tables(words: Words) -> dict[str, pd.DataFrame]:
     """The first table and that of the outcomes, by subject."""
-    arms = analysis.target.arm_words
-    tables = {"Characteristics": baseline_table(analysis, arms)}
-    if names := _outcome_names(analysis):
-        tables["Outcomes"] = _describe(analysis, arms, names)
+    arms = words.arms
+    tables = {"Characteristics": baseline_table(words, arms)}
+    if names := _outcome_names(words.analysis):
+        tables["Outcomes"] = _describe(words, arms, names)
     return tables
 
 
@@ -117,16 +118,19 @@ def _outcome_names(analysis: Analysis) -> list[Any]:
     return [name for name in names if name in analysis.columns.frame.columns]
 
 
-def _describe(analysis: Analysis, arms: list[str], names: list[Any]) -> pd.DataFrame:
-    sample, voice, groups = analysis.sample, analysis.target.voice, _groups(analysis, arms)
+def _describe(words: Words, arms: list[str], names: list[Any]) -> pd.DataFrame:
+    sample, voice, groups = words.sample, words.voice, _groups(words.analysis, arms)
     (is_hidden,) = hidden_cells([np.ones(len(sample), dtype=bool)], groups, voice)
     lines = [("n", _or_hidden([f"{rows.sum():,}" for rows in groups.rows], is_hidden))]
-    coded = analysis.cohort.unsure
+    coded = words.analysis.cohort.unsure
     for name in names:
         own = groups.only("validated") if name in sample.phase_two else groups
         if name in sample.roles.proxies.values() and name not in sample.roles.covariates:
             own = groups.only("cohort")  # or else it would give the agreement table's margins
-        cells, variable = _Cells(own, analysis.design.mass, voice), analysis.columns[name]
+        cells, variable = (
+            _Cells(own, words.analysis.design.mass, voice),
+            words.analysis.columns[name],
+        )
         lines += cells.lines(variable, name in coded or _is_category(variable, sample.roles))
     labels, texts = zip(*lines, strict=True)
     return pd.DataFrame(list(texts), list(labels), pd.MultiIndex.from_tuples(groups.headings))

@@ -17,15 +17,14 @@ from twophase._report.canvas import (
     width_of,
     wrapped,
 )
-from twophase._report.flow import count_flow
-from twophase._report.voice import HIDDEN, Voice
-from twophase._report.words import column_words
-from twophase._results.diagnostics import (
+from twophase._report.diagnostics import (
     balance_table,
     least_balanced,
     shown_propensity,
-    validated_rows,
 )
+from twophase._report.flow import count_flow
+from twophase._report.voice import HIDDEN, Voice
+from twophase._report.words import Words
 from twophase._types import Array, Axes
 
 _N_BINS = 40
@@ -72,15 +71,15 @@ def bias_bounds(table: pd.DataFrame, label: str, level: float, ax: Axes | None) 
     return ax
 
 
-def overlap(analysis: Analysis, ax: Axes | None) -> Axes:
-    arms, weight, propensity = validated_rows(analysis)
+def overlap(words: Words, ax: Axes | None) -> Axes:
+    arms, weight, propensity = words.analysis.validated_arms()
     is_ours = ax is None
     ax, propensity = axes_or_new(ax), shown_propensity(arms, propensity)
-    for rows, name in zip(arms == 1, analysis.target.arm_words, strict=True):
+    for rows, name in zip(arms == 1, words.arms, strict=True):
         share = weight[rows] / weight[rows].sum()
-        bars = _histogram(propensity[rows], share, 1.0, analysis.target.voice)
+        bars = _histogram(propensity[rows], share, 1.0, words.voice)
         ax.stairs(*bars, fill=True, alpha=0.55, label=name)
-    first = analysis.target.arm_words[0]
+    first = words.arms[0]
     what = f"the {first} arm" if len(arms) == 2 else "the row's own arm"
     ax.set(xlim=(0, 1), ylabel="Share of the arm")
     ax.set_xlabel(wrapped(f"Estimated probability of {what}", LONGEST_AXIS_LABEL), parse_math=False)
@@ -98,23 +97,23 @@ def _histogram(values: Array, weight: Array, top: float, voice: Voice) -> tuple[
     return np.add.reduceat(heights, kept[:-1]) / np.diff(kept), edges[kept]
 
 
-def weights(analysis: Analysis, ax: Axes | None) -> Axes:
-    _, weight, _ = validated_rows(analysis)
+def weights(words: Words, ax: Axes | None) -> Axes:
+    _, weight, _ = words.analysis.validated_arms()
     ax = axes_or_new(ax)
-    bars = _histogram(weight, np.ones(len(weight)), 1.05 * weight.max(), analysis.target.voice)
+    bars = _histogram(weight, np.ones(len(weight)), 1.05 * weight.max(), words.voice)
     ax.stairs(*bars, fill=True, color="0.4")
     ax.set(xlabel="Sampling weight: cohort rows that one stands for", ylabel="Validated rows")
-    shown = count_flow(analysis).shown(analysis.target.voice)["validated"]
+    shown = count_flow(words.analysis).shown(words.voice)["validated"]
     count = "The" if shown == HIDDEN else f"{len(weight):,}"
     ax.set_title(f"{count} validated rows count as {effective_size(weight):,.0f}")
     return ax
 
 
-def balance(analysis: Analysis, ax: Axes | None) -> Axes:
-    table, cut = least_balanced(balance_table(analysis))
-    words = column_words(analysis)
+def balance(words: Words, ax: Axes | None) -> Axes:
+    table, cut = least_balanced(balance_table(words))
+    names = words.columns
     table = table.sort_values("before", key=abs, ascending=False)
-    labels = [wrapped(words.get(key, key)) for key in table.index]
+    labels = [wrapped(names.get(key, key)) for key in table.index]
     heights = row_centres(labels)
     ax = axes_or_new(ax, 1.5 + LINE_INCHES * heights.max(initial=0), 4.8 + width_of(labels))
     ax.axvspan(-0.1, 0.1, color="0.92")

@@ -11,6 +11,7 @@ from twophase._inference.analysis import Analysis
 from twophase._input.reviewed import count_absent, has_status
 from twophase._report.canvas import axes_or_new
 from twophase._report.voice import HIDDEN, Voice
+from twophase._report.words import Words
 from twophase._types import Axes
 
 STEPS = ["cohort", "drawn", "lost", "ineligible", "pending", "validated"]
@@ -95,9 +96,9 @@ def count_flow(analysis: Analysis) -> Flow:
     )
 
 
-def flow_diagram(analysis: Analysis, ax: Axes | None, n_set_aside: int = 0) -> Axes:
+def flow_diagram(words: Words, ax: Axes | None, n_set_aside: int = 0) -> Axes:
     """``n_set_aside`` patients were kept out of the review, before the cohort was sampled."""
-    flow, voice = count_flow(analysis), analysis.target.voice
+    flow, voice = count_flow(words.analysis), words.voice
     shown = flow.shown(voice)
     names = {step: capitalised(flow.in_words(step)) for step in ("lost", "pending")}
     names["ineligible"] = "Found ineligible"
@@ -110,7 +111,7 @@ def flow_diagram(analysis: Analysis, ax: Axes | None, n_set_aside: int = 0) -> A
         ("Drawn for review", shown["drawn"], ""),
         ("Validated", shown["validated"], "\n".join(exits)),
     ]
-    if n_set_aside and not analysis.cohort.domain.is_part:
+    if n_set_aside and not words.analysis.cohort.domain.is_part:
         aside, assessed = f"{n_set_aside:,}", f"{flow.cohort + n_set_aside:,}"
         if voice.is_small(n_set_aside):
             aside = assessed = HIDDEN
@@ -120,8 +121,8 @@ def flow_diagram(analysis: Analysis, ax: Axes | None, n_set_aside: int = 0) -> A
     ax = axes_or_new(ax, _BOX_INCHES * len(steps))
     x, above = _LEFT if any(leaving for *_, leaving in steps) else 0.5, None
     heights = np.linspace(0.91, 0.09, len(steps))
-    for y, (words, count, leaving) in zip(heights, steps, strict=True):
-        box = _box(ax, x, y, f"{words}\nn = {count}")
+    for y, (step, count, leaving) in zip(heights, steps, strict=True):
+        box = _box(ax, x, y, f"{step}\nn = {count}")
         if above is not None:
             _arrow(ax, above, (0.5, 0), box, (0.5, 1))
         if leaving:

@@ -3,13 +3,17 @@
 import re
 from collections.abc import Iterable
 
-from twophase._core.fitter import learner_table
+from twophase._core.fitter import Fitted
+from twophase._core.learning import is_papers_eem
+from twophase._core.methods import METHODS
+from twophase._core.target import all_estimands
 from twophase._helpers import listed
 from twophase._inference.analysis import Analysis
 from twophase._report.flow import count_flow
 from twophase._report.review import ReviewRecord, describe_review
 from twophase._report.text import describe_sampling
 from twophase._report.voice import HIDDEN
+from twophase._report.words import Cite, Words
 from twophase._version import __version__
 
 _REFERENCES = {
@@ -40,9 +44,26 @@ _REFERENCES = {
         "Lin LI. A concordance correlation coefficient to evaluate reproducibility. Biometrics "
         "1989;45:255-268."
     ),
+    "Robins, Rotnitzky and Zhao 1994": (
+        "Robins JM, Rotnitzky A, Zhao LP. Estimation of regression coefficients when some "
+        "regressors are not always observed. J Am Stat Assoc 1994;89:846-866."
+    ),
+    "Rose and van der Laan 2011": (
+        "Rose S, van der Laan MJ. A targeted maximum likelihood estimator for two-stage designs. "
+        "Int J Biostat 2011;7:Article 17."
+    ),
+    "Rubin and van der Laan 2008": (
+        "Rubin DB, van der Laan MJ. Empirical efficiency maximization: improved locally efficient "
+        "covariate adjustment in randomized experiments and survival analysis. Int J Biostat "
+        "2008;4:Article 5."
+    ),
     "van der Laan, Polley and Hubbard 2007": (
         "van der Laan MJ, Polley EC, Hubbard AE. Super learner. Stat Appl Genet Mol Biol "
         "2007;6:Article 25."
+    ),
+    "Wilson 1927": (
+        "Wilson EB. Probable inference, the law of succession, and statistical inference. J Am "
+        "Stat Assoc 1927;22:209-212."
     ),
     "Woodruff 1952": (
         "Woodruff RS. Confidence intervals for medians and other position measures. J Am Stat "
@@ -50,26 +71,30 @@ _REFERENCES = {
     ),
 }
 
+_PAPER = "Barnatchez et al. 2025"
+_ON_RECORDS = ("outcome_imputation", "treatment_imputation", "projection")
+_EEM = "the one-step weighting estimator with empirical efficiency maximisation"
+# Each in words, with its sources.
 _METHODS = {
     "ensemble": (
-        "a variance-minimising average of the one-step imputation estimator and the weighting "
-        "estimator with empirical efficiency maximisation (Barnatchez et al. 2025)"
+        f"a variance-minimising average of the one-step imputation estimator and {_EEM}",
+        _PAPER,
     ),
-    "eem": (
-        "the one-step weighting estimator with empirical efficiency maximisation (Barnatchez et "
-        "al. 2025)"
+    "eem": (_EEM, _PAPER, "Rubin and van der Laan 2008"),
+    "onestep_imputation": ("the one-step imputation estimator", _PAPER),
+    "onestep_weighting": ("the one-step weighting estimator", _PAPER),
+    "tmle": ("targeted maximum likelihood", "Rose and van der Laan 2011", _PAPER),
+    "plugin_imputation": (
+        "the plug-in estimator from imputed values, which has no valid interval",
     ),
-    "onestep_imputation": "the one-step imputation estimator (Barnatchez et al. 2025)",
-    "onestep_weighting": "the one-step weighting estimator (Barnatchez et al. 2025)",
-    "tmle": "targeted maximum likelihood (Barnatchez et al. 2025)",
-    "plugin_imputation": "the plug-in estimator from imputed values, which has no valid interval",
-    "plugin_weighting": "the plug-in estimator from weighted fits, which has no valid interval",
-    "ipw": "inverse probability weighting of the validated rows",
+    "plugin_weighting": ("the plug-in estimator from weighted fits, which has no valid interval",),
+    "ipw": ("inverse probability weighting of the validated rows",),
     "raking": (
-        "generalised raking on predicted influence values (Breslow et al. 2009; Han, Shaw and "
-        "Lumley 2021)"
+        "generalised raking on predicted influence values",
+        "Breslow et al. 2009",
+        "Han, Shaw and Lumley 2021",
     ),
-    "naive": "the records alone, with no correction for their errors",
+    "naive": ("the records alone, with no correction for their errors",),
 }
 _LEARNERS = {
     "mean": "the mean",
@@ -84,29 +109,38 @@ _LEARNERS = {
 }
 
 
-def cited_in(text: str) -> list[str]:
-    return [reference for citation, reference in _REFERENCES.items() if citation in text]
+def describe_methods(
+    words: Words, method: str, review: ReviewRecord | None
+) -> tuple[list[str], list[str]]:
+    """Return paragraphs on the data, the estimator and the interval; and the works they cite."""
+    analysis, voice, cited = words.analysis, words.voice, set[str]()
 
+    def cite(*works: str) -> str:
+        cited.update(works)
+        return "; ".join(works)
 
-def methods_paragraphs(
-    analysis: Analysis, aim: str, level: float, review: ReviewRecord | None
-) -> list[str]:
-    """On the data, and on the analysis. ``aim`` says what was estimated."""
-    voice = analysis.target.voice
-    data = [f"We estimated {aim}.", *_data(analysis)]
+    data = [f"We estimated {words.aim()}.", *_data(words)]
     if review is not None:
         hides_drawn = count_flow(analysis).shown(voice)["drawn"] == HIDDEN
-        data += describe_review(review, voice, level, hides_drawn)
+        data += describe_review(review, voice, words.lookup.default_level, hides_drawn, cite)
     data += map(voice.as_prose, analysis.sample.notes)
+    if method == "ensemble" and "onestep_imputation" not in analysis.estimates:
+        method = "eem"
+    fitting = [
+        *_estimator(words, method, cite),
+        *_learners(words, method, cite),
+        *words.models(method, cite),
+    ]
     seed = analysis.settings.seed
-    fitting = [*_estimator(analysis), *_variance(analysis, level), *_assumptions(analysis)]
-    fitting.append(f"We used twophase {__version__} for Python, with random seed {seed}.")
-    return [" ".join(data), " ".join(fitting)]
+    interval = [*_interval(words, method, cite), *_assumptions(words, method)]
+    interval.append(f"We used twophase {__version__} for Python, with random seed {seed}.")
+    paragraphs = [" ".join(sentences) for sentences in (data, fitting, interval) if sentences]
+    return paragraphs, [reference for work, reference in _REFERENCES.items() if work in cited]
 
 
-def _data(analysis: Analysis) -> Iterable[str]:
-    sample, design, roles = analysis.sample, analysis.design, analysis.sample.roles
-    name = analysis.target.voice.name
+def _data(words: Words) -> Iterable[str]:
+    sample, design, roles = words.sample, words.analysis.design, words.sample.roles
+    name = words.voice.name
     if sample.phase_two:
         described = [
             name(k)
@@ -114,7 +148,7 @@ def _data(analysis: Analysis) -> Iterable[str]:
             for k in sample.phase_two
         ]
         yield f"True values of {listed(described)} were known only for a validation sample."
-    sampling = describe_sampling(analysis)
+    sampling = describe_sampling(words)
     yield sampling if sampling[0].isalpha() else f"In all, {sampling}"
     if design.prob is None and not sample.is_complete:
         yield "The probabilities of selection were predicted from the records by a super learner."
@@ -126,13 +160,85 @@ def _data(analysis: Analysis) -> Iterable[str]:
         yield f"Rows were weighted to the population by {name(roles.survey_weight)}."
 
 
-def _assumptions(analysis: Analysis) -> Iterable[str]:
-    if not analysis.sample.is_complete and analysis.lead_method != "naive":
+def _estimator(words: Words, method: str, cite: Cite) -> Iterable[str]:
+    if words.sample.is_complete and method not in (
+        "tmle",
+        "naive",
+        "plugin_imputation",
+        "plugin_weighting",
+    ):
+        if words.sample.arm_labels:
+            source = cite("Robins, Rotnitzky and Zhao 1994")
+            yield f"The estimator was augmented inverse probability weighting ({source})."
+        return
+    name, *works = _METHODS[method]
+    source = f" ({cite(*works)})" if works else ""
+    weight = f", with weight {words.analysis.ensemble_weight:.2f} on the former"
+    yield f"The estimate came from {name}{source}{weight if method == 'ensemble' else ''}."
+    if departures := list(_departures(words.analysis, method)):
+        yield f"We departed from {cite(_PAPER)} as follows. {' '.join(departures)}"
+
+
+def _departures(analysis: Analysis, method: str) -> Iterable[str]:
+    """Say where this estimator is not the one in the paper."""
+    settings, parts = analysis.settings, _parts(method)
+    if method == "ensemble":
+        yield "One weight served all arms, and was chosen for their contrasts."
+    if method == "tmle":
         yield (
-            "We assumed that the validated values are correct, and that selection for review "
-            "depended only on what was recorded for everyone."
+            "The outcome model was shifted by a constant on the logit scale, and the probabilities "
+            "of selection were moved only if that left the influence equation unsolved."
         )
-    yield from analysis.target.assumptions()
+    if analysis.sample.is_complete or method == "raking":
+        return
+    if "onestep_imputation" in parts and settings.imputation_fit == "weighted":
+        yield (
+            "The imputed outcome was regressed on the covariates with the imputed probability of "
+            "treatment as a weight, and not as a ratio of two regressions."
+        )
+    kinds = {METHODS[part].projection for part in parts} - {None}
+    if analysis.target.has_final_guess and kinds:
+        yield "The projection on the records was computed from the imputation model."
+    elif kinds and not ("eem" in kinds and is_papers_eem(analysis.target, settings)):
+        if "eem" in kinds:
+            yield "The efficiency-maximising projection was fitted on the validated rows alone."
+        if settings.project_residual:
+            yield "The projection on the records began from what the imputation models predict."
+
+
+def _parts(method: str) -> list[str]:
+    return ["onestep_imputation", "eem"] if method == "ensemble" else [method]
+
+
+def _models_of(analysis: Analysis, method: str) -> list[Fitted]:
+    """Leave out the kinds of model that only other methods read."""
+    parts = [METHODS[part] for part in _parts(method)]
+    idle = {"sampling", "eligibility"} if method == "naive" else set()
+    if not any(part.projection or part.approach == "imputation" for part in parts):
+        idle |= {*_ON_RECORDS}
+    return [fitted for fitted in analysis.log if fitted.library not in idle]
+
+
+def _learners(words: Words, method: str, cite: Cite) -> Iterable[str]:
+    """Name each library, and the models that it fitted if there are several."""
+    models, served = _models_of(words.analysis, method), dict[str, list[str]]()
+    for kind in sorted({fitted.library for fitted in models}):
+        own = [k for m in models if m.library == kind for k in m.learners if k not in m.failures]
+        if own:
+            library = listed(dict.fromkeys(map(_learner_in_words, own)))
+            served.setdefault(library, []).append(kind.replace("_", " "))
+    if not served:
+        return
+    source = cite("van der Laan, Polley and Hubbard 2007")
+    start = f"Working models were fitted by a super learner ({source})"
+    if len(served) == 1:
+        yield f"{start} of {next(iter(served))}."
+    else:
+        yield f"{start}."
+        yield from (f"The {listed(kinds)} models drew on {k}." for k, kinds in served.items())
+    if relaxed := sorted({m.library for m in models} & {*words.analysis.settings.relaxed}):
+        kinds = listed(kind.replace("_", " ") for kind in relaxed)
+        yield f"The {kinds} models were then recalibrated, to undo their shrinkage."
 
 
 def _learner_in_words(name: str) -> str:
@@ -141,25 +247,9 @@ def _learner_in_words(name: str) -> str:
     return _LEARNERS.get(kind, kind.replace("_", " "))
 
 
-def _estimator(analysis: Analysis) -> Iterable[str]:
-    sample, method = analysis.sample, analysis.lead_method
-    is_plain = sample.is_complete and not method.startswith(("plugin", "tmle", "naive"))
-    if method == "ensemble" and "onestep_imputation" not in analysis.estimates:
-        method = "eem"
-    if not is_plain:
-        weight = f", with weight {analysis.ensemble_weight:.2f} on the former"
-        yield f"The estimate came from {_METHODS[method]}{weight if method == 'ensemble' else ''}."
-    yield from analysis.target.describe_models(analysis.predictions, is_plain)
-    if learners := list(learner_table(analysis.log).query("failure == ''")["learner"].unique()):
-        yield (
-            "Working models were fitted by a super learner (van der Laan, Polley and Hubbard "
-            f"2007) of {listed(dict.fromkeys(map(_learner_in_words, learners)))}."
-        )
-
-
-def _variance(analysis: Analysis, level: float) -> Iterable[str]:
-    settings, design = analysis.settings, analysis.design
-    estimate = analysis.estimates[analysis.lead_method]
+def _interval(words: Words, method: str, cite: Cite) -> Iterable[str]:
+    analysis, settings, design = words.analysis, words.analysis.settings, words.analysis.design
+    estimate, has_models = analysis.estimates[method], bool(_models_of(analysis, method))
     if not estimate.scores:
         return
     folds = f"{settings.n_folds} folds"
@@ -169,22 +259,34 @@ def _variance(analysis: Analysis, level: float) -> Iterable[str]:
         "variance": f"influence values that were cross-fitted in {folds}",
         "full": f"influence values; they and the estimate were cross-fitted in {folds}",
         "none": "influence values, without cross-fitting",
-    }[settings.cross_fit if analysis.log else "none"]
+    }[settings.cross_fit if has_models else "none"]
+    level = words.lookup.default_level
     yield f"Standard errors and {100 * level:g}% confidence intervals came from {fitting}."
     if estimate.implied is not None:
         yield "That variance was blended with the one that the working models imply for every row."
-        if estimate.answers is not None:
-            yield (
-                "Intervals were widened to hold the exact binomial limits of each group of like "
-                "records (Clopper and Pearson 1934)."
-            )
-    if design.has_unequal_weights and settings.cross_fit == "variance" and analysis.log:
+    if not estimate.is_wald and any(each.is_risk for each in all_estimands(analysis.target)):
+        yield f"A risk or a share had a score interval ({cite('Wilson 1927')})."
+    if estimate.implied is not None and estimate.answers is not None:
+        yield (
+            "Intervals were widened to hold the exact binomial limits of each group of like "
+            f"records ({cite('Clopper and Pearson 1934')})."
+        )
+    if design.has_unequal_weights and settings.cross_fit == "variance" and has_models:
         added = "" if estimate.implied is None else ", whose squared distance joined the variance"
         yield f"The estimate was the mean of the full-sample and cross-fitted ones{added}."
     if design.cluster is not None:
         yield (
             f"The variance allowed for {design.cluster.max() + 1:,} clusters of "
-            f"{analysis.target.voice.name(analysis.sample.roles.cluster)}."
+            f"{words.voice.name(analysis.sample.roles.cluster)}."
         )
     if design.survey_strata is not None:
         yield f"The variance allowed for {design.survey_strata.max() + 1:,} survey strata."
+
+
+def _assumptions(words: Words, method: str) -> Iterable[str]:
+    if not words.sample.is_complete and method != "naive":
+        yield (
+            "We assumed that the validated values are correct, and that selection for review "
+            "depended only on what was recorded for everyone."
+        )
+    yield from words.assumptions()

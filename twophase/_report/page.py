@@ -3,6 +3,8 @@
 import base64
 import io
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from html import escape
 from itertools import count
 from pathlib import Path
@@ -16,7 +18,12 @@ from twophase._helpers import listed
 from twophase._inference.analysis import Analysis
 from twophase._report.agreement import accuracy_for_print, accuracy_table
 from twophase._report.baseline import report_tables
+from twophase._report.flow import flow_diagram
+from twophase._report.methods import describe_methods
+from twophase._report.review import ReviewRecord
 from twophase._report.voice import HIDDEN
+from twophase._report.words import Figures, Words
+from twophase._types import Remark
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; max-width: 56rem; margin: 2rem auto;
@@ -46,15 +53,12 @@ _MOST_COLUMNS = 6
 
 
 def write_report(
-    path: Any,
-    title: str,
-    sections: dict[str, list[Block]],
-    figures: dict[str, dict[str, Callable[[], Any]]],
+    path: Any, words: Words, warnings: list[Remark], review: ReviewRecord | None
 ) -> None:
-    """``figures`` has, for some sections, a function that draws each plot, by its caption."""
     file = file_to_write(path)
     if has_content(file) and not _is_report(file):
         raise ValueError(f"{path} exists, and is not a report. Choose another path, or delete it.")
+    title, (sections, figures) = words.report_title(), _sections(words, warnings, review)
     body, tables, pictures = [f"<h1>{escape(title)}</h1>"], count(1), count(1)
     for heading, blocks in sections.items():
         images = "".join(_image(next(pictures), *pair) for pair in figures.get(heading, {}).items())
@@ -77,6 +81,47 @@ def write_report(
     replace_file(file, "\n".join(page).encode())
 
 
+def _sections(
+    words: Words, warnings: list[Remark], review: ReviewRecord | None
+) -> tuple[dict[str, list[Block]], Figures]:
+    answer, figures = _safe_answer(words)
+    sections: dict[str, list[Block]] = {"Answer": answer}
+    sections["Warnings"] = [*dict.fromkeys(map(words.voice.retell, warnings))] or ["None."]
+    sections["Patients"] = _patients(words)
+    if not words.sample.is_complete:
+        n_set_aside = 0 if review is None else sum(review._set_aside().values())
+        draw = partial(flow_diagram, words, None, n_set_aside)
+        figures["Patients"] = {"From the cohort to the validated rows.": draw}
+    if words.analysis.sampling is not None and (records := _records(words)):
+        sections["Records"] = records
+    sections |= {heading: [] for heading in figures if heading not in sections}
+    paragraphs, references = describe_methods(words, words.analysis.lead_method, review)
+    sections["Methods"] = [*paragraphs]
+    if references:
+        sections["References"] = [*references]
+    return sections, figures
+
+
+def _safe_answer(words: Words) -> tuple[list[Block], Figures]:
+    """An estimate that nothing corrects is a count, over a total that the report states."""
+    sample, voice, lead = words.sample, words.voice, words.analysis.lead_method
+    why = f"would give away a count of fewer than {voice.min_cell} patients."
+    if words.is_counted(lead):
+        n_rejected = (
+            0 if sample.assumed is None else (sample.true.outcome[sample.charts] == 0).sum()
+        )
+        if words.shows_a_small_count(lead) or voice.is_small(n_rejected):
+            checks = {k: v for k, v in words.figures().items() if k != "Answer"}
+            return [f"The estimates are left out, since they {why}"], checks
+    if not (words.has_naive and words.is_counted("naive") and words.shows_a_small_count("naive")):
+        return words.answer(), words.figures()
+    words = replace(words, hides_naive=True)
+    return [
+        *words.answer(),
+        f"The uncorrected estimates are left out, since they {why}",
+    ], words.figures()
+
+
 def _is_report(file: Path) -> bool:
     with file.open("rb") as page:
         start = page.read(500)
@@ -94,11 +139,11 @@ def _image(number: int, description: str, draw: Callable[[], Any]) -> str:
     return f"<figure>{image}{caption}</figure>"
 
 
-def patients_section(analysis: Analysis) -> list[Block]:
+def _patients(words: Words) -> list[Block]:
     blocks: list[Block] = []
-    for subject, table in report_tables(analysis).items():
-        blocks += _fitted_to_a_page(subject, table, analysis)
-    if (min_cell := analysis.target.voice.min_cell) > 1:
+    for subject, table in report_tables(words).items():
+        blocks += _fitted_to_a_page(subject, table, words.analysis)
+    if (min_cell := words.voice.min_cell) > 1:
         blocks.append(
             f'Throughout, "{HIDDEN}" stands for a count of fewer than {min_cell} patients, or for '
             "a number that would give one away."
@@ -106,8 +151,8 @@ def patients_section(analysis: Analysis) -> list[Block]:
     return blocks
 
 
-def records_section(analysis: Analysis, level: float) -> list[Block]:
-    table, is_whole = accuracy_table(analysis, level, is_in_words=True)
+def _records(words: Words) -> list[Block]:
+    table, is_whole = accuracy_table(words, words.lookup.default_level, is_in_words=True)
     blocks: list[Block] = []
     if len(table):
         caption = "Agreement of the records with the validated values, weighted to the cohort."

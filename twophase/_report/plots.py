@@ -1,15 +1,12 @@
 """The estimates in pictures. Each plot takes matplotlib axes, or makes them, and returns them."""
 
-from dataclasses import replace
 from itertools import cycle
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from twophase._core.target import Estimand
 from twophase._helpers import as_list, capitalised, check_choice
-from twophase._inference.analysis import Analysis
 from twophase._inference.effects import Effect, decimals
 from twophase._report.canvas import (
     LINE_INCHES,
@@ -21,7 +18,8 @@ from twophase._report.canvas import (
     width_of,
     wrapped,
 )
-from twophase._report.text import METHOD_LABELS, with_interval
+from twophase._report.text import with_interval
+from twophase._report.words import METHOD_NAMES, Words
 from twophase._types import Axes
 
 _PLOT_INCHES = 3.6
@@ -40,10 +38,15 @@ _FIRST_LINE, _LINE = 42, 13  # points below the axis
 
 
 def forest(
-    effects: list[Effect], label: str, is_log: bool, ax: Axes | None, has_null: bool = True
+    effects: list[Effect],
+    label: str,
+    is_log: bool,
+    ax: Axes | None,
+    has_null: bool = True,
+    method_names: dict[str, str] = METHOD_NAMES,
 ) -> Axes:
     """A block of rows for each title, with the numbers in a column at the right."""
-    rows, places = _rows(effects), decimals(effects, is_report=True, is_ratio=is_log)
+    rows, places = _rows(effects, method_names), decimals(effects, is_report=True, is_ratio=is_log)
     labels = [wrapped(text) for text, _ in rows]
     numbers = ["" if effect is None else with_interval(effect, places) for _, effect in rows]
     centres, width = row_centres(labels), width_of(labels) + _PLOT_INCHES + width_of(numbers)
@@ -72,7 +75,7 @@ def forest(
     return ax
 
 
-def _rows(effects: list[Effect]) -> list[tuple[str, Effect | None]]:
+def _rows(effects: list[Effect], method_names: dict[str, str]) -> list[tuple[str, Effect | None]]:
     """The label of each. A heading has no effect."""
     if len({effect.method for effect in effects}) == 1 and len(effects) > 1:
         return [(effect.title, effect) for effect in effects]
@@ -81,7 +84,7 @@ def _rows(effects: list[Effect]) -> list[tuple[str, Effect | None]]:
     for k, effect in enumerate(effects):
         if has_headings and (k == 0 or effect.title != effects[k - 1].title):
             rows.append((effect.title, None))
-        rows.append((METHOD_LABELS[effect.method], effect))
+        rows.append((method_names[effect.method], effect))
     return rows
 
 
@@ -122,25 +125,9 @@ def unused_arguments(
     ]
 
 
-def effects_forest(rows: list[tuple[Estimand, Effect]], axis_label: str, ax: Axes | None) -> Axes:
-    """``axis_label`` serves if the estimands all have one name."""
-    estimands, effects = [estimand for estimand, _ in rows], [effect for _, effect in rows]
-    is_ratio = estimands[0].is_ratio
-    if any(estimand.is_ratio != is_ratio for estimand in estimands):
-        raise ValueError("Ratios need a log axis, so plot them apart from other estimands.")
-    if len({estimand.name for estimand in estimands}) == 1:
-        effects = [replace(effect, title=own.detail or own.title) for own, effect in rows]
-    else:
-        axis_label = "Ratio" if is_ratio else "Estimate"
-    has_null = any(estimand.has_null for estimand in estimands)
-    return forest(effects, axis_label, is_ratio, ax, has_null)
-
-
-def risk_curves(
-    analysis: Analysis, tables: dict[str, pd.DataFrame], level: float, ax: Axes | None
-) -> Axes:
+def risk_curves(words: Words, tables: dict[str, pd.DataFrame], ax: Axes | None) -> Axes:
     """The first table is shaded, and the others are dashed beside it."""
-    arms, lead = analysis.target.arm_words, next(iter(tables))
+    arms, lead = words.arms, next(iter(tables))
     is_ours, names = ax is None, [wrapped(name) for name in arms]
     n_lines = sum(name.count("\n") + 1 for name in names)
     ax = axes_or_new(ax, 4.1 + LINE_INCHES * n_lines, 5.6 + width_of(names))
@@ -153,20 +140,20 @@ def risk_curves(
                 edges = rows[limits].T.to_numpy()
                 ax.fill_between(rows["time"], *edges, color=f"C{k}", alpha=0.15, lw=0)
     for method, style in zip(tables, cycle(_STYLES)) if len(tables) > 1 else ():
-        ax.plot([], [], style, color="0.3", label=METHOD_LABELS[method])
+        ax.plot([], [], style, color="0.3", label=words.method_names[method])
     shading = "simultaneous band" if limits[0] == "band_low" else "pointwise interval"
-    time, voice = analysis.sample.roles.time, analysis.target.voice
+    time, voice = words.sample.roles.time, words.voice
     ax.set_xlabel(capitalised(voice.labels.get(time, f"Time ({time})")), parse_math=False)
-    ax.set_ylabel(f"Risk, with {100 * level:g}% {shading}")
+    ax.set_ylabel(f"Risk, with {100 * words.lookup.default_level:g}% {shading}")
     ax.set(xlim=(0, tables[lead]["time"].max()), ylim=(0, None))
     legend_above(ax, 2 if width_of(names) < 1.7 else 1, is_ours)
-    _numbers_at_risk(analysis, lead == "naive", ax)
+    _numbers_at_risk(words, lead == "naive", ax)
     return ax
 
 
-def _numbers_at_risk(analysis: Analysis, is_naive: bool, ax: Axes) -> None:
+def _numbers_at_risk(words: Words, is_naive: bool, ax: Axes) -> None:
     """Exact numbers would show how few left between two times, so a report rounds them."""
-    sample, step = analysis.sample, analysis.target.voice.min_cell
+    sample, step = words.sample, words.voice.min_cell
     seen = sample.variables(recorded=is_naive)
     rows, heading = (seen.is_seen, "Records") if is_naive else (sample.validated, "Validated rows")
     heading = f"{'Number' if sample.is_complete else heading} at risk"
@@ -191,7 +178,7 @@ def _numbers_at_risk(analysis: Analysis, is_naive: bool, ax: Axes) -> None:
         heading += f", rounded up to a multiple of {step}"
     write(heading, 0, 0, -12, "left")
     line = 1
-    for name, arm in zip(map(wrapped, analysis.target.arm_words), seen.arms, strict=True):
+    for name, arm in zip(map(wrapped, words.arms), seen.arms, strict=True):
         assert seen.time is not None
         write(name, 0, line, -22, "right")
         for tick in ticks:

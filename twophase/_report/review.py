@@ -10,6 +10,7 @@ from twophase._helpers import listed
 from twophase._inference.analysis import Analysis
 from twophase._report.flow import count_flow
 from twophase._report.voice import HIDDEN, Voice
+from twophase._report.words import Cite
 
 
 class ReviewRecord(Protocol):
@@ -44,7 +45,7 @@ def check_review(review: ReviewRecord | None, analysis: Analysis) -> list[str]:
 
 
 def describe_review(
-    review: ReviewRecord, voice: Voice, level: float, hides_drawn: bool
+    review: ReviewRecord, voice: Voice, level: float, hides_drawn: bool, cite: Cite
 ) -> Iterator[str]:
     """With ``hides_drawn``, the waves' sizes would give a hidden total away."""
     yield from _set_aside(review._set_aside(), voice)
@@ -58,7 +59,7 @@ def describe_review(
                 f"The review had {len(sizes)} waves{of}. Each patient's probability of selection "
                 "allowed for all of them."
             )
-    yield from _double_reading(review.agreement(level=level), voice, level)
+    yield from _double_reading(review.agreement(level=level), voice, level, cite)
     if review.history()["kind"].eq("ruling").any():
         which = "Some disagreements" if len(review.disagreements()) else "Disagreements"
         yield f"{which} were settled by adjudication."
@@ -77,7 +78,7 @@ def _set_aside(counts: dict[str, int], voice: Voice) -> Iterator[str]:
     )
 
 
-def _double_reading(table: pd.DataFrame, voice: Voice, level: float) -> Iterator[str]:
+def _double_reading(table: pd.DataFrame, voice: Voice, level: float, cite: Cite) -> Iterator[str]:
     rows = table.reset_index().query("n > 0").to_dict("records")
     if not rows:
         yield "No chart was read by two reviewers."
@@ -97,5 +98,6 @@ def _double_reading(table: pd.DataFrame, voice: Voice, level: float) -> Iterator
             name, source = ("kappa", "Cohen 1960") if is_kappa else ("concordance", "Lin 1989")
             yield (
                 f"{start} and agreed on {row['agreement']:.0%} ({name} {row['kappa']:.2f}, "
-                f"{100 * level:g}% interval {row['ci_low']:.2f} to {row['ci_high']:.2f}; {source})."
+                f"{100 * level:g}% interval {row['ci_low']:.2f} to {row['ci_high']:.2f}; "
+                f"{cite(source)})."
             )

@@ -5,23 +5,11 @@ import pandas as pd
 
 from twophase._display import p_value_in_print
 from twophase._helpers import listed
-from twophase._inference.analysis import Analysis
 from twophase._inference.effects import Effect, rounded
 from twophase._report.flow import count_flow
-from twophase._report.voice import HIDDEN, Voice
+from twophase._report.voice import HIDDEN
+from twophase._report.words import Words
 
-METHOD_LABELS = {
-    "ensemble": "Corrected",
-    "naive": "Uncorrected",
-    "onestep_imputation": "One step, by imputation",
-    "onestep_weighting": "One step, by weighting",
-    "eem": "Efficiency maximisation",
-    "tmle": "Targeted likelihood",
-    "plugin_imputation": "Plug-in, by imputation",
-    "plugin_weighting": "Plug-in, by weighting",
-    "ipw": "Inverse probability weighting",
-    "raking": "Corrected by raking",
-}
 _CROSS_FITTING = {
     "variance": "Standard errors are cross-fitted.",
     "full": "Estimates and standard errors are cross-fitted.",
@@ -29,20 +17,9 @@ _CROSS_FITTING = {
 }
 
 
-def how_corrected(method: str, voice: Voice) -> str:
-    """A report leaves the estimator to its methods."""
-    if method == "naive":
-        return "uncorrected"
-    return "corrected" if voice.is_report else f"corrected by {method}"
-
-
-def with_method(words: str, method: str, voice: Voice) -> str:
-    return words if voice.is_report else f"{words} ({method})"
-
-
-def describe_analysis(analysis: Analysis) -> str:
-    sample, design, voice = analysis.sample, analysis.design, analysis.target.voice
-    sentences = [describe_sampling(analysis), _CROSS_FITTING[analysis.settings.cross_fit]]
+def describe_analysis(words: Words) -> str:
+    sample, design, voice = words.sample, words.analysis.design, words.voice
+    sentences = [describe_sampling(words), _CROSS_FITTING[words.analysis.settings.cross_fit]]
     if design.cluster is not None:
         sentences.append(f"They allow for {design.cluster.max() + 1:,} clusters.")
     if design.survey_strata is not None:
@@ -50,17 +27,17 @@ def describe_analysis(analysis: Analysis) -> str:
     if design.weight is not None:
         weight = voice.name(sample.roles.survey_weight)
         sentences.append(f"Rows are weighted to the population by {weight}.")
-    if "ensemble" in analysis.methods and not sample.covariates_always_seen:
+    if "ensemble" in words.analysis.methods and not sample.covariates_always_seen:
         sentences.append("A covariate is measured in phase two only, so the ensemble is EEM alone.")
     notes = map(voice.as_prose, sample.notes) if voice.is_report else sample.notes
     return " ".join([*sentences, *notes])
 
 
-def describe_sampling(analysis: Analysis) -> str:
-    sample, design, flow = analysis.sample, analysis.design, count_flow(analysis)
+def describe_sampling(words: Words) -> str:
+    sample, design, flow = words.sample, words.analysis.design, count_flow(words.analysis)
     shown = {
         step: f"[{HIDDEN}]" if text == HIDDEN else text
-        for step, text in flow.shown(analysis.target.voice).items()
+        for step, text in flow.shown(words.voice).items()
     }
     rows = "rows" if sample.assumed is None else "recorded events"
     read = "validated" if sample.ineligible is None else "read"
@@ -71,7 +48,7 @@ def describe_sampling(analysis: Analysis) -> str:
     total = shown["cohort"] if HIDDEN in shown["cohort"] else f"{n_rows:,}"
     if design.prob is None:
         source = "estimated"
-    elif analysis.settings.refine_sampling:
+    elif words.analysis.settings.refine_sampling:
         source = "refined"
     if flow.drawn == flow.validated + flow.ineligible and design.drawn is None:
         share = "" if HIDDEN in shown["read"] + total else f" ({flow.drawn / n_rows:.1%})"

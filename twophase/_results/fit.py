@@ -1,36 +1,30 @@
 """The result of an analysis."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
 from datetime import timedelta
-from functools import partial
-from typing import Any, Literal, cast
+from typing import Literal, cast
 
 import numpy as np
 import pandas as pd
 
-from twophase._core.target import Estimand
-from twophase._display import Block, Caption
 from twophase._helpers import as_list, check_choice, warn
 from twophase._inference.analysis import Analysis
-from twophase._inference.curves import Curves, fit_curves
-from twophase._inference.effects import NUMBERS, Effect, JointTest, tabulate, wald_test
+from twophase._inference.curves import ArmLookup
+from twophase._inference.effects import NUMBERS, Effect, JointTest, tabulate
+from twophase._inference.sensitivity import Question, Scenarios
 from twophase._report import check_plots as plots
+from twophase._report.arms import ArmWords, Subgroups, SurvivalWords, compare_subgroups
+from twophase._report.diagnostics import Diagnostics, diagnose
 from twophase._report.flow import flow_diagram
-from twophase._report.plots import effects_forest, risk_curves, unused_arguments
-from twophase._report.text import describe_analysis, effect_table, with_method
-from twophase._results.base import Figures, Results
-from twophase._results.confounding import confounding
-from twophase._results.diagnostics import Diagnostics, diagnose
-from twophase._results.sensitivity import (
-    Question,
-    Scenarios,
+from twophase._report.plots import unused_arguments
+from twophase._report.sensitivity import (
     Sensitivity,
+    confounding,
     lost_charts,
     missed_events,
     reviewer_error,
 )
-from twophase._results.subgroups import Subgroups, compare_subgroups
+from twophase._results.base import Results
 from twophase._targets.arms import CONTRASTS, Arms
 from twophase._threads import gathering_warnings
 from twophase._types import Axes, EffectMethod, EffectName, Label, Labels, Name, Names
@@ -42,14 +36,9 @@ _SENSITIVITIES: dict[str, tuple[Callable[..., Sensitivity], list[str]]] = {
     "reviewer_error": (reviewer_error, ["sensitivity", "specificity"]),
     "missed_events": (missed_events, ["sensitivity"]),
 }
-_CAPTIONS = {
-    "overlap": "The propensity scores of the validated rows in each arm, weighted to the cohort.",
-    "balance": "Differences between the arms, before and after weighting by the propensity score.",
-    "weights": "The sampling weights of the validated rows.",
-}
 
 
-class Fit(Results[Arms]):
+class Fit(Results[ArmWords]):
     """The result of `estimate`. Print it for the answer.
 
     It holds a copy of the whole frame. Its pickle has the index and the named columns alone.
@@ -65,8 +54,7 @@ class Fit(Results[Arms]):
     n_ineligible : int
         Charts that were read, and showed that the patient does not belong in the study.
     n_lost : int
-        Charts that were drawn but cannot be used, pending ones and those of patients who withdrew
-        included. `flow` tells them apart.
+        Charts that were drawn but cannot be used, as in `flow`. Pending ones are not among them.
     cross_fit : str
         The cross-fitting mode that was used.
     ensemble_weight : float
@@ -78,8 +66,10 @@ class Fit(Results[Arms]):
     """
 
     def __init__(self, analysis: Analysis[Arms], level: float) -> None:
-        super().__init__(analysis, level)
-        self._curves: dict[tuple[str, tuple[float, ...]], Curves] = {}
+        self._lookup = ArmLookup(analysis, level)
+        super().__init__(
+            (ArmWords if analysis.sample.roles.time is None else SurvivalWords)(self._lookup)
+        )
         self.arms = list(analysis.sample.arm_labels)
         self.ensemble_weight = analysis.ensemble_weight
 
@@ -107,7 +97,7 @@ class Fit(Results[Arms]):
         -------
         Effect
         """
-        return self._effect(self._estimand(estimand, arm), method, level)
+        return self._words.effect(self._lookup.estimand(estimand, arm), method, level)
 
     def joint_test(self, method: EffectMethod | None = None) -> JointTest:
         """Test that every arm has the same mean.
@@ -121,11 +111,7 @@ class Fit(Results[Arms]):
         -------
         JointTest
         """
-        estimate, contrasts = self._method(method, with_scores=True)[1], self._target.contrasts
-        covariance = estimate.covariance(contrasts, pooled=True)
-        first = slice(len(self.arms) - 1)  # the first arm against each of the others
-        gaps = contrasts[first] @ estimate.means
-        return wald_test(gaps, covariance[first, first], estimate.design.degrees_of_freedom())
+        return self._lookup.joint_test(method)
 
     def summary(self, *, level: float | None = None) -> pd.DataFrame:
         """Tabulate every method and estimand.
@@ -142,7 +128,9 @@ class Fit(Results[Arms]):
             ``p_value``, and ``arm`` if there are several.
             The ``se`` of a ratio is that of its logarithm.
         """
-        effects = [effect for method in self.methods for effect in self._effects(method, level)]
+        effects = [
+            effect for method in self.methods for effect in self._lookup.effects(method, level)
+        ]
         table = tabulate(effects, ["method", "estimand", "arm", *NUMBERS])
         return table if table["arm"].notna().any() else table.drop(columns="arm")
 
@@ -164,7 +152,8 @@ class Fit(Results[Arms]):
         Series
             On the index of the data. It is zero outside the domain.
         """
-        wanted, estimate = self._estimand(estimand, arm), self._method(method, with_scores=True)[1]
+        wanted = self._lookup.estimand(estimand, arm)
+        estimate = self._lookup.method(method, with_scores=True)[1]
         terms = estimate.influence(wanted.linearise(estimate.means)[1][None])[0][0]
         domain = self._analysis.cohort.domain
         every = domain.expand(terms, 0.0)
@@ -206,11 +195,10 @@ class Fit(Results[Arms]):
         -------
         Subgroups
         """
-        name = self._method(method, with_scores=True)[0]
-        told = self._told(labels)
-        estimands, level = told._estimands(estimand, arm), self._level(level)
+        name, words = self._lookup.method(method, with_scores=True)[0], self._labelled(labels)
+        estimands, level = self._lookup.estimands(estimand, arm), self._lookup.level(level)
         with gathering_warnings() as relayed:
-            result, problems = compare_subgroups(told._analysis, column, estimands, name, level)
+            result, problems = compare_subgroups(words, column, estimands, name, level)
         warn([*problems, *relayed])
         return result
 
@@ -240,13 +228,7 @@ class Fit(Results[Arms]):
             Columns ``arm``, ``time``, ``risk``, ``se``, ``ci_low`` and ``ci_high``. Risks never
             fall.
         """
-        checked = self._target.curve_times(times, self._analysis.columns)
-        name = self._method(method, with_scores=True)[0]
-        if (name, checked) not in self._curves:
-            with gathering_warnings() as relayed:
-                self._curves[name, checked] = fit_curves(self._analysis, checked, name)
-            warn(relayed)
-        return self._curves[name, checked].table(self._level(level), band)
+        return self._lookup.curves(method, times, band, level)
 
     def sensitivity(
         self,
@@ -297,11 +279,11 @@ class Fit(Results[Arms]):
         for name in (name for _, names in _SENSITIVITIES.values() for name in names):
             if name not in own and given[name] is not None:
                 raise TypeError(f"{name}= is not for {kind!r}, which takes {own}.")
-        told = self._told(labels)
-        wanted, name = told._estimand(estimand, arm), self._method(method, with_scores=True)[0]
-        question = Question(told._analysis, wanted, name, self._level(level))
+        words, wanted = self._labelled(labels), self._lookup.estimand(estimand, arm)
+        name = self._lookup.method(method, with_scores=True)[0]
+        question = Question(self._analysis, wanted, name, self._lookup.level(level))
         with gathering_warnings() as relayed:
-            result = analyse(question, *(given[name] for name in own))
+            result = analyse(words, question, *(given[name] for name in own))
         warn(relayed)
         return result
 
@@ -312,7 +294,7 @@ class Fit(Results[Arms]):
         -------
         Diagnostics
         """
-        return diagnose(self._analysis, self.warnings)
+        return diagnose(self._words, self.warnings)
 
     def plot(
         self,
@@ -355,82 +337,12 @@ class Fit(Results[Arms]):
         matplotlib Axes
         """
         warn(unused_arguments(kind, estimand, method, methods, arm, band, name_rows))
-        told, shown = self._told(labels), self._shown(as_list(methods) or method)
+        words, shown = self._labelled(labels), as_list(methods) or method
         if kind == "forest":
-            estimands = [each for name in as_list(estimand) for each in told._estimands(name, arm)]
-            rows = [(each, self._effect(each, name)) for each in estimands for name in shown]
-            return effects_forest(rows, told._target.axis_label(estimands[0]), ax)
+            return words.forest(estimand, shown, arm, ax)
         if kind == "curves":
-            tables = {name: self.curves(name, band=band and name == shown[0]) for name in shown}
-            return risk_curves(told._analysis, tables, self.level, ax)
+            return words.curves(shown, band, ax)
         if kind == "influence":
             values = self.influence(cast(EffectName, estimand), method, arm=arm)
             return plots.influence(self._analysis, values, name_rows, ax)
-        draw = flow_diagram if kind == "flow" else getattr(plots, kind)
-        return draw(told._analysis, ax)
-
-    @property
-    def _headline(self) -> Any:
-        return "ate" if "ate" in self.estimands else self.estimands[0]
-
-    def _shows_a_small_count(self, method: str) -> bool:
-        seen = self._analysis.sample.variables(recorded=method == "naive")
-        if not seen.is_binary:
-            return False
-        events = self._target.counted_events(seen)
-        outcomes = [events, seen.is_seen & ~events]
-        counts = [(rows & (arm == 1)).sum() for arm in seen.arms for rows in outcomes]
-        return self._target.voice.is_small(counts)
-
-    def _figures(self) -> Figures:
-        forest = partial(self.plot, estimand=self._headline)
-        figures: Figures = {"Answer": {self._beside_naive("The effect"): forest}}
-        if self._target.has_curves and self._method(None)[1].scores:
-            figures["Answer"]["Risk over time, in each arm."] = partial(self.plot, "curves")
-        if self._analysis.sampling is not None:
-            sample = self._analysis.sample
-            kinds: list[Any] = ["overlap", "balance", "weights"]
-            if not sample.covariate_sources and not sample.factor_sources:
-                kinds.remove("balance")
-            figures["Checks"] = {_CAPTIONS[k]: partial(self.plot, k) for k in kinds}
-        return figures
-
-    def _answer(self) -> list[Block]:
-        lead, voice = self._analysis.lead_method, self._target.voice
-        labels = {lead: with_method("Corrected", lead, voice)}
-        if "naive" in self.methods:
-            labels["naive"] = with_method("Uncorrected", "naive", voice)
-        blocks: list[Block] = []
-        estimands = self._estimands(self._headline)
-        rows = [{label: self._effect(e, name) for name, label in labels.items()} for e in estimands]
-        places = self._decimals((effects[labels[lead]] for effects in rows), estimands[0].is_ratio)
-        for estimand, effects in zip(estimands, rows, strict=True):
-            heading = replace(estimand, measure=self._target.heading(estimand.measure)).title
-            blocks += [Caption(heading), effect_table(effects, places)]
-        if len(self.arms) > 2 and self._analysis.estimates[lead].scores:
-            blocks.append(f"Test that all arms are alike: {self.joint_test()}.")
-        blocks.append(describe_analysis(self._analysis))
-        others = [each for each in self._target.all_estimands() if each.name != self._headline]
-        if others:
-            blocks += [
-                Caption(with_method("Other estimands", lead, voice)),
-                self._others(others, estimands[0], places),
-            ]
-        return blocks
-
-    def _others(
-        self, others: list[Estimand], headline: Estimand, places: int | None
-    ) -> pd.DataFrame:
-        """Those on one scale share their decimals, and the headline's scale has its ``places``."""
-        pairs = [(each, self._effect(each, None)) for each in others]
-        by_scale = {_scale(headline): places}
-        for scale in {_scale(each) for each in others} - {_scale(headline)}:
-            alike = [effect for each, effect in pairs if _scale(each) == scale]
-            by_scale[scale] = self._decimals(alike, is_ratio=scale[0])
-        tables = [effect_table({e.title: effect}, by_scale[_scale(e)]) for e, effect in pairs]
-        table = pd.concat(tables).drop(columns="p")
-        return table[~table.index.duplicated()]
-
-
-def _scale(estimand: Estimand) -> tuple[bool, bool]:
-    return estimand.is_ratio, estimand.is_time
+        return (flow_diagram if kind == "flow" else getattr(plots, kind))(words, ax)

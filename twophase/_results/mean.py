@@ -1,35 +1,24 @@
 """The result of estimating a mean, the shares of classes, or quantiles."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import partial
 from typing import Literal
 
-import numpy as np
 import pandas as pd
 
 from twophase._core.target import Target
-from twophase._display import Block, Caption
-from twophase._helpers import as_list, check_choice
+from twophase._helpers import check_choice
 from twophase._inference.analysis import Analysis
-from twophase._inference.effects import NUMBERS, Effect, tabulate
-from twophase._inference.groups import Quantity
+from twophase._inference.effects import Effect
+from twophase._inference.lookup import GroupLookup
 from twophase._report.flow import flow_diagram
-from twophase._report.plots import forest
-from twophase._report.text import (
-    describe_analysis,
-    effect_table,
-    how_corrected,
-    with_interval,
-    with_method,
-)
-from twophase._results.base import Figures
-from twophase._results.grouped import GroupedResults
-from twophase._results.sensitivity import Sensitivity, check_confirmed, check_rates
+from twophase._report.sensitivity import Sensitivity, missed_cases
+from twophase._report.summaries import MeanWords, QuantileWords, ShareWords
+from twophase._results.base import Results
+from twophase._targets.quantiles import Quantiles
 from twophase._types import Axes, Label, Labels, MeanMethod, Name
 
 
-class MeanFit(GroupedResults[Target]):
+class MeanFit(Results[MeanWords]):
     """The result of `mean` or `quantile`.
 
     Attributes
@@ -43,7 +32,14 @@ class MeanFit(GroupedResults[Target]):
     """
 
     def __init__(self, analysis: Analysis[Target], level: float, by: Name) -> None:
-        super().__init__(analysis, level, by)
+        target = analysis.target
+        if isinstance(target, Quantiles):
+            words: MeanWords = QuantileWords(GroupLookup(analysis, level, by, "q", target.labels))
+        else:
+            lookup = GroupLookup(analysis, level, by, "category", analysis.sample.roles.classes)
+            words = (ShareWords if lookup.labels else MeanWords)(lookup)
+        super().__init__(words)
+        self.groups = [group.label for group in words.lookup.groups]
         self.categories = list(analysis.sample.roles.classes)
 
     def effect(
@@ -90,7 +86,7 @@ class MeanFit(GroupedResults[Target]):
         name = self.estimands[0] if estimand is None else estimand
         q = round(q, 12) if isinstance(q, float) else q  # as the fit's own are
         which = {"category": category, "q": q, "group": group, "versus": versus, "ratio": ratio}
-        return self._one(name, method, level, **which)
+        return self._words.chosen(name, method, level, **which)
 
     def summary(self, *, level: float | None = None) -> pd.DataFrame:
         """Tabulate each method's estimate, overall and in each group.
@@ -105,7 +101,7 @@ class MeanFit(GroupedResults[Target]):
             Columns ``method``, ``group``, ``estimate``, ``se``, ``ci_low`` and ``ci_high``; and
             ``category`` or ``q`` if there are several.
         """
-        return self._summary(self.methods, level)
+        return self._words.summary(self.methods, level)
 
     def sensitivity(
         self,
@@ -130,19 +126,7 @@ class MeanFit(GroupedResults[Target]):
         Sensitivity
         """
         check_choice("kind", kind, ["missed_events"])
-        check_confirmed(self._analysis)
-        found = self.effect(group=group, level=level)
-        usual = [rate for rate in (1.0, 0.9, 0.8, 0.7) if rate > found.estimate]
-        rates = np.array(as_list(sensitivity) or usual, dtype=float).ravel()
-        check_rates(rates, found.estimate)
-        effects = [_divided(found, rate) for rate in rates]
-        table = tabulate(effects, NUMBERS[:-1]).assign(sensitivity=rates)
-        sentence = (
-            f"If the record holds {rates.min():.0%} of the events, the prevalence is "
-            f"{found.estimate / rates.min():.3g} and not {found.estimate:.3g}."
-        )
-        draw = partial(forest, effects, found.title, False, has_null=False)
-        return Sensitivity(table[["sensitivity", *NUMBERS[:-1]]], sentence, np.nan, np.nan, draw)
+        return missed_cases(self._words, self.effect(group=group, level=level), sensitivity)
 
     def plot(
         self,
@@ -165,63 +149,5 @@ class MeanFit(GroupedResults[Target]):
         matplotlib Axes
         """
         check_choice("kind", kind, ["forest", "flow"])
-        told, name, lead = self._told(labels), self.estimands[0], self._analysis.lead_method
-        if kind == "flow":
-            return flow_diagram(told._analysis, ax)
-        labelled = told._labelled(name).items()
-        effects = [replace(each.effect(lead, self.level), title=k) for k, each in labelled]
-        return forest(effects, told._heading(name), False, ax, has_null=False)
-
-    def _labelled(self, name: str) -> dict[str, Quantity]:
-        """Each group's, under a short label."""
-        labelled = {}
-        for group, where in self._shown_groups().items():
-            for quantity in self._quantities(name, group=group):
-                (part, own), words = quantity.sides[0], [where]
-                if part.would_expose(own):
-                    continue
-                if own.arm is not None:
-                    level = self._target.label_in_words(own.arm)
-                    words = [where, level] if self.groups else [level]
-                labelled[", ".join(words)] = quantity
-        return labelled
-
-    def _figures(self) -> Figures:
-        if len(self._labelled(self.estimands[0])) <= 1:
-            return {}
-        return {"Answer": {"The corrected estimates.": self.plot}}
-
-    def _heading(self, name: str) -> str:
-        measures = {estimand.measure for estimand in self._target.estimands(name)}
-        return measures.pop() if len(measures) == 1 else f"Quantiles of {self._target.outcome_name}"
-
-    def _answer(self) -> list[Block]:
-        lead, blocks = self._analysis.lead_method, list[Block]()
-        for name in self.estimands:
-            labelled = self._labelled(name)
-            effects = {label: each.effect(lead, self.level) for label, each in labelled.items()}
-            if not effects:
-                continue
-            places = self._decimals(effects.values())
-            table = effect_table(effects, places).drop(columns="p")
-            if "naive" in self.methods and lead != "naive":
-                table[with_method("uncorrected", "naive", self._target.voice)] = [
-                    f"  {with_interval(each.effect('naive', self.level), places)}"
-                    for each in labelled.values()
-                ]
-            blocks += [
-                Caption(f"{self._heading(name)}, {how_corrected(lead, self._target.voice)}"),
-                table,
-            ]
-        return [*blocks, *self._left_out(), describe_analysis(self._analysis)]
-
-
-def _divided(effect: Effect, rate: float) -> Effect:
-    return replace(
-        effect,
-        estimate=effect.estimate / rate,
-        se=effect.se / rate,
-        ci_low=effect.ci_low / rate,
-        ci_high=min(effect.ci_high / rate, 1.0),
-        title=f"sensitivity {rate:g}",
-    )
+        words = self._labelled(labels)
+        return flow_diagram(words, ax) if kind == "flow" else words.forest(ax)

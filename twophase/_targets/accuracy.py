@@ -1,24 +1,29 @@
 """How well flags and scores tell a yes/no outcome. Every column of χ is linear in that outcome."""
 
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Generic, get_args
+from typing import Generic, Self, get_args
 
 import numpy as np
 
 from twophase._core.calibration import fit_risk, matched
 from twophase._core.fitter import Fitter, Regression
-from twophase._core.target import Estimand, Moments, Needs, Scores, Target, YesNo, column
+from twophase._core.target import Estimand, Evidence, Moments, Needs, Scores, Target, YesNo, column
 from twophase._core.views import Model, T, View, true_outcome
-from twophase._helpers import check_choice, listed
+from twophase._helpers import check_choice
 from twophase._input.sample import Sample
-from twophase._input.screens import OF_SCORES, Screen
+from twophase._input.screens import Screen
 from twophase._targets.agreement import BLOCK, MEASURES, measure_of, two_by_two
 from twophase._targets.means import group_codes, outcome_record, score_guides, with_groups
 from twophase._types import AccuracyMethod, Approach, Array, Remark
 
 _PLANNED = ["sensitivity", "ppv"]
 _LEAST_FOR_AUC = 10
+WHY_ONLY_PPV = (
+    "only flagged rows were read, and they cannot show how many cases the record misses. For the "
+    "other measures, read some rows that are not flagged."
+)
 
 
 @dataclass(frozen=True)
@@ -30,12 +35,11 @@ class Nuisances(Generic[T]):
 
 class Accuracy(Target):
     methods = get_args(AccuracyMethod)
-    has_final_guess = has_bounded_scores = True
-    choice = "proxy"
+    has_final_guess = True
 
     def __init__(self, sample: Sample, screens: list[Screen], only_positives: bool) -> None:
         super().__init__(with_flags(sample, screens))
-        self.screens, self._only_positives = screens, only_positives
+        self.screens, self.only_positives = screens, only_positives
         self.labels = [screen.name for screen in screens]
         self._count_flags(group=0)  # without groups, everyone is in the first
         self.sample = replace(self.sample, notes=(*sample.notes, *self._describe_gaps()))
@@ -93,42 +97,26 @@ class Accuracy(Target):
     def estimands(self, name: str) -> list[Estimand]:
         check_choice("estimand", name, [*MEASURES, "prevalence"])
         if self.only_positives and name != "ppv":
-            raise ValueError(f"There is no {name}: {self.why_only_ppv()}")
+            raise ValueError(f"There is no {name}: {WHY_ONLY_PPV}")
         if name == "prevalence":
-            words = f"Prevalence of {self.outcome_name}"
-            return [Estimand(name, words, partial(column, 0), is_risk=True)]
+            return [Estimand(name, partial(column, 0), is_risk=True)]
         are_several, estimands = len(self.screens) > 1, []
         for k, screen in enumerate(self.screens):
             if screen.has(name):
                 is_known = not self._unread[k] & {*MEASURES[name].flags}
                 arm = screen.name if are_several else None
-                estimands.append(
-                    measure_of(name, 1 + k * len(BLOCK), str(screen.name), arm, is_known)
-                )
+                estimands.append(measure_of(name, 1 + k * len(BLOCK), arm, is_known))
         if not estimands:
             raise ValueError(self.screens[0].why_not(name))
         return estimands
 
-    def counts_behind(self, estimand: Estimand, charts: Array) -> list[float]:
-        """Cells of the two-by-two table, which its measures and its total would give away."""
-        k = 0 if estimand.arm is None else self.labels.index(estimand.arm)
-        if estimand.name == "prevalence" or (
-            estimand.name in OF_SCORES and self.screens[k].is_score
-        ):
-            return []
-        flags, true = self.sample.values["flags"][k], self.sample.true.outcome
-        sides = {"ppv": [1], "npv": [0]}.get(estimand.name, [0, 1])
-        return [(charts & (flags == side) & (true == y)).sum() for side in sides for y in (0, 1)]
-
-    def for_groups(self, codes: Array) -> Target:
-        return self.on(with_groups(self.sample, codes))
-
-    def of_group(self, code: int) -> Target:
-        target = self.on(self.sample)
-        target._count_flags(code)
+    def on(self, sample: Sample, groups: Array | None = None, group: int = 0) -> Self:
+        target = copy(self)
+        target.sample = with_groups(sample, groups)
+        target._count_flags(group)
         return target
 
-    def problems(self) -> list[Remark]:
+    def evidence(self) -> Evidence:
         sample, problems = self.sample, []
         for screen, (rows, _), unread in zip(self.screens, self._census, self._unread, strict=True):
             problems += [
@@ -153,26 +141,7 @@ class Accuracy(Target):
                 f"needs {_LEAST_FOR_AUC}. It may be too narrow."
             )
             remarks.append(Remark(problem, "Too few charts: an AUC's interval may be too narrow."))
-        return remarks
-
-    def why_only_ppv(self) -> str:
-        return (
-            "only flagged rows were read, and they cannot show how many cases the record misses. "
-            "For the other measures, read some rows that are not flagged."
-        )
-
-    def aim(self) -> str:
-        what = "positive predictive value" if self.only_positives else "accuracy"
-        records = listed(screen.words(self.voice) for screen in self.screens)
-        return f"the {what} of {records} as a record of {self.outcome_name}"
-
-    @property
-    def only_positives(self) -> bool:
-        return self._only_positives
-
-    @property
-    def has_variance(self) -> bool:
-        return True
+        return Evidence(super().evidence().events, True, True, self.only_positives, remarks)
 
     def _count_flags(self, group: int) -> None:
         """For each record: the group's rows and charts by flag, and the flags with no chart."""

@@ -25,7 +25,6 @@ class Measure:
     decides its precision, if that is not ``whole``.
     """
 
-    words: str
     part: Callable[..., Any]
     whole: Callable[..., Any]
     flags: tuple[int, ...] = (0, 1)
@@ -43,23 +42,17 @@ def _recorded(tp: Any, fp: Any, fn: Any, tn: Any, *_: Any) -> Any:
 
 
 OF_FLAGS = {
-    "sensitivity": Measure("Sensitivity", lambda tp, *_: tp, lambda tp, fp, fn, *_: tp + fn),
-    "specificity": Measure(
-        "Specificity", lambda tp, fp, fn, tn, *_: tn, lambda tp, fp, fn, tn, *_: fp + tn
-    ),
-    "ppv": Measure(
-        "Positive predictive value", lambda tp, *_: tp, lambda tp, fp, *_: tp + fp, (1,)
-    ),
+    "sensitivity": Measure(lambda tp, *_: tp, lambda tp, fp, fn, *_: tp + fn),
+    "specificity": Measure(lambda tp, fp, fn, tn, *_: tn, lambda tp, fp, fn, tn, *_: fp + tn),
+    "ppv": Measure(lambda tp, *_: tp, lambda tp, fp, *_: tp + fp, (1,)),
     "npv": Measure(
-        "Negative predictive value",
         lambda tp, fp, fn, tn, *_: tn,
         lambda tp, fp, fn, tn, *_: fn + tn,
         (0,),
     ),
-    "accuracy": Measure("Accuracy", lambda tp, fp, fn, tn, *_: tp + tn, _recorded),
-    "f1": Measure("F1 score", lambda tp, *_: 2 * tp, lambda tp, fp, fn, *_: 2 * tp + fp + fn),
+    "accuracy": Measure(lambda tp, fp, fn, tn, *_: tp + tn, _recorded),
+    "f1": Measure(lambda tp, *_: 2 * tp, lambda tp, fp, fn, *_: 2 * tp + fp + fn),
     "kappa": Measure(
-        "Cohen's kappa",
         lambda tp, fp, fn, tn, *_: _chance_errors(tp, fp, fn, tn) - fp - fn,
         _chance_errors,
         lowest=-1.0,
@@ -68,12 +61,11 @@ OF_FLAGS = {
 }
 OF_SCORES = {
     "auc": Measure(
-        "Area under the ROC curve",
         lambda tp, fp, fn, tn, cases, others, _: cases * (fp + tn) + others * (tp + fn),
         lambda tp, fp, fn, tn, *_: (tp + fn) * (fp + tn),
         flags=(),
     ),
-    "brier": Measure("Brier score", lambda *block: block[-1], _recorded, flags=()),
+    "brier": Measure(lambda *block: block[-1], _recorded, flags=()),
 }
 MEASURES = OF_FLAGS | OF_SCORES
 
@@ -83,15 +75,11 @@ def two_by_two(outcome: Array | float, flag: Array) -> list[Array]:
     return [is_flagged * y for is_flagged in (flag == 1, flag == 0) for y in (outcome, 1 - outcome)]
 
 
-def measure_of(
-    name: str, start: int, detail: str = "", arm: Any = None, is_known: bool = True
-) -> Estimand:
+def measure_of(name: str, start: int, arm: Any = None, is_known: bool = True) -> Estimand:
     """For the record whose block begins at ``start``."""
     return Estimand(
         name,
-        MEASURES[name].words,
         partial(_value, name, start),
-        detail,
         arm,
         is_risk=True,
         is_defined=partial(_is_defined, name, start, is_known),

@@ -17,7 +17,7 @@ from twophase._input.sample import Sample, Variables, arm_names, free_arms
 from twophase._types import Approach, Array, StackFamily
 
 _MOST_WEIGHT = 50  # times an arm's average
-_IMAGINED, _IMAGINED_IF_RECORDED = 0.02, 0.2  # the variance of a plan's imaginary row
+_IMAGINED, _IMAGINED_IF_RECORDED = 0.02, 0.2  # the variance of an imagined row
 
 
 @dataclass(frozen=True)
@@ -98,8 +98,8 @@ def is_scaled(fitter: Fitter) -> bool:
 
     One over a noisy g is too large on average, which would overdo every correction.
     """
-    sample, is_default = fitter.sample, fitter.settings.libraries["propensity"] is None
-    return is_default and not sample.is_complete and sample.covariates_always_seen
+    sample, is_wanted = fitter.sample, fitter.settings.scale_propensity
+    return is_wanted and not sample.is_complete and sample.covariates_always_seen
 
 
 def fit_treatment(
@@ -249,8 +249,8 @@ def fit_outcome_spread(
         # Shrinkage overstates the variance of near-certain rows.
         risk = unshrunk(risk, predicted[known], outcome[known])
     variance = risk * (1 - risk)
-    if held_out.split.is_planning and not response.is_always_seen:
-        # In a plan, one imaginary row leans on the proxy, in case the pilot has next to no events.
+    if fitter.settings.imagined_row and not response.is_always_seen:
+        # It leans on the proxy, in case the charts have next to no events.
         seen = held_out.sample.seen_outcome
         recorded = 0.0 if seen is None else np.nan_to_num(seen).clip(0, 1)
         variance = variance + (_IMAGINED + _IMAGINED_IF_RECORDED * recorded) / len(known)
@@ -282,7 +282,7 @@ def _on_covariates(
 
 def _relaxed_by_arm(fitter: Fitter, request: Regression, model: Model) -> Model:
     """The default learners shrink an effect's variation most, so a small arm follows the rest."""
-    if fitter.settings.libraries[request.library] is not None or fitter.split.is_planning:
+    if request.library not in fitter.settings.relaxed:
         return model
     weight = fitter.sample.true.arms * fitter.sample.validated
     weight = weight if request.weight is None else weight * request.weight
@@ -392,7 +392,7 @@ def _scores(
     if outcome.imputed is not None and treatment.imputed is not None:
         imputed = outcome.imputed, treatment.imputed
         guess = columns(aipw(*imputed, *_on_z(treatment, outcome)), *imputed)
-    shares = treatment.imputed if view.split.settings.projects_from_guess else None
+    shares = treatment.imputed if view.split.settings.project_residual else None
     return Scores(
         chi,
         guess,

@@ -9,25 +9,16 @@ from typing import Any, get_args
 import numpy as np
 
 from twophase._core.fitter import Fitter
-from twophase._core.target import Estimand, Moments, Needs, Scores, Target, column
+from twophase._core.target import Estimand, Evidence, Moments, Needs, Scores, Target, column
 from twophase._core.views import View
 from twophase._input.formulas.terms import Table, read_contrast
-from twophase._report.formulas import model_in_words
 from twophase._targets.imputer import Imputations
 from twophase._targets.likelihoods import Cox, Likelihood, fit_model
 from twophase._targets.model_rows import ModelRows
 from twophase._types import Approach, Array, RegressionMethod, Remark
 
 _MOST_FACTOR_NUMBERS = 10**8
-_PILOT_RIDGE = 0.1  # of one row's information
 _SMALL_STRATUM = 20  # rows
-# The model, and what its exponentiated coefficients are.
-_KINDS = {
-    "gaussian": ("linear regression", ""),
-    "binomial": ("logistic regression", "Odds ratio"),
-    "poisson": ("Poisson regression", "Rate ratio"),
-    "cox": ("Cox regression", "Hazard ratio"),
-}
 
 
 @dataclass(frozen=True)
@@ -45,12 +36,13 @@ class Coefficients(Target):
     methods = get_args(RegressionMethod)
     has_final_guess = True
 
+    names: list[str]
+
     def __init__(self, model: ModelRows, doubts: Sequence[Remark] = ()) -> None:
         super().__init__(model.sample)
         self._doubts = doubts
         self.model, self.imputer, self.names = model, model.imputer(), model.terms.names
-        self.kind, self.ratio = _KINDS[model.family]
-        self.columns, self.contrasts = tuple(self.names), np.eye(len(self.names))
+        self.columns = tuple(self.names)
         self.planned = [name for name in self.names if name != "Intercept"] or self.names
 
     def fit(self, fitter: Fitter, needs: Needs) -> dict[Approach, Nuisances]:
@@ -111,30 +103,18 @@ class Coefficients(Target):
             return [self.contrast(name)]
         if not own:
             raise ValueError(f"There is no term {name!r}. Choose from {self.names}.")
-        return [Estimand(k, k, partial(column, self.names.index(k)), has_null=True) for k in own]
+        return [Estimand(k, partial(column, self.names.index(k)), has_null=True) for k in own]
 
     def contrast(self, contrast: Any) -> Estimand:
         value = partial(_combined, *read_contrast(self.names, contrast))
-        return Estimand(str(contrast), str(contrast), value, has_null=True)
+        return Estimand(str(contrast), value, has_null=True)
 
-    def aim(self) -> str:
-        return f"a {self.kind} of {model_in_words(self.model.formula, self.voice)}"
-
-    def assumptions(self) -> list[str]:
-        if self.model.family != "cox":
-            return []
-        return [
-            "The model assumes proportional hazards, and censoring that is independent given its "
-            "terms. Ties were handled by Efron's method."
-        ]
-
-    def count_events(self) -> dict[str, int]:
+    def evidence(self) -> Evidence:
+        evidence = replace(super().evidence(), problems=list(self._doubts))
         if self.model.family not in ("cox", "poisson"):
-            return super().count_events()
-        return {"events": int((self.sample.true.outcome[self.sample.validated] > 0).sum())}
-
-    def problems(self) -> list[Remark]:
-        return list(self._doubts)
+            return evidence
+        n_events = int((self.sample.true.outcome[self.sample.validated] > 0).sum())
+        return replace(evidence, events={"events": n_events})
 
     def _fit_naive(self, fitter: Fitter) -> Nuisances:
         """No fold is held out of it, so one fit serves every view."""
@@ -154,17 +134,16 @@ class Coefficients(Target):
     def _fit_weighted(self, view: View, prob: Array | None = None) -> Likelihood:
         (table, rows), is_fitted = view.predict(self._validated), _is_fitted(view)
         weight = (view.design.mass[rows] / (view.prob if prob is None else prob)[rows])[is_fitted]
-        is_planning = view.split.is_planning
-        ridge = _PILOT_RIDGE / len(weight) if is_planning else 0.0
+        ridge = view.split.settings.ridge / len(weight)
         fit = fit_model(self.model.family, table.take(is_fitted), weight, self.names, ridge)
-        if view.is_cohort and not is_planning:
+        if view.is_cohort and not ridge:
             fit.report()
         return fit
 
     def _fit_anchor(self, imputations: Imputations[Any], view: View) -> Likelihood:
         """The weighted fit, corrected by one step. Its own noise would blur the imputed scores."""
         fit, split = view.predict(self._fit_weighted), view.split
-        if split.is_planning:  # a pilot's fit is penalised
+        if split.settings.ridge:  # a step would undo the penalty
             return fit
         rows = split.kept if view.is_cohort and split.kept is not None else slice(None)
         guess = self._expected(view, view.predict_all(imputations), fit, rows)

@@ -27,7 +27,7 @@ class BiasScale(Target):
 
     def __init__(self, sample: Sample, arm: int) -> None:
         super().__init__(sample)
-        self.pair, self.contrasts = [arm, -1], np.eye(2)
+        self.pair = [arm, -1]
 
     def fit(self, fitter: Fitter, needs: Needs) -> dict[Approach, Nuisances[Model]]:
         response = Response(true_outcome, self.sample.true.family)

@@ -107,13 +107,6 @@ def _table(seen: Variables) -> Array:
     return np.vstack([seen.arms, seen.outcome, seen.covariates])
 
 
-def can_impute(fitter: Fitter) -> bool:
-    """A user's library keeps the paper's weighted fits, and so does a plan."""
-    libraries = fitter.settings.libraries
-    is_default = libraries["outcome"] is None and libraries["propensity"] is None
-    return is_default and bool(fitter.sample.unseen_covariates) and not fitter.split.is_planning
-
-
 @dataclass(frozen=True)
 class _Fits:
     """g and m, from one training set's imputations."""

@@ -2,19 +2,19 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Generic, get_args
+from typing import Generic
 
 import numpy as np
 from scipy.special import logit
 
 from twophase._core.calibration import fit_risk
 from twophase._core.fitter import Fitter, Regression
-from twophase._core.target import Estimand, Moments, Needs, Scores, Target, YesNo, column
+from twophase._core.target import Estimand, Evidence, Moments, Needs, Scores, Target, YesNo, column
 from twophase._core.views import Model, T, View, recorded_outcome, true_outcome
 from twophase._helpers import check_choice
 from twophase._input.sample import Sample
 from twophase._targets.aipw import as_shares
-from twophase._types import Approach, Array, MeanMethod
+from twophase._types import Approach, Array
 
 _EDGE = 1e-3
 
@@ -31,7 +31,10 @@ def score_guides(positions: list[int], view: View) -> Array:
     return np.nan_to_num(logit(scores.clip(_EDGE, 1 - _EDGE)))
 
 
-def with_groups(sample: Sample, codes: Array) -> Sample:
+def with_groups(sample: Sample, codes: Array | None) -> Sample:
+    """Give each row the code of its group; -1 is in none."""
+    if codes is None:
+        return sample
     return replace(sample, values=sample.values | {"groups": {"code": codes}})
 
 
@@ -49,12 +52,10 @@ class Nuisances(Generic[T]):
 
 
 class Average(Target):
-    methods = get_args(MeanMethod)
-    columns = ("mean",)
+    columns = names = ("mean",)
 
     def __init__(self, sample: Sample) -> None:
         super().__init__(sample)
-        self.names, self.planned, self.contrasts = ["mean"], ["mean"], np.eye(1)
         self.is_share = sample.true.is_binary
 
     def fit(self, fitter: Fitter, needs: Needs) -> dict[Approach, Nuisances[Model]]:
@@ -84,27 +85,21 @@ class Average(Target):
 
     def estimands(self, name: str) -> list[Estimand]:
         check_choice("estimand", name, self.names)
-        measure = f"{'Prevalence' if self.is_share else 'Mean'} of {self.outcome_name}"
-        return [Estimand(name, measure, partial(column, 0), is_risk=self.is_share)]
+        return [Estimand(name, partial(column, 0), is_risk=self.is_share)]
 
-    def aim(self) -> str:
-        return f"the {'prevalence' if self.is_share else 'mean'} of {self.outcome_name}"
-
-    @property
-    def has_variance(self) -> bool:
-        return True
+    def evidence(self) -> Evidence:
+        return replace(super().evidence(), has_variance=True)
 
 
 class Shares(Target):
-    methods = get_args(MeanMethod)
-    has_bounded_scores = True
-    choice = "category"
+    """χ is the indicator of each class."""
+
+    names = ("share",)
 
     def __init__(self, sample: Sample) -> None:
         super().__init__(sample)
         self.labels = sample.roles.classes
         self.columns = tuple(map(str, self.labels))
-        self.names, self.planned, self.contrasts = ["share"], ["share"], np.eye(len(self.labels))
 
     def fit(self, fitter: Fitter, needs: Needs) -> dict[Approach, Nuisances[Model]]:
         imputed: Model | None = None
@@ -113,13 +108,7 @@ class Shares(Target):
         return {"weighting": Nuisances(_true, imputed), "naive": Nuisances(_recorded)}
 
     def scores(self, view: View, nuisances: Nuisances[Array]) -> Scores:
-        return Scores(chi=nuisances.outcome, guess=nuisances.imputed)
-
-    def constrained(self, projection: Array) -> Array:
-        """If φ sums to one on each row, then so do the shares."""
-        size = np.abs(projection)
-        excess = projection.sum(axis=-2, keepdims=True) - 1
-        return projection - excess * size / size.sum(axis=-2, keepdims=True)
+        return Scores(chi=nuisances.outcome, guess=nuisances.imputed, sums_to_one=True)
 
     def moments(self, view: View, nuisances: Nuisances[Array]) -> Moments | None:
         """No estimand joins two classes, so one factor will do."""
@@ -140,26 +129,13 @@ class Shares(Target):
 
     def estimands(self, name: str) -> list[Estimand]:
         check_choice("estimand", name, self.names)
-        measure = f"Share of {self.outcome_name}"
         return [
-            Estimand(name, measure, partial(column, k), str(label), label, is_risk=True)
+            Estimand(name, partial(column, k), label, is_risk=True)
             for k, label in enumerate(self.labels)
         ]
 
-    def counts_behind(self, estimand: Estimand, charts: Array) -> list[float]:
-        """A class with no chart counts as one: it is as rare, and its name as telling."""
-        is_in = [*self.sample.values["outcome"].values()][self.labels.index(estimand.arm)]
-        return [max(is_in[charts].sum(), 1)]
-
-    def aim(self) -> str:
-        return f"the share of each class of {self.outcome_name}"
-
-    @property
-    def has_variance(self) -> bool:
-        return True
-
-    def count_events(self) -> dict[str, int]:
-        return {}
+    def evidence(self) -> Evidence:
+        return Evidence(is_bounded=True)
 
     def _fit_chances(self, fitter: Fitter) -> Model:
         """Each class on Z, and on the log odds of its own probability."""

@@ -1,7 +1,7 @@
 """Quantiles. χ has a column 1(Y ≤ t) for each t on a grid around the weighted charts' quantile."""
 
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self, get_args
 
@@ -11,9 +11,9 @@ from scipy.special import ndtri
 
 from twophase._core.calibration import fit_risk
 from twophase._core.fitter import Fitter, Regression
-from twophase._core.target import Estimand, Moments, Needs, Predictions, Scores, Target
+from twophase._core.target import Estimand, Evidence, Moments, Needs, Scores, Target
 from twophase._core.views import Model, View, recorded_outcome, true_outcome
-from twophase._helpers import check_choice, listed
+from twophase._helpers import check_choice
 from twophase._input.design import Design, effective_size
 from twophase._input.sample import Sample
 from twophase._targets.means import Nuisances, group_codes, outcome_record, with_groups
@@ -114,7 +114,6 @@ class Inverse(Estimand):
 
 
 def inverse(
-    measure: str,
     share: float,
     se: float,
     grid: Grid,
@@ -122,9 +121,7 @@ def inverse(
     recorded: Inverse | None = None,
 ) -> Inverse:
     value = partial(grid.inverse, share=share)
-    return Inverse(
-        "quantile", measure, value, arm=arm, share=share, se=se, grid=grid, recorded=recorded
-    )
+    return Inverse("quantile", value, arm=arm, share=share, se=se, grid=grid, recorded=recorded)
 
 
 @dataclass(frozen=True)
@@ -139,13 +136,12 @@ class Quantiles(Target):
     """``weight`` is one over each row's chance of being validated."""
 
     methods = get_args(QuantileMethod)
-    has_final_guess = has_bounded_scores = True
-    choice = "q"
+    names = ("quantile",)
+    has_final_guess = True
 
     def __init__(self, sample: Sample, shares: list[float], design: Design, weight: Array) -> None:
         super().__init__(sample)
         self.labels, self._design, self._weight = shares, design, weight
-        self.names, self.planned = ["quantile"], ["quantile"]
         self.columns = tuple(f"below_{k}" for k in range(len(shares) * len(STEPS)))
         self.contrasts = np.eye(len(self.columns))[len(STEPS) // 2 :: len(STEPS)]
         self._group = 0  # without groups, everyone is in the first
@@ -173,9 +169,8 @@ class Quantiles(Target):
 
         def of(pilots: list[_Pilot], k: int, recorded: Inverse | None = None) -> Inverse:
             q, pilot = self.labels[k], pilots[self._group]
-            words = f"{_in_words(q).capitalize()} of {self.outcome_name}"
             return inverse(
-                words, q, pilot.se[k], pilot.grid, q if len(self.labels) > 1 else None, recorded
+                q, pilot.se[k], pilot.grid, q if len(self.labels) > 1 else None, recorded
             )
 
         return [
@@ -183,49 +178,27 @@ class Quantiles(Target):
             for k in range(len(self.labels))
         ]
 
-    def on(self, sample: Sample) -> Self:
-        target = super().on(sample)
-        target._lay_grids()
-        return target
-
-    def for_groups(self, codes: Array) -> Target:
-        return self.on(with_groups(self.sample, codes))
-
-    def of_group(self, code: int) -> Target:
+    def on(self, sample: Sample, groups: Array | None = None, group: int = 0) -> Self:
         target = copy(self)
-        target._group = code
+        target.sample, target._group = with_groups(sample, groups), group
+        if target.sample is not self.sample:
+            target._lay_grids()
         return target
 
-    def counts_behind(self, estimand: Estimand, charts: Array) -> list[float]:
-        """Far out in a tail, a quantile and its limits are the values of a few patients."""
-        q = self.labels[0] if estimand.arm is None else estimand.arm
-        return [charts.sum() * min(q, 1 - q)]
-
-    def label_in_words(self, label: float) -> str:
-        return _in_words(label)
-
-    def aim(self) -> str:
-        return f"the {listed(map(_in_words, self.labels))} of {self.outcome_name}"
-
-    def describe_models(self, predictions: Predictions, is_complete_data: bool) -> list[str]:
-        return [
-            "Quantiles and their intervals came from inverting the estimated distribution function "
-            "(Woodruff 1952)."
-        ]
-
-    def problems(self) -> list[Remark]:
+    def evidence(self) -> Evidence:
         rows = self.sample.validated & (group_codes(self.sample) == self._group)
         size = effective_size((self._design.mass * self._weight)[rows])
-        return [
+        problems = [
             Remark(
                 f"Too few charts: the validated rows count as {size:.0f}, so under {_LEAST_BEYOND} "
-                f"lie beyond the {_in_words(q)}. Its interval may be too narrow, or have no end. "
-                "Review more rows whose records are extreme.",
+                f"lie beyond the {quantile_name(q)}. Its interval may be too narrow, or have no "
+                "end. Review more rows whose records are extreme.",
                 "Too few charts lie beyond a quantile: its interval may be too narrow.",
             )
             for q in self.labels
             if min(q, 1 - q) * size < _LEAST_BEYOND
         ]
+        return replace(super().evidence(), is_bounded=True, problems=problems)
 
     def _lay_grids(self) -> None:
         """One for each group, of the true values and of the records."""
@@ -300,5 +273,5 @@ def _points(pilots: list[_Pilot], view: View, columns: int | slice) -> Array:
     return table if len(pilots) == 1 else table[..., group_codes(view.sample)]
 
 
-def _in_words(q: float) -> str:
+def quantile_name(q: float) -> str:
     return "median" if q == 0.5 else f"{q:g} quantile"

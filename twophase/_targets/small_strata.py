@@ -11,7 +11,7 @@ import numpy as np
 
 from twophase._core.correction import counted_eligible
 from twophase._core.fitter import Fitter
-from twophase._core.target import Moments, Needs, Predictions, Scores
+from twophase._core.target import Moments, Needs, Scores
 from twophase._core.views import Model, View
 from twophase._input.formulas.terms import Table
 from twophase._targets.coefficients import Coefficients, Nuisances
@@ -124,12 +124,6 @@ class SmallStrata(Coefficients):
     def moments(self, view: View, nuisances: Nuisances) -> Moments | None:
         return None
 
-    def describe_models(self, predictions: Predictions, is_complete_data: bool) -> list[str]:
-        return [
-            "The strata held few validated rows, so their risk sets were imputed for the whole "
-            "cohort, and the validated rows corrected the score."
-        ]
-
     def _surprise(self) -> Model | None:
         """Each row's event less its stratum's cumulative hazard, which tells more than its time
         does of its covariates (White and Royston 2009)."""
@@ -158,7 +152,7 @@ class SmallStrata(Coefficients):
             se = np.sqrt(
                 np.diag(risk_sets.fit.inverse) / len(view.sample) + residual**2 @ weight**2
             )
-            if view.split.is_planning or (abs(coef - risk_sets.fit.coef) <= _SETTLED * se).all():
+            if view.split.settings.ridge or (abs(coef - risk_sets.fit.coef) <= _SETTLED * se).all():
                 clusters = view.design.cluster
                 spread = guess if clusters is None else risk_sets.event_influence(clusters)
                 return _Solution(
@@ -189,7 +183,7 @@ class SmallStrata(Coefficients):
     def _unseen(self, view: View) -> Array:
         """The terms of which the validated rows say nothing, so that only imputations would."""
         table, rows = view.predict(self._validated)
-        if view.split.is_planning:
+        if view.split.settings.ridge:
             return np.zeros(len(self.names), dtype=bool)
         pooled = replace(table, strata=np.zeros(len(rows), dtype=int))
         return fit_model("cox", pooled, np.ones(len(rows)), self.names, 0.0).unknown

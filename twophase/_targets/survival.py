@@ -3,30 +3,24 @@
 Hazards turn follow-up into outcomes that are free of censoring. The models for arms do the rest.
 """
 
-import re
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from twophase._core.fitter import Fitter
-from twophase._core.target import Estimand, Needs, Predictions, Target, column
+from twophase._core.settings import Settings
+from twophase._core.target import Estimand, Evidence, Needs, Predictions, column
 from twophase._core.views import Model, T, View
-from twophase._helpers import as_list, capitalised
-from twophase._input.frames import Columns
-from twophase._input.sample import Sample, Variables
-from twophase._input.values import Variable
+from twophase._input.sample import Sample, arms_in_words
 from twophase._targets.aipw import ArmNuisances, Response, fit_arms
-from twophase._targets.arms import AMONG_ONE_ARM, Arms, against_reference, if_all_had
+from twophase._targets.arms import AMONG_ONE_ARM, Arms, against_reference
 from twophase._targets.hazards import Hazards, exit_kinds, fit_hazards, recorded_ratios
 from twophase._types import Approach, Array, Remark, StackFamily
 
 _EARLY_SHARE, _EARLY_FACTOR = 0.1, 10  # of the events, and of the typical time
 _SMALL_UNCENSORED = 0.05
-_UNIT = re.compile(r"(?<![a-z])(hour|day|week|month|year)s(?![a-z])")
-_N_TIMES, _MAX_TIMES = 16, 200  # of a curve
 
 
 @dataclass(frozen=True)
@@ -37,8 +31,7 @@ class SurvivalNuisances(ArmNuisances[T]):
 class Survival(Arms):
     """The columns are each arm's risk, and then its time; or its risk by each of ``times``."""
 
-    has_curves = True
-    has_bias_bound = False
+    methods = tuple(name for name in Arms.methods if name != "tmle")
 
     def __init__(self, sample: Sample, estimands: Any, horizon: Any, times: Any = None) -> None:
         self.horizon = float(horizon)
@@ -52,8 +45,7 @@ class Survival(Arms):
         sample, true, recorded = self.sample, None, None
         is_corrected = needs.approaches != ["naive"]
         can_borrow = is_corrected and sample.recorded is not None and not sample.is_complete
-        is_default = fitter.settings.libraries["hazard"] is None
-        borrows_ratios = can_borrow and is_default and not sample.unseen_covariates
+        borrows_ratios = is_corrected and self.borrows_ratios(fitter.settings)
         if "naive" in needs.approaches or borrows_ratios or (can_borrow and needs.imputations):
             recorded = fit_hazards(fitter, "naive", self.horizon)
         if is_corrected:
@@ -72,25 +64,16 @@ class Survival(Arms):
         }
 
     def estimands(self, name: str) -> list[Estimand]:
-        lived, count = f"restricted mean time to {self._horizon_in_words()}", len(self.labels)
+        start = len(self.labels)
         if name == "rmst_difference":
-            differences = against_reference(
-                name, f"Difference in {lived}", np.positive, self.labels, self.arm_words, count
-            )
-            return [replace(each, is_time=True) for each in differences]
-        if name == "rmst":
-            return [
-                Estimand(
-                    name,
-                    capitalised(lived),
-                    partial(column, count + k),
-                    if_all_had(self.arm_words, k),
-                    label,
-                    is_time=True,
-                )
-                for k, label in enumerate(self.labels)
+            times = against_reference(name, np.positive, self.labels, start)
+        elif name == "rmst":
+            times = [
+                Estimand(name, partial(column, k), v) for k, v in enumerate(self.labels, start)
             ]
-        return [replace(each, measure=self._by_horizon(each)) for each in super().estimands(name)]
+        else:
+            return super().estimands(name)
+        return [replace(each, is_time=True) for each in times]
 
     def predictions(self, view: View, nuisances: dict[Approach, Any]) -> Predictions:
         shown, follow_ups = super().predictions(view, nuisances), [*nuisances.values()][0].follow_up
@@ -99,43 +82,37 @@ class Survival(Arms):
             shown.bounded["uncensored_prob"] = int((follow_ups[0].uncensored() < small).sum())
         return shown
 
-    def planning_for(self, names: list[str]) -> Target:
-        return Target.planning_for(self, names)
-
-    @property
-    def has_variance(self) -> bool:
-        return bool(exit_kinds(self.sample.true, self.horizon)["event"].any())
-
-    def count_events(self) -> dict[str, int]:
-        is_event = exit_kinds(self.sample.true, self.horizon)["event"]
-        return {"events": int(is_event[self.sample.validated].sum())}
-
-    def problems(self) -> list[Remark]:
+    def evidence(self) -> Evidence:
         true = self.sample.true
-        events = true.arms[:, exit_kinds(true, self.horizon)["event"]].sum(axis=1)
+        is_event = exit_kinds(true, self.horizon)["event"]
+        events = true.arms[:, is_event].sum(axis=1)
         ever = true.arms[:, true.is_seen & (true.outcome == 1)].sum(axis=1)
-        fact = (
-            "has no validated event by the horizon, so its risk and the intervals are unreliable."
-        )
+        fact = "has no validated event by the horizon, so its risk and intervals are unreliable."
         advice = "Validate more, or choose a later horizon."
-        return self._check_units() + [
+        problems = [
             Remark(f"The {name} arm {fact} {advice}", f"An arm {fact}")
-            for name, count, total in zip(self.arm_words, events, ever, strict=True)
+            for name, count, total in zip(arms_in_words(self.labels), events, ever, strict=True)
             if total and not count
         ]
+        return replace(
+            super().evidence(),
+            events={"events": int(is_event[self.sample.validated].sum())},
+            has_variance=bool(is_event.any()),
+            problems=self._check_units() + problems,
+        )
 
-    def why_unavailable(self, method: str) -> str:
-        if method == "tmle":
-            return (
-                "it would have to target every hazard, which is not implemented for a time to event"
-            )
-        return super().why_unavailable(method)
+    def borrows_ratios(self, settings: Settings) -> bool:
+        """Whether the hazard ratios of the charts are shrunk toward those of the records."""
+        sample = self.sample
+        has_records = sample.recorded is not None and not sample.is_complete
+        return has_records and settings.borrow_hazards and not sample.unseen_covariates
 
     def why_unknown(self, rows: Array) -> str:
+        """Say why these rows cannot tell of the horizon, if they cannot."""
         true = self.sample.true
         assert true.time is not None
         censored = exit_kinds(true, self.horizon)["censoring"]
-        for in_arm, name in zip((true.arms == 1) & rows, self.arm_words, strict=True):
+        for in_arm, name in zip((true.arms == 1) & rows, arms_in_words(self.labels), strict=True):
             longest = true.time[in_arm & true.is_seen].max(initial=0)
             if (censored & in_arm & (true.time == longest)).any():
                 return (
@@ -144,81 +121,8 @@ class Survival(Arms):
                 )
         return ""
 
-    def curve_times(self, times: Any, columns: Columns) -> tuple[float, ...]:
-        if times is None:
-            return tuple(np.linspace(0, self.horizon, _N_TIMES).tolist())
-        given, name = Variable(pd.Series(as_list(times), name="times")), self.sample.roles.time
-        if given.kind == "duration" and columns[name].kind != "duration":
-            raise ValueError(f"Give times as numbers, in the units of column {name!r}.")
-        values = np.unique(given.numbers())
-        if not 0 < len(values) <= _MAX_TIMES or not (values[0] >= 0 and values[-1] <= self.horizon):
-            raise ValueError(
-                f"times must be 1 to {_MAX_TIMES} numbers from 0 to the horizon, {self.horizon:g}."
-            )
-        return tuple(values.tolist())
-
-    def risks_by(self, times: tuple[float, ...], method: str) -> tuple[Target, list[float]]:
-        seen = self.sample.variables(recorded=method == "naive")
-        has_events_at_zero = exit_kinds(seen, 0.0)["event"].any()
-        needed = [time for time in times if time > 0 or has_events_at_zero]
-        target = Survival(self.sample, "ate", self.horizon, needed)
-        return target, [until for until, _ in target.outcomes]
-
-    def heading(self, measure: str) -> str:
-        return super().heading(f"{measure}: the effect")
-
-    def axis_label(self, estimand: Estimand) -> str:
-        return estimand.measure
-
-    def counted_events(self, seen: Variables) -> Array:
-        assert seen.time is not None
-        return (seen.outcome == 1) & (seen.time <= self.horizon)
-
-    def assumptions(self) -> list[str]:
-        return [
-            *super().assumptions(),
-            "Given the treatment and the covariates, censoring was assumed to say nothing of the "
-            "event.",
-        ]
-
-    def describe_models(self, predictions: Predictions, is_complete_data: bool) -> list[str]:
-        return [
-            *super().describe_models(predictions, is_complete_data),
-            "Censoring was allowed to depend on the treatment and the covariates, through models "
-            "of the hazards.",
-        ]
-
-    def _outcome_in_words(self) -> str:
-        roles = self.sample.roles
-        risk = f"the risk of {self.outcome_name} {self._when()}"
-        if roles.competing is None:
-            return risk
-        if roles.competing == f"{roles.outcome} (competing)":  # a note says how it was read
-            return f"{risk}, allowing for competing events"
-        return f"{risk}, with {self.voice.name(roles.competing)} as a competing event"
-
     def _outcome_columns(self, approach: Approach, own: ArmNuisances[Array]) -> dict[str, Array]:
         return {}
-
-    def _horizon_in_words(self) -> str:
-        """In the unit that the name of the time gives, if it gives one."""
-        time = self.sample.roles.time
-        units = {*_UNIT.findall(self.voice.name(time).lower())} or {
-            *_UNIT.findall(str(time).lower())
-        }
-        if len(units) != 1:
-            return f"{self.horizon:g}"
-        return f"{self.horizon:g} {units.pop()}{'' if self.horizon == 1 else 's'}"
-
-    def _when(self) -> str:
-        horizon = self._horizon_in_words()
-        return f"within {horizon}" if " " in horizon else f"by time {horizon}"
-
-    def _by_horizon(self, estimand: Estimand) -> str:
-        when = self._when()
-        if not estimand.has_null:
-            return estimand.measure.replace("Risk", f"Risk {when}", 1)
-        return f"{'Risk difference' if estimand.name == 'ate' else estimand.measure} {when}"
 
     def _columns(self) -> tuple[str, ...]:
         is_curve = not self.outcomes[-1][1]

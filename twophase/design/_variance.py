@@ -1,5 +1,7 @@
 """What a wave is planned for, the variance that it has now, and σ²(Z) on every row."""
 
+from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,20 +12,23 @@ from twophase._core.correction import as_totals, gradients_of_totals
 from twophase._core.fitter import Fitter, make_fitter
 from twophase._core.learning import learn
 from twophase._core.methods import METHODS
+from twophase._core.settings import Options, Settings, settle
 from twophase._core.target import Estimand, Target
 from twophase._core.variance import Estimate, design_variance
 from twophase._core.views import View
-from twophase._inference.analysis import Analysis
+from twophase._inference.analysis import Analysis, why_unavailable
 from twophase._inference.effects import critical_value
 from twophase._inference.groups import Group, Quantity
 from twophase._input.design import Design
 from twophase._input.sample import Sample
 from twophase._results.base import Results
+from twophase._targets.arms import Arms
 from twophase._threads import one_blas_thread
 from twophase._types import Array
 
 _WHOLE = 2  # times the pairs of a cluster's rows that drawing single rows would validate
 _N_FOLDS = 5
+_RIDGE = 0.1
 _LEAST_VARIANCE = 1e-6  # of the average; no chart's need may be zero
 _EVENTS_PER_COLUMN = 10
 
@@ -53,24 +58,30 @@ def read_goals(
     fit: Results, names: list[str], which: dict[str, Any]
 ) -> tuple[Analysis, Target, list[Goal]]:
     """An analysis whose leading method is efficient, the target to learn, and the goals."""
+    words, lookup = fit._words, fit._words.lookup
     if which:
-        quantities = [each for name in names for each in fit._quantities(name, **which)]
+        quantities = [each for name in names for each in lookup.quantities(name, **which)]
         analysis = _shared_analysis([group for each in quantities for group, _ in each.sides])
         own = [name for name in names if name in analysis.target.names]
-        target = analysis.target.planning_for(own or analysis.target.planned)
+        target = _planning_for(analysis.target, own or analysis.target.planned)
     else:
-        analysis, target = fit._analysis, fit._analysis.target.planning_for(names)
+        analysis, target = lookup.analysis, _planning_for(lookup.target, names)
         everyone = Group(None, analysis, target)
-        quantities = [
-            Quantity(e.title, [(everyone, e)]) for k in names for e in target.estimands(k)
-        ]
+        quantities = [Quantity([(everyone, e)]) for k in names for e in target.estimands(k)]
     lead = analysis.estimates[analysis.lead_method]
     is_efficient = lead.scores and analysis.lead_method not in ("naive", "ipw")
     if not is_efficient or len(lead.means) < len(target.columns):
         analysis = analysis.of_other(
             target, ["eem" if "eem" in target.methods else target.methods[0]]
         )
-    return analysis, target, [_goal(each, analysis, fit.level) for each in quantities]
+    return analysis, target, [_goal(q, words.title_of(q), analysis, fit.level) for q in quantities]
+
+
+def _planning_for(target: Target, names: Sequence[str]) -> Target:
+    """Return the target with these estimands planned, and with the columns that they need."""
+    planned = Arms(target.sample, names) if type(target) is Arms else copy(target)
+    planned.planned = names
+    return planned
 
 
 def _shared_analysis(groups: list[Group]) -> Analysis:
@@ -87,7 +98,7 @@ def _shared_analysis(groups: list[Group]) -> Analysis:
     return groups[0].analysis
 
 
-def _goal(quantity: Quantity, analysis: Analysis, level: float) -> Goal:
+def _goal(quantity: Quantity, title: str, analysis: Analysis, level: float) -> Goal:
     method = analysis.lead_method
     sides = [(replace(group, analysis=analysis), estimand) for group, estimand in quantity.sides]
     effects = [group.effect(estimand, method, level) for group, estimand in sides]
@@ -105,7 +116,7 @@ def _goal(quantity: Quantity, analysis: Analysis, level: float) -> Goal:
         limits = np.array([whole.ci_low, whole.ci_high])
         width = np.ptp(np.log(limits) if quantity.is_on_log_scale else limits)
         stretch = width / 2 / critical_value(level, analysis.design.degrees_of_freedom()) / whole.se
-    return Goal(quantity.title, parts, quantity.is_on_log_scale, whole.se, float(stretch))
+    return Goal(title, parts, quantity.is_on_log_scale, whole.se, float(stretch))
 
 
 @dataclass(frozen=True)
@@ -230,14 +241,7 @@ def learn_variance(
     A validated row thus gets the probability that it would have had without its own values.
     """
     design = replace(analysis.design, prob=prob.copy())
-    settings = replace(
-        analysis.settings,
-        libraries=dict.fromkeys(analysis.settings.libraries),
-        cross_fit="none",
-        eem_fit="validated",
-        imputation_fit="weighted",
-        refine_sampling=False,
-    )
+    settings = _settings_for_few_charts(analysis.settings)
     fold = np.full(len(design), -1)
     fold[design.selected] = design.folds(
         np.zeros(len(design)), _N_FOLDS, settings.seed, design.selected
@@ -246,10 +250,32 @@ def learn_variance(
     with one_blas_thread():
         for number in np.unique(np.append(fold, -1)):
             train = (fold != number) | ~design.selected
-            own = replace(settings, is_pilot=_is_pilot(target.sample, train & design.validated))
+            own = replace(
+                settings, plain_imputation=_is_pilot(target.sample, train & design.validated)
+            )
             moments = _learn(target, goals, fitter.only(train, own))
             learned.append(VarianceModel(fold == number, *moments))
     return learned
+
+
+def _settings_for_few_charts(of_fit: Settings) -> Settings:
+    """The default learners, with all that would be unsteady on a small pilot left out."""
+    options = Options(
+        cross_fit="none",
+        eem_fit="validated",
+        n_folds=of_fit.n_folds,
+        n_repeats=of_fit.n_repeats,
+        propensity_bound=of_fit.propensity_bound or "auto",
+        random_state=of_fit.seed,
+    )
+    return replace(
+        settle(options),
+        relaxed=("sampling",),
+        impute_covariates=False,
+        ridge=_RIDGE,
+        imagined_row=True,
+        thin_variance=False,
+    )
 
 
 def _is_pilot(sample: Sample, known: Array) -> bool:
@@ -261,7 +287,7 @@ def _is_pilot(sample: Sample, known: Array) -> bool:
 
 def _learn(target: Target, goals: list[Goal], fitter: Fitter) -> tuple[Array, Array]:
     # Imputation borrows most from the records, which a small pilot needs.
-    method = "ipw" if target.why_unavailable("onestep_imputation") else "onestep_imputation"
+    method = "ipw" if why_unavailable(target, "onestep_imputation") else "onestep_imputation"
     learnt, approach = learn(target, fitter, [method], with_moments=True), METHODS[method].approach
     view, moments = learnt.views.implied, learnt.moments[approach]
     design, chi = view.design, view.predict(learnt.scores[approach]).chi
@@ -307,7 +333,7 @@ def _correction(view: View, known: Array, ratio: Array) -> Array:
     phase_one = np.vstack([sample.phase_one, sample.phase_one_factors]).T
     level = ratio.mean() or 1.0
     response = ratio / level
-    strengths = (100,) if view.split.settings.is_pilot else (100, 10)
+    strengths = (100,) if view.split.settings.plain_imputation else (100, 10)
     alphas = [strength * (1 + response.var()) for strength in strengths]
     library = [Mean(), *(GLM(alpha=alpha, level_alpha="auto") for alpha in alphas)]
     factors = range(len(sample.phase_one), phase_one.shape[1])

@@ -152,7 +152,7 @@ def next_wave(
         raise ValueError("min_count and max_count apply to strata. Pass strata= too.")
     _check_budget(pool, budget, is_count=cost is None)
 
-    names = as_list(estimand) or analysis.target.planned
+    names = as_list(estimand) or list(analysis.target.planned)
     with gathering_warnings() as relayed:
         efficient, target, goals = read_goals(fit, names, which)
         models = learn_variance(efficient, target, goals, prior)
@@ -165,10 +165,12 @@ def next_wave(
     title += ", on the log scale" if any(goal.is_on_log_scale for goal in goals) else ""
     forecast: Forecast | str = Forecast(title, pool, models[0], design.as_read, present)
     if lacking := [goal.title for goal in goals if not goal.se > 0]:
-        wait = "the charts tell more" if target.has_bounded_scores else "some events are validated"
+        wait = (
+            "the charts tell more" if target.evidence().is_bounded else "some events are validated"
+        )
         forecast = f"until {wait}: {listed(lacking)} has no standard error yet"
         if len(lacking) < len(goals):
-            argument = target.choice if len(names) == 1 and target.labels else "estimand"
+            argument = fit._words.lookup.choice if len(names) == 1 else "estimand"
             forecast += f", so name the others in {argument}="
     domain, assumed = analysis.cohort.domain, analysis.sample.assumed
     return Plan(domain, pool, wave, budget, forecast, _given_prob(analysis), assumed)

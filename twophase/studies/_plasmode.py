@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from twophase._core.target import planned_gradients
 from twophase._helpers import as_generator, as_list, proportional_prob, quietly, warn
 from twophase._input.frames import Columns, aligned, as_frame, get_column
 from twophase._input.responses import read_outcome
@@ -117,7 +118,7 @@ def plasmode(
     shares = as_list(validated_share)
     truth: dict[str, Any] = {}
     margins = {}
-    for effect in full._effects(None):
+    for effect in full._words.lookup.effects(None):
         by_arm = truth.get(effect.estimand, {}) | {effect.arm: effect.estimate}
         truth[effect.estimand] = effect.estimate if effect.arm is None else by_arm
         margin = np.nan_to_num((effect.ci_high - effect.ci_low) / 2)
@@ -243,7 +244,7 @@ def _influence(full: Results, names: list[str]) -> Array:
     analysis = full._analysis
     estimate, target = analysis.estimates["ipw"], copy(analysis.target)
     target.planned = [name for name in names if name in target.names] or target.planned
-    terms = np.nan_to_num(estimate.influence(target.planned_gradients(estimate.means))[0])
+    terms = np.nan_to_num(estimate.influence(planned_gradients(target, estimate.means))[0])
     return np.array([analysis.cohort.domain.expand(row, 0.0) for row in terms])
 
 

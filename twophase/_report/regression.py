@@ -1,19 +1,32 @@
-"""A formula and its coefficients in words, and those that would describe a few patients."""
+"""A regression in words: its formula, its coefficients, and those of a few patients."""
 
 import ast
 import re
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from twophase._core.target import Estimand
 from twophase._core.variance import unit_spectrum
-from twophase._helpers import listed
+from twophase._display import Block, Caption
+from twophase._helpers import as_list, capitalised, listed
+from twophase._inference.effects import Effect, exponentiated
+from twophase._inference.lookup import Lookup
 from twophase._input.formulas.expressions import Expression, read_alias
 from twophase._input.formulas.formula import Formula
 from twophase._input.formulas.terms import Table, Terms
+from twophase._report.plots import forest
+from twophase._report.text import describe_analysis, effect_table, with_interval
 from twophase._report.voice import Voice
-from twophase._types import Array
+from twophase._report.words import Cite, Figures, Words
+from twophase._targets.coefficients import Coefficients
+from twophase._targets.model_rows import ModelRows
+from twophase._targets.small_strata import SmallStrata
+from twophase._types import Array, Axes
 
 _FUNCTIONS = {
     **dict.fromkeys(["bs", "cr", "cs", "cc"], "a spline in"),
@@ -34,6 +47,115 @@ _SPECIAL = {
 _ARITHMETIC = (ast.Name, ast.Constant, ast.BinOp, ast.UnaryOp, ast.Compare)
 _SIGNS = {" ** ": "^", " * ": " × ", " == ": " = ", " != ": " ≠ ", " >= ": " ≥ ", " <= ": " ≤ "}
 _FLAT, _MOVES = 1e-10, 1e-6
+# The model, and what its exponentiated coefficients are.
+_KINDS = {
+    "gaussian": ("linear regression", ""),
+    "binomial": ("logistic regression", "Odds ratio"),
+    "poisson": ("Poisson regression", "Rate ratio"),
+    "cox": ("Cox regression", "Hazard ratio"),
+}
+
+
+class RegressionWords(Words[Lookup[Coefficients]]):
+    @property
+    def ratio(self) -> str:
+        return _KINDS[self._model.family][1]
+
+    def measure(self, estimand: Estimand) -> str:
+        return estimand.name
+
+    def aim(self) -> str:
+        kind = _KINDS[self._model.family][0]
+        return f"a {kind} of {model_in_words(self._model.formula, self.voice)}"
+
+    def models(self, method: str, cite: Cite) -> Iterator[str]:
+        if isinstance(self.lookup.target, SmallStrata) and method != "naive":
+            yield (
+                "The strata held few validated rows, so their risk sets were imputed for the whole "
+                "cohort, and the validated rows corrected the score."
+            )
+
+    def assumptions(self) -> list[str]:
+        if self._model.family != "cox":
+            return []
+        return [
+            "The model assumes proportional hazards, and censoring that is independent given its "
+            "terms. Ties were handled by Efron's method."
+        ]
+
+    def answer(self) -> list[Block]:
+        target, terms, is_report = self.lookup.target, self._common_terms(), self.voice.is_report
+        effects, is_ratio, tables = (
+            {k: self._reported(k, None) for k in terms},
+            bool(self.ratio),
+            [],
+        )
+        shared = self.decimals([e for k, e in effects.items() if k in target.planned], is_ratio)
+        for name, effect in effects.items():
+            is_alike = name in target.planned and (is_report or is_ratio)
+            places = shared if is_alike else self.decimals([effect], is_ratio)
+            row = effect_table({effect.title if is_report else name: effect}, places)
+            if self.has_naive and self.analysis.lead_method != "naive":
+                naive = with_interval(self._reported(name, "naive"), places)
+                row[self.with_method("uncorrected", "naive")] = f"  {naive}"
+            tables.append(row.rename(columns={"estimate": self.ratio.lower() or "estimate"}))
+        heading = self.with_correction(capitalised(_KINDS[self._model.family][0]))
+        caption = Caption(heading if is_report else f"{heading}: {self._model.formula.text}")
+        blocks: list[Block] = [caption, pd.concat(tables)] if tables else []
+        if is_report and (references := self._reference_levels()):
+            blocks.append(f"The reference level is {listed(references)}.")
+        if len(terms) < len(target.names):
+            blocks.append("Terms that would describe a few patients are left out.")
+        return [*blocks, describe_analysis(self)]
+
+    def figures(self) -> Figures:
+        if not (terms := [k for k in self._common_terms() if k in self.lookup.target.planned]):
+            return {}
+        draw = partial(self.forest, terms, None, None)
+        return {"Answer": {self.plot_caption("The coefficients"): draw}}
+
+    def shows_a_small_count(self, method: str) -> bool:
+        if method != "naive":  # `_common_terms` leaves out just the terms that would
+            return False
+        model = self._model
+        rare = rare_terms(model.terms, model.recorded(model.sample)[0], self.voice, True)
+        return bool((rare - {"Intercept"}) & {*self._common_terms()})
+
+    def forest(self, terms: Any, methods: Any, ax: Axes | None) -> Axes:
+        target = self.lookup.target
+        names = [
+            e.name for term in as_list(terms) or target.planned for e in target.estimands(term)
+        ]
+        effects = [self._reported(k, method) for k in names for method in self.plotted(methods)]
+        label = self.ratio or "Coefficient"
+        return forest(effects, label, bool(self.ratio), ax, True, self.method_names)
+
+    @property
+    def _model(self) -> ModelRows:
+        return self.lookup.target.model
+
+    def _reported(self, name: str, method: str | None) -> Effect:
+        effect = self.lookup.effect(self.lookup.target.estimands(name)[0], method)
+        effect = replace(effect, title=coefficient_in_words(name, self._model.formula, self.voice))
+        return exponentiated(effect) if self.ratio else effect
+
+    def _reference_levels(self) -> list[str]:
+        """Each category's level that no coefficient names, unless it is a few patients'."""
+        voice, model, phrases = self.voice, self._model, []
+        for name, named in contrasted_levels(model.terms.names, model.formula).items():
+            variable = self.analysis.columns[name]
+            left = [k for k, label in enumerate(variable.labels) if str(label) not in named]
+            if len(left) == 1 and not voice.is_small((variable.codes == left[0]).sum()):
+                level = voice.level(name, variable.labels[left[0]])
+                phrases.append(f"{level} for {voice.name(name)}")
+        return phrases
+
+    def _common_terms(self) -> list[str]:
+        sample, model = self.sample, self._model
+        if self.voice.min_cell == 1:
+            return model.terms.names
+        rare = rare_terms(model.terms, model.validated(sample)[0], self.voice, sample.is_complete)
+        return [name for name in model.terms.names if name not in rare]
 
 
 def model_in_words(formula: Formula, voice: Voice) -> str:

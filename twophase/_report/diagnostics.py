@@ -13,7 +13,7 @@ from twophase._input.design import effective_size
 from twophase._input.predictors import by_frequency, level_name
 from twophase._input.sample import arm_names
 from twophase._report.agreement import agreement_table
-from twophase._report.words import column_words
+from twophase._report.words import Words
 from twophase._types import Array
 
 _MOST_BALANCE_ROWS = 40
@@ -89,17 +89,17 @@ class Diagnostics(Report):
         return blocks
 
 
-def diagnose(analysis: Analysis, problems: Sequence[str]) -> Diagnostics:
-    arms, weight, propensity = validated_rows(analysis)
-    in_arm = dict(zip(arm_names(analysis.sample.arm_labels), arms == 1, strict=True))
+def diagnose(words: Words, problems: Sequence[str]) -> Diagnostics:
+    arms, weight, propensity = words.analysis.validated_arms()
+    in_arm = dict(zip(arm_names(words.sample.arm_labels), arms == 1, strict=True))
     combined = weight / (arms * propensity).sum(axis=0)
     weights = {"validated": weight} | {arm: combined[rows] for arm, rows in in_arm.items()}
     shown = shown_propensity(arms, propensity)
     quantiles = {"min": 0, "5%": 0.05, "median": 0.5, "95%": 0.95, "max": 1}
-    learners, influential = learner_table(analysis.log), _influential(analysis)
+    learners, influential = learner_table(words.analysis.log), _influential(words.analysis)
     positions = influential.index.to_numpy(dtype=int)
     return Diagnostics(
-        agreement=agreement_table(analysis),
+        agreement=agreement_table(words.analysis),
         effective_size=pd.DataFrame(
             [(len(values), effective_size(values)) for values in weights.values()],
             index=list(weights),
@@ -110,24 +110,17 @@ def diagnose(analysis: Analysis, problems: Sequence[str]) -> Diagnostics:
             index=list(in_arm),
             columns=list(quantiles),
         ),
-        bounded=pd.Series(analysis.predictions.bounded, dtype=int),
-        balance=balance_table(analysis),
-        influential=influential.set_axis(analysis.cohort.domain.whole.index[positions]),
+        bounded=pd.Series(words.analysis.predictions.bounded, dtype=int),
+        balance=balance_table(words),
+        influential=influential.set_axis(words.analysis.cohort.domain.whole.index[positions]),
         learner_weights=learners.pivot_table("weight", "model", "learner", sort=False),
-        ensemble_weight=analysis.ensemble_weight,
-        precision_gain=_precision_gain(analysis),
+        ensemble_weight=words.analysis.ensemble_weight,
+        precision_gain=_precision_gain(words.analysis),
         warnings=list(problems),
         _positions=positions,
-        _column_words=column_words(analysis),
-        _arm_words=dict(zip(in_arm, analysis.target.arm_words, strict=True)),
+        _column_words=words.columns,
+        _arm_words=dict(zip(in_arm, words.arms, strict=True)),
     )
-
-
-def validated_rows(analysis: Analysis) -> tuple[Array, Array, Array]:
-    """The arms, sampling weights and propensities of the validated rows."""
-    weight, propensity = analysis.validated_weights, analysis.predictions.propensity
-    assert propensity is not None
-    return analysis.sample.true.arms[:, analysis.design.known], weight, propensity
 
 
 def shown_propensity(arms: Array, propensity: Array) -> Array:
@@ -143,19 +136,19 @@ def least_balanced(table: pd.DataFrame) -> tuple[pd.DataFrame, str]:
     return largest[:_MOST_BALANCE_ROWS], f" (the largest {_MOST_BALANCE_ROWS} of {len(table):,})"
 
 
-def balance_table(analysis: Analysis) -> pd.DataFrame:
+def balance_table(words: Words) -> pd.DataFrame:
     """Each arm against the reference; of several, the largest difference."""
-    sample = analysis.sample
-    arms, weight, propensity = validated_rows(analysis)
+    sample = words.sample
+    arms, weight, propensity = words.analysis.validated_arms()
     shares = np.array([weight * arms, weight * arms / propensity])  # before and after
     shares /= shares.sum(axis=2, keepdims=True)
     covariates = sample.true.covariates[: len(sample.covariate_names), sample.validated].T
     names, means = list(sample.covariate_names), shares @ covariates
     variance = np.mean([w @ (covariates - w @ covariates) ** 2 for w in shares[0]], axis=0)
-    varies, voice = np.ptp(covariates, axis=0) > 0, analysis.target.voice
+    varies, voice = np.ptp(covariates, axis=0) > 0, words.voice
     is_rare = [voice.is_rare(min((x > x.min()).sum(), (x < x.max()).sum())) for x in covariates.T]
     for name in sample.factor_sources:
-        variable = analysis.columns[name]
+        variable = words.analysis.columns[name]
         levels, codes = by_frequency(variable.codes)[1:], variable.codes[sample.validated] + 1
         totals = [
             np.bincount(codes, w, len(variable.levels) + 1) for w in shares.reshape(-1, len(codes))

@@ -1,27 +1,21 @@
 """The result of validating a flag or a score."""
 
-from functools import partial
 from typing import Literal
 
 import pandas as pd
 
-from twophase._display import Block, Caption
-from twophase._helpers import capitalised, check_choice
+from twophase._helpers import check_choice
 from twophase._inference.analysis import Analysis
 from twophase._inference.effects import Effect
-from twophase._report import accuracy_plots
+from twophase._inference.lookup import GroupLookup
+from twophase._report.accuracy import AccuracyWords, calibration, roc
 from twophase._report.flow import flow_diagram
-from twophase._report.text import describe_analysis, with_interval
-from twophase._report.voice import HIDDEN
-from twophase._results.base import Figures
-from twophase._results.grouped import GroupedResults
-from twophase._targets.accuracy import Accuracy
+from twophase._results.base import Results
+from twophase._targets.accuracy import WHY_ONLY_PPV, Accuracy
 from twophase._types import AccuracyMethod, Axes, Label, Labels, MeasureName, Name
 
-_PLACES = 3
 
-
-class AccuracyFit(GroupedResults[Accuracy]):
+class AccuracyFit(Results[AccuracyWords]):
     """The result of `accuracy`. Print it for the table.
 
     Attributes
@@ -35,8 +29,9 @@ class AccuracyFit(GroupedResults[Accuracy]):
     """
 
     def __init__(self, analysis: Analysis[Accuracy], level: float, by: Name) -> None:
-        super().__init__(analysis, level, by)
-        self.proxies = list(analysis.target.labels)
+        lookup = GroupLookup(analysis, level, by, "proxy", analysis.target.labels)
+        super().__init__(AccuracyWords(lookup))
+        self.proxies, self.groups = list(lookup.labels), [group.label for group in lookup.groups]
 
     def effect(
         self,
@@ -74,7 +69,7 @@ class AccuracyFit(GroupedResults[Accuracy]):
         Effect
         """
         which = {"proxy": proxy, "group": group, "versus": versus, "ratio": ratio}
-        return self._one(estimand, method, level, **which)
+        return self._words.chosen(estimand, method, level, **which)
 
     def summary(
         self, *, method: AccuracyMethod | None = None, level: float | None = None
@@ -93,7 +88,7 @@ class AccuracyFit(GroupedResults[Accuracy]):
             Columns ``estimand``, ``method``, ``group``, ``estimate``, ``se``, ``ci_low`` and
             ``ci_high``; and ``proxy`` if there are several.
         """
-        table = self._summary([self._method(method)[0]], level)
+        table = self._words.summary([self._words.lookup.method(method)[0]], level)
         if "estimand" not in table:
             table.insert(0, "estimand", self.estimands[0])
         return table
@@ -123,54 +118,11 @@ class AccuracyFit(GroupedResults[Accuracy]):
         matplotlib Axes
         """
         check_choice("kind", kind, ["roc", "calibration", "flow"])
-        told = self._told(labels)
+        words = self._labelled(labels)
         if kind == "flow":
-            return flow_diagram(told._analysis, ax)
-        if self._target.only_positives:
-            raise ValueError(f"There is no such plot: {self._target.why_only_ppv()}")
-        if not (own := told._group(group)).is_known:
+            return flow_diagram(words, ax)
+        if words.target.only_positives:
+            raise ValueError(f"There is no such plot: {WHY_ONLY_PPV}")
+        if not (own := words.lookup.group(group)).is_known:
             raise ValueError(f"The group {group!r} has too few charts to be plotted.")
-        draw = accuracy_plots.roc if kind == "roc" else accuracy_plots.calibration
-        return draw(own, self._target.screens, self._analysis.lead_method, self.level, ax)
-
-    def _is_label(self, versus: Label) -> bool:
-        return versus in self.proxies
-
-    def _how_to_compare(self) -> str:
-        return (
-            f"versus= compares proxy= with another of {self.proxies}, or group= with another "
-            "level of by=. Name both."
-        )
-
-    def _figures(self) -> Figures:
-        figures = {}
-        if "auc" in self.estimands:
-            figures["The ROC curve."] = partial(self.plot, "roc")
-        if "brier" in self.estimands:
-            figures["Calibration, in bands of the score."] = partial(self.plot, "calibration")
-        return {"Answer": dict(figures)}
-
-    def _answer(self) -> list[Block]:
-        heading = f"{capitalised(self._target.aim())}, with {100 * self.level:g}% intervals"
-        blocks: list[Block] = []
-        for group, where in self._shown_groups().items():
-            blocks += [
-                Caption(heading if group is None else f"The same, for {where}"),
-                self._table(group),
-            ]
-        blocks += self._left_out()
-        if self._target.only_positives:
-            blocks.append(f"There is no sensitivity: {self._target.why_only_ppv()}")
-        return [*blocks, describe_analysis(self._analysis)]
-
-    def _table(self, group: Label) -> pd.DataFrame:
-        lead, cells = self._analysis.lead_method, dict[str, dict[Name, str]]()
-        for name in self.estimands:
-            for quantity in self._quantities(name, group=group):
-                part, estimand = quantity.sides[0]
-                text = with_interval(quantity.effect(lead, self.level), _PLACES)
-                is_hidden = part.would_expose(estimand)
-                for proxy in self.proxies if estimand.arm is None else [estimand.arm]:
-                    cells.setdefault(estimand.measure, {})[proxy] = HIDDEN if is_hidden else text
-        table = pd.DataFrame(list(cells.values()), list(cells), self.proxies)
-        return table.rename(columns=self._target.voice.name)
+        return (roc if kind == "roc" else calibration)(words, own, ax)

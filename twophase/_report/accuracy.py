@@ -1,30 +1,112 @@
-"""The ROC curve and the calibration of scores, from the corrected counts."""
+"""The accuracy of records: its table, the ROC curve and the calibration."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
+import pandas as pd
 from scipy.optimize import isotonic_regression
 
+from twophase._core.target import Estimand, all_estimands
+from twophase._display import Block, Caption
+from twophase._helpers import capitalised, listed
 from twophase._inference.effects import measure
 from twophase._inference.groups import Group
-from twophase._input.screens import Screen
+from twophase._input.screens import OF_SCORES
 from twophase._report.canvas import axes_or_new, legend_above
-from twophase._report.text import with_interval
-from twophase._report.voice import Voice
+from twophase._report.summaries import GroupWords
+from twophase._report.text import describe_analysis, with_interval
+from twophase._report.voice import HIDDEN, Voice
+from twophase._report.words import Figures
+from twophase._targets.accuracy import WHY_ONLY_PPV, Accuracy
 from twophase._targets.means import outcome_record
-from twophase._types import Array, Axes
+from twophase._types import Array, Axes, Name
 
 _MOST_POINTS = 2000
 _MOST_BANDS, _CHARTS_PER_BAND = 10, 25
+_PLACES = 3
+_MEASURES = {
+    "sensitivity": "Sensitivity",
+    "specificity": "Specificity",
+    "ppv": "Positive predictive value",
+    "npv": "Negative predictive value",
+    "accuracy": "Accuracy",
+    "f1": "F1 score",
+    "kappa": "Cohen's kappa",
+    "auc": "Area under the ROC curve",
+    "brier": "Brier score",
+}
 
 
-def roc(group: Group, screens: list[Screen], method: str, level: float, ax: Axes | None) -> Axes:
+class AccuracyWords(GroupWords):
+    @property
+    def target(self) -> Accuracy:
+        assert isinstance(self.lookup.target, Accuracy)
+        return self.lookup.target
+
+    def measure(self, estimand: Estimand) -> str:
+        return _MEASURES.get(estimand.name) or super().measure(estimand)
+
+    def detail(self, estimand: Estimand) -> str:
+        return str(self.target.labels[self._place(estimand)]) if estimand.name in _MEASURES else ""
+
+    def subject(self) -> str:
+        what = "positive predictive value" if self.target.only_positives else "accuracy"
+        records = listed(k.with_threshold(self.voice.name(k.name)) for k in self.target.screens)
+        return f"the {what} of {records} as a record of {self.outcome}"
+
+    def counts_behind(self, estimand: Estimand, charts: Array) -> list[float]:
+        """List the cells of the two-by-two table, which its measures and total would give away."""
+        k, name = self._place(estimand), estimand.name
+        if name == "prevalence" or (name in OF_SCORES and self.target.screens[k].is_score):
+            return []
+        flags, true = self.sample.values["flags"][k], self.sample.true.outcome
+        sides = {"ppv": [1], "npv": [0]}.get(name, [0, 1])
+        return [(charts & (flags == side) & (true == y)).sum() for side in sides for y in (0, 1)]
+
+    def answer(self) -> list[Block]:
+        heading = (
+            f"{capitalised(self.subject())}, with {100 * self.lookup.default_level:g}% intervals"
+        )
+        blocks: list[Block] = []
+        for group in self.shown_groups():
+            caption = heading if group.label is None else f"The same, for {self.group_name(group)}"
+            blocks += [Caption(caption), self._table(group)]
+        blocks += self.left_out()
+        if self.target.only_positives:
+            blocks.append(f"There is no sensitivity: {WHY_ONLY_PPV}")
+        return [*blocks, describe_analysis(self)]
+
+    def figures(self) -> Figures:
+        plots = {
+            "auc": ("The ROC curve.", roc),
+            "brier": ("Calibration, in bands of the score.", calibration),
+        }
+        shown = [plot for name, plot in plots.items() if name in self.target.names]
+        return {"Answer": {k: partial(draw, self, self.lookup.everyone, None) for k, draw in shown}}
+
+    def _place(self, estimand: Estimand) -> int:
+        return 0 if estimand.arm is None else self.target.labels.index(estimand.arm)
+
+    def _table(self, group: Group) -> pd.DataFrame:
+        proxies, cells = self.target.labels, dict[str, dict[Name, str]]()
+        for estimand in all_estimands(group.target):
+            effect = group.effect(estimand, self.analysis.lead_method, self.lookup.default_level)
+            text = HIDDEN if self.would_expose(group, estimand) else with_interval(effect, _PLACES)
+            for proxy in proxies if estimand.arm is None else [estimand.arm]:
+                cells.setdefault(self.measure(estimand), {})[proxy] = text
+        table = pd.DataFrame(list(cells.values()), list(cells), proxies)
+        return table.rename(columns=self.voice.name)
+
+
+def roc(words: AccuracyWords, group: Group, ax: Axes | None) -> Axes:
     """A dot marks each threshold."""
-    is_ours, voice = ax is None, group.target.voice
+    is_ours, voice, screens = ax is None, words.voice, words.target.screens
+    method, level = words.analysis.lead_method, words.lookup.default_level
     ax, counts = _square(ax), _corrected_counts(group, method)
     for k, (screen, area) in enumerate(zip(screens, group.target.estimands("auc"), strict=True)):
         effect = group.effect(area, method, level)
-        if np.isnan(effect.estimate) or group.would_expose(area):
+        if np.isnan(effect.estimate) or words.would_expose(group, area):
             continue
         score = outcome_record(group.analysis.sample, k)
         rows = _scored_rows(group, score)
@@ -35,7 +117,7 @@ def roc(group: Group, screens: list[Screen], method: str, level: float, ax: Axes
         label = f"{voice.name(screen.name)}: AUC {with_interval(effect, 3)}"
         ax.plot(alarms[shown], hits[shown], color=f"C{k}", label=label, clip_on=False)
         sensitivity = replace(area, name="sensitivity")
-        if screen.threshold is not None and not group.would_expose(sensitivity):
+        if screen.threshold is not None and not words.would_expose(group, sensitivity):
             place = (cuts >= screen.threshold).sum()
             ax.plot(alarms[place], hits[place], "o", color=f"C{k}", clip_on=False)
     ax.set(xlabel="1 − specificity", ylabel="Sensitivity", xlim=(0, 1), ylim=(0, 1))
@@ -63,12 +145,15 @@ def roc_curve(score: Array, counts: Array) -> tuple[Array, Array]:
     return -cuts, np.array([[0.0, *shares, 1.0] for shares in rising])
 
 
-def calibration(
-    group: Group, screens: list[Screen], method: str, level: float, ax: Axes | None
-) -> Axes:
+def calibration(words: AccuracyWords, group: Group, ax: Axes | None) -> Axes:
+    screens, method, level = (
+        words.target.screens,
+        words.analysis.lead_method,
+        words.lookup.default_level,
+    )
     if not any(screen.is_probability for screen in screens):
         raise ValueError("Calibration is for probabilities, and no proxy lies within 0 and 1.")
-    is_ours, voice = ax is None, group.target.voice
+    is_ours, voice = ax is None, words.voice
     analysis, ax, top = group.analysis, _square(ax), 0.0
     (prevalence,) = group.target.estimands("prevalence")
     mass = analysis.design.mass * analysis.predictions.columns.get("eligible_prob", 1.0)

@@ -1,0 +1,366 @@
+"""The effect of a treatment, in words, tables and plots."""
+
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from twophase._core.target import Estimand, all_estimands
+from twophase._display import Block, Caption, Report
+from twophase._helpers import as_list, capitalised, listed
+from twophase._inference.curves import ArmLookup
+from twophase._inference.effects import NUMBERS, JointTest, tabulate
+from twophase._inference.groups import no_difference_test, read_groups
+from twophase._inference.problems import floor_in_words
+from twophase._input.sample import UNNAMED_ARMS, Variables
+from twophase._input.values import answer, are_yes_no, fold
+from twophase._report import check_plots
+from twophase._report.plots import forest, risk_curves
+from twophase._report.text import describe_analysis, effect_table, with_interval
+from twophase._report.words import METHOD_NAMES, Cite, Figures, Words
+from twophase._targets.arms import AMONG_ONE_ARM, OF_ONE_ARM
+from twophase._targets.survival import Survival
+from twophase._types import Array, Axes, Label
+
+_CONTRASTS = {
+    "ate": "Average treatment effect",
+    "risk_ratio": "Risk ratio",
+    "odds_ratio": "Odds ratio",
+}
+_ESTIMATORS = ["onestep_imputation", "onestep_weighting", "eem", "tmle", "ensemble"]
+_UNIT = re.compile(r"(?<![a-z])(hour|day|week|month|year)s(?![a-z])")
+_CHECKS = {
+    "overlap": "The propensity scores of the validated rows in each arm, weighted to the cohort.",
+    "balance": "Differences between the arms, before and after weighting by the propensity score.",
+    "weights": "The sampling weights of the validated rows.",
+}
+
+
+class ArmWords(Words[ArmLookup]):
+    def measure(self, estimand: Estimand) -> str:
+        if estimand.name in _CONTRASTS:
+            return _CONTRASTS[estimand.name]
+        if estimand.name not in AMONG_ONE_ARM:
+            return f"{self._mean()} {self._if_all_had(estimand)}"
+        arm = AMONG_ONE_ARM.index(estimand.name)
+        if self.arms == UNNAMED_ARMS:
+            return f"Effect on the {'controls' if arm else 'treated'}"
+        return f"Effect on those who had {self.arms[arm]}"
+
+    def detail(self, estimand: Estimand) -> str:
+        if not estimand.has_null or estimand.name in AMONG_ONE_ARM or self.arms == UNNAMED_ARMS:
+            return ""
+        return f"{self.arms[self._arm_of(estimand)]} against {self.arms[-1]}"
+
+    def axis_label(self, estimand: Estimand) -> str:
+        own = {"ate": f"{self._mean()} difference", "mean": self._mean()}
+        return own.get(estimand.name, self.measure(estimand))
+
+    def aim(self) -> str:
+        covariates = [*map(self.voice.name, self.sample.roles.covariates)] or ["no covariate"]
+        return f"{self._the_effect()}, adjusting for {listed(covariates)}"
+
+    def report_title(self) -> str:
+        return capitalised(self._the_effect())
+
+    def models(self, method: str, cite: Cite) -> Iterator[str]:
+        settings, predictions = self.analysis.settings, self.analysis.predictions
+        if settings.find_steps and len(self.sample.unseen_covariates) < len(
+            self.sample.covariate_names
+        ):
+            yield "The covariates were searched for thresholds and waves, which join the models."
+        if predictions.are_imputed and method != "naive":
+            yield (
+                "The propensity and outcome models were fitted on all rows, with the covariates "
+                "that only the charts held imputed."
+            )
+        scaled = (
+            "scaled so that each arm's weights sum to the cohort, and " * settings.scale_propensity
+        )
+        floor = floor_in_words(predictions.floor, self.arms)
+        yield f"Propensity scores were {scaled}bounded below at {floor}."
+
+    def assumptions(self) -> list[str]:
+        return [
+            "A causal reading assumes that the covariates hold every confounder, and that each "
+            "patient could have been in any arm."
+        ]
+
+    def answer(self) -> list[Block]:
+        lead, lookup = self.analysis.lead_method, self.lookup
+        labels = {lead: self.with_method(self.method_names["ensemble"], lead)}
+        if self.has_naive:
+            labels["naive"] = self.with_method("Uncorrected", "naive")
+        estimands, blocks = lookup.estimands(self._headline), list[Block]()
+        rows = [{label: lookup.effect(e, k) for k, label in labels.items()} for e in estimands]
+        places = self.decimals((effects[labels[lead]] for effects in rows), estimands[0].is_ratio)
+        for estimand, effects in zip(estimands, rows, strict=True):
+            heading = ", ".join(filter(None, [self._heading(estimand), self.detail(estimand)]))
+            blocks += [Caption(heading), effect_table(effects, places)]
+        if len(self.arms) > 2 and self.analysis.estimates[lead].scores:
+            blocks.append(f"Test that all arms are alike: {lookup.joint_test(None)}.")
+        blocks.append(describe_analysis(self))
+        blocks += self._other_estimands(estimands[0], places)
+        return blocks + (self._each_estimator(estimands, places) if self.voice.is_report else [])
+
+    def figures(self) -> Figures:
+        draw = partial(self.forest, self._headline, None, None, None)
+        figures: Figures = {"Answer": {self.plot_caption("The effect"): draw}}
+        if self.analysis.sampling is not None:
+            has_covariates = self.sample.covariate_sources or self.sample.factor_sources
+            figures["Checks"] = {
+                caption: partial(getattr(check_plots, kind), self, None)
+                for kind, caption in _CHECKS.items()
+                if has_covariates or kind != "balance"
+            }
+        return figures
+
+    def shows_a_small_count(self, method: str) -> bool:
+        seen = self.sample.variables(recorded=method == "naive")
+        if not seen.is_binary:
+            return False
+        outcomes = [events := self._counted_events(seen), seen.is_seen & ~events]
+        return self.voice.is_small([(k & (arm == 1)).sum() for arm in seen.arms for k in outcomes])
+
+    def forest(self, names: Any, methods: Any, arm: Label, ax: Axes | None) -> Axes:
+        estimands = [each for name in as_list(names) for each in self.lookup.estimands(name, arm)]
+        is_ratio, is_one_kind = estimands[0].is_ratio, len({each.name for each in estimands}) == 1
+        if any(estimand.is_ratio != is_ratio for estimand in estimands):
+            raise ValueError("Ratios need a log axis, so plot them apart from other estimands.")
+        effects = [
+            replace(
+                self.lookup.effect(e, k), title=(is_one_kind and self.detail(e)) or self.title(e)
+            )
+            for e in estimands
+            for k in self.plotted(methods)
+        ]
+        label = (
+            self.axis_label(estimands[0]) if is_one_kind else "Ratio" if is_ratio else "Estimate"
+        )
+        has_null = any(estimand.has_null for estimand in estimands)
+        return forest(effects, label, is_ratio, ax, has_null, self.method_names)
+
+    def curves(self, methods: Any, band: bool, ax: Axes | None) -> Axes:
+        first, *_ = shown = self.plotted(methods)
+        tables = {k: self.lookup.curves(k, None, band and k == first, None) for k in shown}
+        return risk_curves(self, tables, ax)
+
+    @property
+    def _headline(self) -> str:
+        names = self.lookup.target.names
+        return "ate" if "ate" in names else names[0]
+
+    def _other_estimands(self, headline: Estimand, places: int | None) -> list[Block]:
+        """Those on one scale share their decimals, and the headline's scale has its ``places``."""
+        others = [each for each in all_estimands(self.lookup.target) if each.name != headline.name]
+        if not others:
+            return []
+        pairs = [(each, self.effect(each, None)) for each in others]
+        by_scale = {_scale(headline): places}
+        for scale in {_scale(each) for each in others} - {_scale(headline)}:
+            alike = [effect for each, effect in pairs if _scale(each) == scale]
+            by_scale[scale] = self.decimals(alike, is_ratio=scale[0])
+        tables = [effect_table({effect.title: effect}, by_scale[_scale(e)]) for e, effect in pairs]
+        table = pd.concat(tables).drop(columns="p")
+        caption = Caption(self.with_method("Other estimands", self.analysis.lead_method))
+        return [caption, table[~table.index.duplicated()]]
+
+    def _each_estimator(self, estimands: list[Estimand], places: int | None) -> list[Block]:
+        methods = [method for method in _ESTIMATORS if method in self.analysis.methods]
+        if len(methods) < 2 or self.sample.is_complete:
+            return []
+        cells = [
+            [with_interval(self.lookup.effect(e, k), places) for e in estimands] for k in methods
+        ]
+        rows = ["Ensemble" if method == "ensemble" else METHOD_NAMES[method] for method in methods]
+        caption = f"Each estimator, with its {100 * self.lookup.default_level:g}% interval."
+        return [Caption(caption), pd.DataFrame(cells, rows, list(map(self.title, estimands)))]
+
+    def _arm_of(self, estimand: Estimand) -> int:
+        if estimand.name in OF_ONE_ARM:
+            return OF_ONE_ARM.index(estimand.name)
+        return 0 if estimand.arm is None else self.sample.arm_labels.index(estimand.arm)
+
+    def _if_all_had(self, estimand: Estimand) -> str:
+        arm = self._arm_of(estimand)
+        if self.arms == UNNAMED_ARMS:
+            return f"if {'none' if arm else 'all'} were treated"
+        return f"if all had {self.arms[arm]}"
+
+    def _the_effect(self) -> str:
+        treatment = self.sample.roles.treatment
+        *others, reference = (self.voice.level(treatment, k) for k in self.sample.arm_labels)
+        is_plain = are_yes_no([*others, reference]) and answer(fold(reference)) == 0
+        arms = "" if is_plain else f" ({listed(others)} against {reference})"
+        return f"the effect of {self.voice.name(treatment)}{arms} on {self._the_outcome()}"
+
+    def _the_outcome(self) -> str:
+        return self.outcome
+
+    def _mean(self) -> str:
+        return "Risk" if self.sample.true.is_binary else "Mean"
+
+    def _heading(self, estimand: Estimand, link: str = "") -> str:
+        treatment = self.voice.name(self.sample.roles.treatment)
+        return f"{self.measure(estimand)}{link} of {treatment} on {self.outcome}"
+
+    def _counted_events(self, seen: Variables) -> Array:
+        return seen.outcome == 1
+
+
+def _scale(estimand: Estimand) -> tuple[bool, bool]:
+    return estimand.is_ratio, estimand.is_time
+
+
+class SurvivalWords(ArmWords):
+    def measure(self, estimand: Estimand) -> str:
+        if estimand.is_time:
+            lived = f"restricted mean time to {self._horizon()[0]}"
+            return f"Difference in {lived}" if estimand.has_null else capitalised(lived)
+        if not estimand.has_null:
+            return super().measure(estimand)
+        what = "Risk difference" if estimand.name == "ate" else super().measure(estimand)
+        return f"{what} {self._horizon()[1]}"
+
+    def detail(self, estimand: Estimand) -> str:
+        return self._if_all_had(estimand) if estimand.name == "rmst" else super().detail(estimand)
+
+    def axis_label(self, estimand: Estimand) -> str:
+        return self.measure(estimand)
+
+    def models(self, method: str, cite: Cite) -> Iterator[str]:
+        yield from super().models(method, cite)
+        yield (
+            "Censoring was allowed to depend on the treatment and the covariates, through models "
+            "of the hazards."
+        )
+        if method != "naive" and self._target.borrows_ratios(self.analysis.settings):
+            yield "Their hazard ratios were shrunk toward those of the records."
+
+    def assumptions(self) -> list[str]:
+        return [
+            *super().assumptions(),
+            "Given the treatment and the covariates, censoring was assumed to say nothing of the "
+            "event.",
+        ]
+
+    def figures(self) -> Figures:
+        figures = super().figures()
+        if self.lookup.method(None)[1].scores:
+            draw = partial(self.curves, None, False, None)
+            figures["Answer"]["Risk over time, in each arm."] = draw
+        return figures
+
+    @property
+    def _target(self) -> Survival:
+        assert isinstance(self.lookup.target, Survival)
+        return self.lookup.target
+
+    def _horizon(self) -> tuple[str, str]:
+        """As a length and as a deadline, in the unit that the name of the time gives, if any."""
+        time, length = self.sample.roles.time, self._target.horizon
+        labelled, own = ({*_UNIT.findall(str(k).lower())} for k in (self.voice.name(time), time))
+        if len(units := labelled or own) != 1:
+            return f"{length:g}", f"by time {length:g}"
+        words = f"{length:g} {units.pop()}{'' if length == 1 else 's'}"
+        return words, f"within {words}"
+
+    def _the_outcome(self) -> str:
+        roles, risk = self.sample.roles, f"the risk of {self.outcome} {self._horizon()[1]}"
+        if roles.competing is None:
+            return risk
+        if roles.competing == f"{roles.outcome} (competing)":  # a note says how it was read
+            return f"{risk}, allowing for competing events"
+        return f"{risk}, with {self.voice.name(roles.competing)} as a competing event"
+
+    def _mean(self) -> str:
+        return f"Risk {self._horizon()[1]}"
+
+    def _heading(self, estimand: Estimand, link: str = ": the effect") -> str:
+        return super()._heading(estimand, link)
+
+    def _counted_events(self, seen: Variables) -> Array:
+        assert seen.time is not None
+        return (seen.outcome == 1) & (seen.time <= self._target.horizon)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Subgroups(Report):
+    """The result of `Fit.subgroups`.
+
+    Attributes
+    ----------
+    table : DataFrame
+        For each level: ``n_rows``, ``n_validated``, ``estimate``, ``se``, ``ci_low``,
+        ``ci_high`` and ``p_value``. With several arms, for each level and arm. A level that
+        cannot be estimated is left empty, with a warning that says why.
+    statistic, df, p_value
+        The Wald test that every estimated level has the same effect.
+    """
+
+    table: pd.DataFrame
+    statistic: float
+    df: int
+    p_value: float
+    _draw: Callable[[Any], Any]
+    _titles: list[str]
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw each level's effect, under that of the whole cohort.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        return self._draw(ax)
+
+    def _blocks(self) -> list[Block]:
+        test = JointTest(self.statistic, self.df, self.p_value)
+        return [
+            self.table.set_axis(self._titles),
+            f"Test of no difference between the subgroups: {test}.",
+        ]
+
+
+def compare_subgroups(
+    words: ArmWords, name: Any, estimands: list[Estimand], method: str, level: float
+) -> tuple[Subgroups, list[str]]:
+    """Return the subgroups, and any problems with them."""
+    groups, remarks = read_groups(words.analysis, name, [method])
+    problems: list[str] = [*remarks]
+    cells = [(group, estimand) for group in groups for estimand in estimands]
+    effects = [group.effect(estimand, method, level) for group, estimand in cells]
+    index = pd.Index([group.label for group in groups], name=name)
+    if len(estimands) > 1:
+        index = pd.MultiIndex.from_product([index, [e.arm for e in estimands]], names=[name, "arm"])
+    table = tabulate(effects, NUMBERS, index)
+    table.insert(0, "n_rows", [group.n_rows for group, _ in cells])
+    table.insert(1, "n_validated", [group.n_validated for group, _ in cells])
+    estimated = table[[group.is_known for group, _ in cells]]
+    if estimated["estimate"].isna().any():
+        problems.append(
+            f"The {estimands[0].name} is undefined in a subgroup whose risk is outside (0, 1), or "
+            "that has no recorded value."
+        )
+    members = [group for group in groups if group.is_known]
+    test = no_difference_test(members, estimands, method, estimated["se"].to_numpy())
+
+    overall = [words.lookup.effect(estimand, method, level) for estimand in estimands]
+    voice = words.voice
+    titles = ["All", *(f"{voice.name(name)}: {voice.level(name, g.label)}" for g in groups)]
+    if len(estimands) > 1:
+        titles = [
+            f"{title}, {words.detail(estimand)}" for title in titles for estimand in estimands
+        ]
+    shown = [replace(e, title=t) for e, t in zip(overall + effects, titles, strict=True)]
+    first, label = estimands[0], words.axis_label(estimands[0])
+    draw = partial(forest, shown, label, first.is_ratio, has_null=first.has_null)
+    own_titles = titles[len(estimands) :]
+    return Subgroups(table, test.statistic, test.df, test.p_value, draw, own_titles), problems
