@@ -11,7 +11,14 @@ import pytest
 import superlearn
 import twophase
 
-PUBLIC_MODULES = [superlearn, twophase, twophase.datasets, twophase.design, twophase.studies]
+PUBLIC_MODULES = [
+    superlearn,
+    twophase,
+    twophase.datasets,
+    twophase.design,
+    twophase.studies,
+    twophase.paper,
+]
 
 
 def imports_in(path):
@@ -88,3 +95,18 @@ def test_imports_point_one_way(package):
         for module in inner:
             assert order.index(module.split(".")[1]) <= order.index(parts[0]), (path.name, module)
     assert len(list(TopologicalSorter(graph).static_order())) >= len(graph) > 10  # or CycleError
+
+
+def imported_by(part):
+    root = Path(twophase.__file__).parent
+    paths = [root / f"{part}.py"] if (root / f"{part}.py").exists() else (root / part).rglob("*.py")
+    return {module for path in paths for module, _ in imports_in(path) if "twophase" in module}
+
+
+def test_the_papers_estimators_stand_alone():
+    assert imported_by("paper") == set()
+
+
+def test_the_core_reads_arrays_and_no_frame():
+    of_input = {module for module in imported_by("_core") if "._input" in module}
+    assert of_input == {"twophase._input.sample", "twophase._input.design"}

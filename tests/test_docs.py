@@ -56,4 +56,4 @@ def test_the_reference_has_every_public_name():
     listed = set(re.findall(r"(?m)^\.\. auto\w+:: ([\w.]+)", text))
     assert {"superlearn", "twophase.datasets"} <= listed
     names = {*twophase.__all__, *twophase.studies.__all__, *twophase.design.__all__}
-    assert names - listed == {"datasets", "design", "studies"}
+    assert names - listed == {"datasets", "design", "paper", "studies"}

@@ -1,6 +1,6 @@
 """Treatment effects from error-prone records and a validated subsample."""
 
-from twophase import datasets, design, studies
+from twophase import datasets, design, paper, studies
 from twophase._accuracy import accuracy
 from twophase._estimate import estimate
 from twophase._inference.effects import Effect, JointTest
@@ -33,6 +33,7 @@ __all__ = [
     "design",
     "estimate",
     "mean",
+    "paper",
     "quantile",
     "regress",
     "studies",

@@ -5,27 +5,30 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar, copy_context
 from functools import cache, partial
 from typing import Any
 
 from joblib import effective_n_jobs
 from threadpoolctl import ThreadpoolController
 
-from twophase._types import Remark, TwoPhaseWarning
+from twophase._types import Remark
 
 _lock = threading.Lock()
 _limit = ExitStack()
 _n_users = 0
 _MOST_SHOWN = 3
 _hook = ExitStack()
-_listeners: dict[int, dict[str, str]] = {}
+_n_listeners = 0
+_heard: ContextVar[dict[str, str]] = ContextVar("heard")  # by the analysis that this thread serves
 
 
 def in_threads(work: Callable[[Any], Any], items: Sequence[Any], n_jobs: int | None) -> list[Any]:
     if n_jobs in (None, 1) or len(items) < 2:
         return list(map(work, items))
     with ThreadPoolExecutor(effective_n_jobs(n_jobs)) as pool:
-        return list(pool.map(work, items))
+        jobs = [pool.submit(copy_context().run, work, item) for item in items]
+        return [job.result() for job in jobs]
 
 
 def once(work: Callable[[], Any]) -> Callable[[], Any]:
@@ -63,21 +66,24 @@ def _pools() -> ThreadpoolController:
 
 @contextmanager
 def gathering_warnings() -> Iterator[list[Remark]]:
-    """The list is filled on leaving."""
+    """Gather what this thread and its workers warn of. The list is filled on leaving."""
+    global _n_listeners
     heard: dict[str, str] = {}
     problems: list[Remark] = []
     with _lock:
-        if not _listeners:
+        if not _n_listeners:
             _hook.enter_context(warnings.catch_warnings())
             _pass_all_but_ignored()
             warnings.showwarning = partial(_hear, warnings.showwarning)
-        _listeners[id(heard)] = heard
+        _n_listeners += 1
+    token = _heard.set(heard)
     try:
         yield problems
     finally:
+        _heard.reset(token)
         with _lock:
-            del _listeners[id(heard)]
-            if not _listeners:
+            _n_listeners -= 1
+            if not _n_listeners:
                 _hook.close()
     for kind, text in sorted(heard.items())[:_MOST_SHOWN]:
         lead = f"A learner or a library raised a {kind} while the models were fitted"
@@ -93,9 +99,8 @@ def _pass_all_but_ignored() -> None:
 
 
 def _hear(show: Any, message: Any, category: type[Warning], *where: Any) -> None:
-    if issubclass(category, TwoPhaseWarning):  # from a call that has ended in another thread
+    if (heard := _heard.get(None)) is None:
         show(message, category, *where)
     elif not issubclass(category, ResourceWarning):  # about whatever was collected just then
         text = str(message).strip().partition("\n")[0]
-        for heard in list(_listeners.values()):
-            heard[category.__name__] = min(text, heard.get(category.__name__, text))
+        heard[category.__name__] = min(text, heard.get(category.__name__, text))

@@ -5,6 +5,7 @@ Each function gives, for each learner, its member and its held-out predictions b
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from dataclasses import replace
 from typing import Any
 
@@ -91,7 +92,9 @@ def fit_together(
     if n_jobs in (None, 1) or len(fold) <= _ROWS_FOR_THREADS:
         return list(map(fit, library))
     with ThreadPoolExecutor(effective_n_jobs(n_jobs)) as pool:
-        return list(pool.map(fit, library))
+        # In the caller's context, so that its handler of warnings knows whose they are.
+        jobs = [pool.submit(copy_context().run, fit, entry) for entry in library]
+        return [job.result() for job in jobs]
 
 
 def fit_apart(

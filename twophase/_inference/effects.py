@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 from scipy.special import chdtrc, expit, fdtrc, ndtr, ndtri, stdtr, stdtrit
+from statsmodels.stats.proportion import proportion_confint
 
 from twophase._core.cells import Cells
 from twophase._core.target import Estimand
@@ -286,9 +287,9 @@ def risk_limits(risk: float, se: float, quantile: float) -> Array:
 
 
 def wilson(share: float, size: float, quantile: float) -> Array:
-    share, pull = float(np.clip(share, 0, 1)), quantile**2 / size
-    half = np.sqrt(pull * share * (1 - share) + pull**2 / 4)
-    return np.clip((share + pull / 2 + np.array([-half, half])) / (1 + pull), 0, 1)
+    """The ``quantile`` may be Student's, so it is handed over as the normal's tail beyond it."""
+    count, tail = np.clip(share, 0, 1) * size, 2 * ndtr(-quantile)
+    return np.clip(proportion_confint(count, size, max(tail, 1e-300), "wilson"), 0, 1)
 
 
 def tail_that_reaches_zero(reach: Reach, least: float) -> float:

@@ -71,7 +71,7 @@ class ArmWords(Words[ArmLookup]):
         if settings.find_steps and len(self.sample.unseen_covariates) < len(
             self.sample.covariate_names
         ):
-            yield "The covariates were searched for thresholds and waves, which join the models."
+            yield "The covariates were searched for thresholds and waves that smooth models miss."
         if predictions.are_imputed and method != "naive":
             yield (
                 "The propensity and outcome models were fitted on all rows, with the covariates "

@@ -7,6 +7,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from scipy.stats import skew
+from statsmodels.stats.weightstats import DescrStatsW
 
 from twophase._display import places_for
 from twophase._inference.analysis import Analysis
@@ -19,6 +21,7 @@ from twophase._report.words import Words
 from twophase._types import Array
 
 _MOST_LEVELS = 20
+_SKEWED = 1.0  # the usual mark of a high skewness
 _FEW_VALUES = 3  # whose counts follow from a mean and a standard deviation
 Line: TypeAlias = tuple[str, list[str]]
 
@@ -153,7 +156,8 @@ def _groups(analysis: Analysis, arms: list[str]) -> Groups:
 
 def _is_category(variable: Variable, roles: Roles) -> bool:
     """The numbered ends of a follow-up are labels too."""
-    is_status = roles.time is not None and variable.name in (roles.outcome, roles.outcome_proxy)
+    is_timed = roles.time is not None or roles.is_hazard
+    is_status = is_timed and variable.name in (roles.outcome, roles.outcome_proxy)
     has_codes = is_status and not variable.is_yes_no and not variable.has_more_levels(_MOST_LEVELS)
     return has_codes or variable.name in roles.categories
 
@@ -178,8 +182,13 @@ class _Cells:
             if len(distinct) <= _FEW_VALUES:
                 parts = [*(values == value for value in distinct), gaps]
             is_hidden = hidden_cells(parts, self.groups, self.voice).max(axis=0)
-            means = [_mean(values, rows, self.weight) for rows in self.groups.rows]
-            yield f"{name}, mean (SD)", _or_hidden(means, is_hidden)
+            summary, heading = _mean, "mean (SD)"
+            if len(distinct) > _FEW_VALUES and _is_skewed(values[self.described & ~gaps]):
+                summary, heading = _quartiles, "median (quartiles)"
+                # A quartile of a few patients is all but the value of one.
+                is_hidden |= [self.voice.is_small((k & ~gaps).sum() / 4) for k in self.groups.rows]
+            texts = [summary(values, rows & ~gaps, self.weight) for rows in self.groups.rows]
+            yield f"{name}, {heading}", _or_hidden(texts, is_hidden)
             yield from self._counts(missing, [~gaps])
 
     def _levels(self, variable: Variable) -> Iterator[tuple[str, Array]]:
@@ -190,7 +199,7 @@ class _Cells:
             for k in by_frequency(codes)[:_MOST_LEVELS]
             if not self.voice.is_small(((codes == k) & self.described).sum())
         ]
-        for k in common:
+        for k in sorted(common) if variable.is_declared or variable.has_numbers else common:
             yield f"{name}: {self.voice.level(variable.name, variable.labels[k])}", codes == k
         if len(variable.levels) > len(common):
             yield f"{name}: any other", ~np.isin(codes, common) & ~variable.gaps
@@ -219,8 +228,24 @@ def _count(flags: Array, rows: Array, weight: Array) -> str:
     return f"{flags[rows].sum():,} ({100 * np.average(flags[rows], weights=weight[rows]):.1f})"
 
 
+def _is_skewed(values: Array) -> bool:
+    """Quartiles say nothing of a variable that is mostly one value."""
+    return bool(abs(skew(values)) > _SKEWED and np.ptp(np.quantile(values, [0.25, 0.75])) > 0)
+
+
+def _quartiles(values: Array, rows: Array, weight: Array) -> str:
+    if np.count_nonzero(weight[rows]) < 2:
+        return "-"
+    shares, own = [0.25, 0.5, 0.75], values[rows]
+    if np.ptp(weight[rows]):
+        low, median, high = DescrStatsW(own, weight[rows]).quantile(shares, return_pandas=False)
+    else:
+        low, median, high = np.quantile(own, shares)
+    style = f",.{places_for(np.ptp(np.nanquantile(values, shares)) or 1.0, 3)}f"
+    return f"{median:{style}} ({low:{style}} to {high:{style}})"
+
+
 def _mean(values: Array, rows: Array, weight: Array) -> str:
-    rows = rows & ~np.isnan(values)
     # The mean of one row would be its value, as would that of one row with all the weight.
     if rows.sum() < 2 or weight[rows].max() > (1 - 1e-9) * weight[rows].sum():
         return "-"

@@ -69,6 +69,7 @@ class Results(Report, Generic[WordsT]):
         """Describe the covariates in the cohort and in the validated rows, overall and by arm.
 
         The cohort is split by its recorded arm. Survey weights apply, but not those of phase two.
+        A number whose skewness is beyond ±1 gets its median and quartiles, and any other its mean.
 
         Parameters
         ----------
