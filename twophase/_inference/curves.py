@@ -1,4 +1,4 @@
-"""What only arms have: a test that all are alike, and risk curves."""
+"""Risk curves: the same correction at many horizons."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,15 +11,13 @@ from scipy.special import ndtr
 
 from twophase._core.target import Estimand, column
 from twophase._core.variance import Estimate, observed_covariance, unit_spectrum
-from twophase._helpers import as_list, warn
+from twophase._helpers import as_list
 from twophase._inference.analysis import Analysis
-from twophase._inference.effects import JointTest, critical_value, measure, tabulate, wald_test
-from twophase._inference.lookup import Lookup
+from twophase._inference.effects import critical_value, measure, tabulate
 from twophase._input.values import Variable
 from twophase._targets.arms import Arms
 from twophase._targets.hazards import exit_kinds
 from twophase._targets.survival import Survival
-from twophase._threads import gathering_warnings
 from twophase._types import Array
 
 _N_DRAWS = 20_000
@@ -50,31 +48,7 @@ class Curves:
         return pd.concat(tables, ignore_index=True)
 
 
-class ArmLookup(Lookup[Arms]):
-    def __init__(self, analysis: Analysis[Arms], level: float) -> None:
-        super().__init__(analysis, level)
-        self._curves: dict[tuple[str, tuple[float, ...]], Curves] = {}
-
-    def joint_test(self, method: str | None) -> JointTest:
-        estimate, contrasts = self.method(method, with_scores=True)[1], self.target.contrasts
-        covariance = estimate.covariance(contrasts, pooled=True)
-        first = slice(len(self.target.labels) - 1)  # the first arm against each of the others
-        gaps = contrasts[first] @ estimate.means
-        return wald_test(gaps, covariance[first, first], estimate.design.degrees_of_freedom())
-
-    def curves(
-        self, method: str | None, times: Any, band: bool, level: float | None
-    ) -> pd.DataFrame:
-        """Apply the same correction at many horizons, once for each method."""
-        times, method = _read_times(self.analysis, times), self.method(method, with_scores=True)[0]
-        if (method, times) not in self._curves:
-            with gathering_warnings() as relayed:
-                self._curves[method, times] = _fit_curves(self.analysis, times, method)
-            warn(relayed, depth=2)
-        return self._curves[method, times].table(self.level(level), band)
-
-
-def _read_times(analysis: Analysis[Arms], times: Any) -> tuple[float, ...]:
+def read_times(analysis: Analysis[Arms], times: Any) -> tuple[float, ...]:
     """Check the caller's times for a curve."""
     if not isinstance(target := analysis.target, Survival):
         raise ValueError("Curves need a time to event. Pass time= and horizon= to estimate.")
@@ -91,7 +65,7 @@ def _read_times(analysis: Analysis[Arms], times: Any) -> tuple[float, ...]:
     return tuple(values.tolist())
 
 
-def _fit_curves(analysis: Analysis[Arms], times: tuple[float, ...], method: str) -> Curves:
+def fit_curves(analysis: Analysis[Arms], times: tuple[float, ...], method: str) -> Curves:
     assert isinstance(analysis.target, Survival)
     seen = analysis.sample.variables(recorded=method == "naive")
     has_events_at_zero = exit_kinds(seen, 0.0)["event"].any()

@@ -4,13 +4,17 @@ from functools import partial
 from typing import Any, Generic
 
 import numpy as np
+import pandas as pd
 
 from twophase._core.target import Estimand, Target, all_estimands
 from twophase._core.variance import Estimate
+from twophase._helpers import warn
 from twophase._inference.analysis import Analysis, TargetT, check_method, why_unavailable
-from twophase._inference.effects import Effect, measure
+from twophase._inference.curves import Curves, fit_curves, read_times
+from twophase._inference.effects import Effect, JointTest, measure, wald_test
 from twophase._inference.groups import Group, Quantity, read_groups
 from twophase._input.values import find_among
+from twophase._targets.arms import Arms
 from twophase._threads import gathering_warnings
 from twophase._types import Array, Label, Name, Remark
 
@@ -69,6 +73,30 @@ class Lookup(Generic[TargetT]):
             raise ValueError(f"This fit's estimands are not chosen by {list(which)}.")
         estimands = self.target.estimands(name) if arm is None else self.estimands(name, arm)
         return [Quantity([(self.everyone, estimand)]) for estimand in estimands]
+
+
+class ArmLookup(Lookup[Arms]):
+    def __init__(self, analysis: Analysis[Arms], level: float) -> None:
+        super().__init__(analysis, level)
+        self._curves: dict[tuple[str, tuple[float, ...]], Curves] = {}
+
+    def joint_test(self, method: str | None) -> JointTest:
+        estimate, contrasts = self.method(method, with_scores=True)[1], self.target.contrasts
+        covariance = estimate.covariance(contrasts, pooled=True)
+        first = slice(len(self.target.labels) - 1)  # the first arm against each of the others
+        gaps = contrasts[first] @ estimate.means
+        return wald_test(gaps, covariance[first, first], estimate.design.degrees_of_freedom())
+
+    def curves(
+        self, method: str | None, times: Any, band: bool, level: float | None
+    ) -> pd.DataFrame:
+        """Apply the same correction at many horizons, once for each method."""
+        times, method = read_times(self.analysis, times), self.method(method, with_scores=True)[0]
+        if (method, times) not in self._curves:
+            with gathering_warnings() as relayed:
+                self._curves[method, times] = fit_curves(self.analysis, times, method)
+            warn(relayed, depth=2)
+        return self._curves[method, times].table(self.level(level), band)
 
 
 class GroupLookup(Lookup[TargetT]):

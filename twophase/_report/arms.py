@@ -11,9 +11,9 @@ import pandas as pd
 from twophase._core.target import Estimand, all_estimands
 from twophase._display import Block, Caption, Report
 from twophase._helpers import as_list, capitalised, listed
-from twophase._inference.curves import ArmLookup
 from twophase._inference.effects import NUMBERS, JointTest, tabulate
 from twophase._inference.groups import no_difference_test, read_groups
+from twophase._inference.lookup import ArmLookup
 from twophase._inference.problems import floor_in_words
 from twophase._input.sample import UNNAMED_ARMS, Variables
 from twophase._input.values import answer, are_yes_no, fold

@@ -35,9 +35,14 @@ class Results(Report, Generic[WordsT]):
         analysis, sample = words.analysis, words.sample
         self.methods, self.estimands = list(analysis.methods), list(analysis.target.names)
         self.n_rows, self.n_validated = len(sample), int(sample.charts.sum())
-        self.n_ineligible, self.n_lost = sample.n_ineligible, count_flow(analysis).lost
+        self.n_ineligible = sample.n_ineligible
         self.level, self.cross_fit = words.lookup.default_level, analysis.settings.cross_fit
         self.warnings = list(dict.fromkeys([*find_problems(analysis), *words.lookup.problems]))
+
+    @property
+    def n_lost(self) -> int:
+        """Charts that were drawn but cannot be used, as in `flow`. Pending ones are not lost."""
+        return count_flow(self._analysis).lost
 
     @property
     def settings(self) -> Mapping[str, Any]:

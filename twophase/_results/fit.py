@@ -9,8 +9,8 @@ import pandas as pd
 
 from twophase._helpers import as_list, check_choice, warn
 from twophase._inference.analysis import Analysis
-from twophase._inference.curves import ArmLookup
 from twophase._inference.effects import NUMBERS, Effect, JointTest, tabulate
+from twophase._inference.lookup import ArmLookup
 from twophase._inference.sensitivity import Question, Scenarios
 from twophase._report import check_plots as plots
 from twophase._report.arms import ArmWords, Subgroups, SurvivalWords, compare_subgroups
@@ -53,8 +53,6 @@ class Fit(Results[ArmWords]):
         Those in the domain. ``n_validated`` counts the charts that were read and are eligible.
     n_ineligible : int
         Charts that were read, and showed that the patient does not belong in the study.
-    n_lost : int
-        Charts that were drawn but cannot be used, as in `flow`. Pending ones are not among them.
     cross_fit : str
         The cross-fitting mode that was used.
     ensemble_weight : float
