@@ -19,8 +19,7 @@ from twophase._results.base import Results
 from twophase._threads import gathering_warnings
 from twophase._types import Array, Frame, Name, Names
 from twophase.design._allocation import Pool, StratifiedPool
-from twophase.design._forecast import Forecast
-from twophase.design._plan import Plan
+from twophase.design._plan import Forecast, Plan
 from twophase.design._variance import learn_variance, read_goals, split_variance
 
 _N_BANDS, _MOST_LABELS = 4, 20

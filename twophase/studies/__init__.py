@@ -2,7 +2,6 @@
 
 from twophase.studies._plasmode import plasmode
 from twophase.studies._replicate import Replicate
-from twophase.studies._results import Study
-from twophase.studies._simulate import simulate
+from twophase.studies._study import Study, simulate
 
 __all__ = ["Replicate", "Study", "plasmode", "simulate"]

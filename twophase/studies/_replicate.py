@@ -1,8 +1,13 @@
-"""One replicate: draw a data set, analyse it, and record what came out or what went wrong."""
+"""One replicate: draw a data set, analyse it, and record its digest, results and errors."""
 
+import hashlib
 import inspect
+import json
+import math
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,12 +15,13 @@ import pandas as pd
 
 from twophase._estimate import estimate
 from twophase._helpers import quietly
+from twophase._input.frames import as_frame
 from twophase._input.values import as_written
 from twophase._mean import mean
 from twophase._regress import regress
 from twophase._results.base import Results
+from twophase._types import Array
 from twophase.datasets import Dataset
-from twophase.studies._digest import digest
 
 Record: TypeAlias = dict[str, Any]  # a line of a checkpoint
 FIELDS = ("estimate", "se", "ci_low", "ci_high")
@@ -29,6 +35,11 @@ _SAMPLING_OPTIONS = (
     "confirmed_only",
 )
 _TRANSIENT = (MemoryError, OSError)  # these say nothing about the data, so they are tried again
+Digest: TypeAlias = dict[str, tuple[str, float]]  # by the part of the data set
+_TOLERANCE = 1e-7
+_SINGLE_PRECISION = 1e-2  # such floats count for less, since they are rounded far more
+OPAQUE = "<object>"
+_DEEPEST, _LONGEST = 12, 1000
 
 
 @dataclass(eq=False)
@@ -201,3 +212,117 @@ def _finite(value: Any) -> float | None:
 
 def record_key(estimand: str, arm: Any) -> str:
     return estimand if arm is None else f"{estimand}{ARM_MARK}{as_written(arm)}"
+
+
+def digest(dataset: Dataset, skipped: list[str]) -> Digest:
+    parts = {"data": _of_frame(dataset.data, skipped), "roles": _of_roles(dataset.roles)}
+    if dataset.complete is not None:
+        parts["complete"] = _of_frame(dataset.complete, skipped)
+    return parts
+
+
+def changed_parts(stored: Digest, now: Digest) -> list[str]:
+    def is_same(part: str) -> bool:
+        if part not in stored or part not in now:
+            return False
+        (old_hash, old_sum), (new_hash, new_sum) = stored[part], now[part]
+        return old_hash == new_hash and abs(old_sum - new_sum) <= _TOLERANCE
+
+    return [part for part in stored | now if not is_same(part)]
+
+
+def _of_roles(roles: dict[str, Any]) -> tuple[str, float]:
+    floats: list[str] = []
+    # Parsing moves each float to the list, and leaves None in its place.
+    exact = json.loads(json.dumps(plain(roles), sort_keys=True), parse_float=floats.append)
+    total = _weighted_sum(np.arcsinh(np.array(floats, dtype=float)), 0)
+    return hashlib.sha256(json.dumps(exact).encode()).hexdigest()[:16], total
+
+
+def _of_frame(data: Any, skipped: list[str]) -> tuple[str, float]:
+    frame = data if isinstance(data, pd.DataFrame) else as_frame(data)
+    exact, total = hashlib.sha256(), 0.0
+    columns = [(str(name), column) for name, column in frame.items() if name not in skipped]
+    for position, (name, column) in enumerate(sorted(columns, key=lambda pair: pair[0])):
+        if column.dtype.kind == "f":
+            values = column.to_numpy(float, na_value=np.nan)
+            is_finite, labels = np.isfinite(values), ["float"]
+            codes = np.where(is_finite, 0, np.nan_to_num(values, nan=1, posinf=2, neginf=3))
+            weight = 1.0 if column.dtype.itemsize == 8 else _SINGLE_PRECISION
+            total += weight * _of_floats(values[is_finite], position)
+        else:
+            codes, labels = _coded(column)
+        exact.update(json.dumps([name, labels]).encode() + codes.astype("<i8").tobytes())
+    return exact.hexdigest()[:16], total
+
+
+def _coded(column: pd.Series) -> tuple[Array, list[Any]]:
+    """The width of an integer and the storage of text differ between systems, and are left out."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        kind = "ordered" if column.cat.ordered else "category"
+        return column.cat.codes.to_numpy(), [kind, *map(_label, column.cat.categories)]
+    if column.dtype.kind in "iu" and not column.hasnans:
+        return column.to_numpy("i8"), ["integer"]
+    try:
+        codes, values = pd.factorize(column)
+    except TypeError:  # cells that cannot be hashed
+        codes, values = pd.factorize(column.map(str))
+    return codes, ["labels", *map(_label, values.tolist())]
+
+
+def _label(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.9g}"
+    return f"'{value}'" if isinstance(value, str) else str(value)
+
+
+def _of_floats(values: Array, position: int) -> float:
+    """Each value counts on its column's scale, and on one that no outlier can flatten."""
+    if not (size := np.abs(values).max(initial=0)):
+        return 0.0
+    scaled = values / size
+    spread = max(scaled.std(), 1e-6)
+    standard = (scaled - scaled.mean()) / spread
+    level = np.array([np.log(size), np.log(spread), np.arcsinh(scaled.mean() / spread)])
+    return _weighted_sum(standard + np.arcsinh(values), position) + _weighted_sum(level, position)
+
+
+def _weighted_sum(values: Array, position: int) -> float:
+    """The weights are scrambled by integer arithmetic, which no library's version can change."""
+    cell = np.arange(1, len(values) + 1, dtype=np.uint64) + np.uint64(1_000_003 * position)
+    weights = (cell * cell * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(40)) / 2**24 - 0.5
+    return float(values @ weights / np.sqrt(max(len(values), 1)))
+
+
+def plain(value: Any, reads_arrays: bool = True, depth: int = 0) -> Any:
+    """Numbers, text, their containers, and learners by their class and parameters."""
+    inner = partial(plain, reads_arrays=reads_arrays, depth=depth + 1)
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and not math.isfinite(value):
+        return str(value)
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if depth > _DEEPEST:
+        return OPAQUE
+    if isinstance(value, Mapping):
+        return {re.sub(r" at 0x\w+", "", str(key)): inner(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | pd.Index | pd.Series) and reads_arrays:
+        return inner(value.tolist()) if value.size <= _LONGEST else OPAQUE
+    if isinstance(value, list | tuple | range):
+        return [inner(item) for item in value]
+    if isinstance(value, set | frozenset):
+        return sorted(map(inner, value), key=str)
+    if hasattr(value, "get_params") and hasattr(value, "fit") and not isinstance(value, type):
+        return {type(value).__name__: inner(_changed_parameters(value))}
+    return OPAQUE
+
+
+def _changed_parameters(estimator: Any) -> dict[str, Any]:
+    """Defaults are left out, so that a parameter added by a later release changes nothing."""
+    defaults = inspect.signature(type(estimator)).parameters
+    return {
+        name: value
+        for name, value in estimator.get_params(deep=False).items()
+        if name not in defaults or repr(value) != repr(defaults[name].default)
+    }

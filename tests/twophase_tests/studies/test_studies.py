@@ -157,7 +157,7 @@ def test_misspellings_are_caught_before_the_run():
 
 
 def test_progress_bar(capsys, monkeypatch):
-    monkeypatch.setattr("twophase._progress._DELAY", 0)
+    monkeypatch.setattr("twophase._helpers._DELAY", 0)
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     run(paper_simulation, n_replicates=2, progress=True)
     assert "2/2" in capsys.readouterr().err

@@ -1,4 +1,4 @@
-"""Where reviewers differ, and how well they agree."""
+"""Tables of the reviewers' answers: their history, where they differ, and how well they agree."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,14 +9,25 @@ from scipy import stats
 
 from twophase._types import Array
 from twophase.design._review.cells import is_same
-from twophase.design._review.chart import Answer, Chart
-from twophase.design._review.fields import Question
-from twophase.design._review.form import STATUS
-from twophase.design._review.ledger import Ledger
+from twophase.design._review.form import STATUS, Question
+from twophase.design._review.ledger import CHART_KINDS, Answer, Chart, Ledger
 
 _PRIOR_CHARTS = 2  # spread over the table: Jeffreys' half a chart in each cell of a 2 × 2
 _DRAWS, _BATCHES = 20_000, 40
 _NO_VALUE = (np.nan, np.nan, np.nan)
+
+
+def history_table(ledger: Ledger, ids: Mapping[str, Any]) -> pd.DataFrame:
+    """``ids`` has each chart's ID as the cohort has it."""
+    rows = []
+    for entry in ledger.entries.values():
+        if entry["kind"] in CHART_KINDS:
+            author = entry.get("reviewer") or entry.get("by")
+            details = [entry["kind"], author, entry["at"], entry.get("reason")]
+            rows += [[ids[entry["id"]], *answer, *details] for answer in entry["values"].items()]
+    columns = ["id", "field", "value", "kind", "by", "at", "reason"]
+    table = pd.DataFrame(rows, columns=columns, dtype=object)
+    return table.assign(id=table["id"].infer_objects(), at=pd.to_datetime(table["at"], utc=True))
 
 
 def disagreement_table(ledger: Ledger, ids: Mapping[str, Any]) -> pd.DataFrame:

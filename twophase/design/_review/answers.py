@@ -1,17 +1,25 @@
-"""Check a returned sheet against a review's ledger, and gather every fault in it."""
+"""Check a returned sheet, a correction or a ruling against the ledger, and gather every fault."""
 
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
+import pandas as pd
+
 from twophase._input.values import fold
-from twophase.design._review.cells import find_decimal_mark, is_blank, is_same, unguard
-from twophase.design._review.chart import Chart
-from twophase.design._review.dates import find_dayfirst
+from twophase.design._review.cells import (
+    find_dayfirst,
+    find_decimal_mark,
+    id_text,
+    is_blank,
+    is_same,
+    is_shortened,
+    unguard,
+)
 from twophase.design._review.form import LOST, STATUS, Form
-from twophase.design._review.ids import id_text, is_shortened
-from twophase.design._review.ledger import Ledger
+from twophase.design._review.ledger import Chart, Ledger
 from twophase.design._review.sheets import Row, Sheet
 
 _FAULTS_SHOWN = 200
@@ -229,3 +237,51 @@ def _is_emptied(chart: Chart, name: str) -> bool:
     """Whether a correction took an answer away, so that the chart is waiting for it again."""
     is_asked = name == STATUS or chart.findings.states[name] == "missing"
     return chart.status == "pending" and is_asked and not chart.standing.get(name)
+
+
+def read_change(
+    ledger: Ledger, key: str, given: Any, reviewer: str | None, is_ruling: bool
+) -> dict[str, Any]:
+    """The values to log, with None for those that are emptied."""
+    if key in ledger.withdrawn:
+        raise ValueError(f"ID {key} has withdrawn, so no answer may be kept for them.")
+    if key not in ledger.charts:
+        raise ValueError(f"ID {key} was not drawn, so it has nothing to correct.")
+    form, chart = ledger.form, ledger.charts[key]
+    if is_ruling and not chart.entries:
+        raise ValueError(f"ID {key} has no answers to rule on. Record them first.")
+    if reviewer is not None and reviewer not in chart.readers:
+        raise ValueError(f"ID {key} was not read by {reviewer!r}. Leave out reviewer=.")
+    values = _read_values(form, key, given)
+    is_lost = values.get(STATUS) == LOST
+    if is_lost and is_ruling:  # those who read it had the wrong chart, say
+        values = dict.fromkeys(form.fields) | values
+    answers = chart.answers_of(reviewer)
+    is_only_a_note = bool(values) and all(map(form.is_note, values))
+    if answers.get(STATUS) and not is_only_a_note:
+        values.setdefault(STATUS, None)
+    findings = form.resolve(answers | {k: [] if v is None else [v] for k, v in values.items()})
+    for name in form.not_asked(findings, [k for k, v in values.items() if v is not None]):
+        raise ValueError(
+            f"ID {key}: {name} is asked only if {form.describe_condition(name)}. Leave it out."
+        )
+    if is_lost and findings.is_whole:
+        raise ValueError(f"ID {key} has every answer. To mark it unobtainable, set one to None.")
+    return values
+
+
+def _read_values(form: Form, key: str, given: Any) -> dict[str, Any]:
+    if not isinstance(given, Mapping | pd.Series):
+        raise ValueError(f"values must be a dict by field, as {{'event': 1}}, not {given!r}.")
+    values = {}
+    for name, value in given.items():
+        if name == STATUS and fold(value) in (LOST, "reviewed"):
+            values[name] = LOST if fold(value) == LOST else None
+        elif name not in form.fields:
+            raise ValueError(f"{name!r} is not among the fields {list(form.fields)}.")
+        else:
+            try:
+                values[name] = form.questions[name].read(value)
+            except ValueError as error:
+                raise ValueError(f"ID {key}: {name} {error}.") from None
+    return values

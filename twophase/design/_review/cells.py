@@ -1,10 +1,16 @@
-"""Read what was typed in one cell: a choice, a number or text."""
+"""Read what was typed in one cell: a choice, a number, text, a date or a patient's ID."""
 
 import math
 import re
+from collections import defaultdict
 from collections.abc import Iterable
-from typing import Any
+from contextlib import suppress
+from datetime import date
+from decimal import Decimal
+from functools import cached_property
+from typing import Any, TypeAlias
 
+import numpy as np
 import pandas as pd
 
 from twophase._input.values import answer, as_written, find_among, fold, is_number, is_yes_no
@@ -12,6 +18,15 @@ from twophase._input.values import answer, as_written, find_among, fold, is_numb
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
 _DECIMAL = re.compile(r"[-+]?\d*([.,])\d+(?:e[-+]?\d+)?")
+FIRST_DATE, LAST_DATE = date(1880, 1, 1), date(2100, 12, 31)
+_MONTHS = ["january", "february", "march", "april", "may", "june", "july", "august", "september"]
+_MONTHS += ["october", "november", "december"]
+_TIME = re.compile(r"[ t]+\d{1,2}:\d\d(:\d\d(\.\d+)?)? ?([ap]m|z|utc|[-+]\d\d:?\d\d)?$")
+_ORDINAL = re.compile(r"(?<=\d)(st|nd|rd|th)\b")
+_SCIENTIFIC = re.compile(r"\d(?:[.,]\d+)?[eE]\+?\d{1,2}")
+_GROUPED_ID = re.compile(r"\d{1,3}([, '\u00a0\u202f])\d{3}(?:\1\d{3})*")
+_EXCEL_DIGITS = 11  # it writes a longer number as 1.23457E+11, and the rest is gone
+Table: TypeAlias = list[list[Any]]
 
 
 class Uncalculated(str):
@@ -107,3 +122,106 @@ def is_same(one: Any, other: Any) -> bool:
     if isinstance(one, float) and isinstance(other, float):
         return math.isclose(one, other, rel_tol=1e-13)
     return bool(one == other)
+
+
+def dates_meant(cell: Any, dayfirst: bool | None) -> list[date]:
+    """Every date that a cell could mean. A time of day is no part of a date."""
+    if isinstance(cell, np.datetime64):
+        cell = pd.Timestamp(cell)
+    if isinstance(cell, date):
+        return [date(cell.year, cell.month, cell.day)]
+    dates = []
+    for year, month, day in _orders(_parts(cell), dayfirst):
+        with suppress(ValueError, OverflowError):
+            dates.append(date(int(year), _month_number(month), int(day)))
+    return sorted(set(dates))
+
+
+def find_dayfirst(cells: Iterable[Any]) -> bool | None:
+    """The order that a sheet's unambiguous dates have, if they agree."""
+    orders = set()
+    for cell in {cell for cell in cells if isinstance(cell, str)}:
+        fitting = [order for order in (True, False) if dates_meant(cell, order)]
+        if len(fitting) == 1:
+            orders.add(fitting[0])
+    return orders.pop() if len(orders) == 1 else None
+
+
+def _parts(cell: Any) -> list[str]:
+    text = _ORDINAL.sub("", _TIME.sub("", str(as_written(cell)).strip().lower()))
+    if re.fullmatch(r"\d{8}", text):
+        return [text[:4], text[4:6], text[6:]]
+    return re.findall(r"\d+|[^\d\s,./-]+", text)
+
+
+def _orders(parts: list[str], dayfirst: bool | None) -> list[tuple[str, str, str]]:
+    """Each way to take the parts as a year, a month and a day. The year must be in full."""
+    if len(parts) != 3:
+        return []
+    first, second, last = parts
+    if len(first) == 4 and first.isdigit():
+        return [(first, second, last)]
+    if len(last) != 4:
+        return []
+    day_first, month_first = (last, second, first), (last, first, second)
+    if dayfirst is None or not (first + second).isdigit():
+        return [day_first, month_first]
+    return [day_first if dayfirst else month_first]
+
+
+def _month_number(text: str) -> int:
+    if text.isdigit():
+        return int(text)
+    named = [k for k, name in enumerate(_MONTHS, 1) if len(text) >= 3 and name.startswith(text)]
+    return named[0] if named else 0
+
+
+def id_text(value: Any) -> str:
+    return str(as_written(value)).strip()
+
+
+def is_shortened(cell: Any) -> bool:
+    """Whether a spreadsheet may have cut an ID's last digits. R's 1e+11 has lost none."""
+    number = _scientific(id_text(unguard(cell)))
+    return number is not None and "E" in str(cell) and number >= 10**_EXCEL_DIGITS
+
+
+class IdFinder:
+    """Finds an ID as written or, if only one fits, in another spelling."""
+
+    def __init__(self, ids: pd.Index) -> None:
+        self._ids = ids
+
+    def __call__(self, cell: Any) -> str | None:
+        text = id_text(unguard(cell))
+        # A number may have lost its zeros, so it is not taken as exact.
+        for spelling in (text, cell.strip()) if isinstance(cell, str) else ():
+            if spelling in self._ids:
+                return spelling
+        matches = self._by_look.get(_blurred(text)) or self._by_look.get(_digits(text), [])
+        return matches[0] if len(matches) == 1 else None
+
+    @cached_property
+    def _by_look(self) -> dict[str | None, list[str]]:
+        by_look: dict[str | None, list[str]] = defaultdict(list)
+        for key in self._ids.tolist():
+            by_look[_blurred(key)].append(key)
+        return by_look
+
+
+def _blurred(text: str) -> str:
+    return text.removesuffix(".0").lstrip("0").casefold()
+
+
+def _digits(text: str) -> str | None:
+    """A whole number that was written with an exponent, or with thousands marks."""
+    if _GROUPED_ID.fullmatch(text):
+        return re.sub(r"\D", "", text)
+    number = _scientific(text)
+    if number is None or number != int(number) or is_shortened(text):
+        return None
+    return str(int(number))
+
+
+def _scientific(text: str) -> Decimal | None:
+    return Decimal(text.replace(",", ".")) if _SCIENTIFIC.fullmatch(text) else None

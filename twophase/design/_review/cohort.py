@@ -11,7 +11,7 @@ import pandas as pd
 from twophase._input.frames import as_frame, get_column
 from twophase._input.values import describe_rows
 from twophase._types import Array
-from twophase.design._review.ids import id_text
+from twophase.design._review.cells import id_text
 from twophase.design._review.ledger import Ledger, key_of
 
 

@@ -8,11 +8,9 @@ import unicodedata
 from typing import Any
 
 from twophase._input.values import answer, fold
-from twophase.design._review.cells import FORMULA_STARTS, header_key
-from twophase.design._review.fields import Question
-from twophase.design._review.form import LOST, STATUS
+from twophase.design._review.cells import FORMULA_STARTS, Table, header_key
+from twophase.design._review.form import LOST, STATUS, Question
 from twophase.design._review.ledger import Setup
-from twophase.design._review.tables import Table
 
 REVIEWER = "reviewer"
 _FORM = "chart_review"

@@ -16,24 +16,30 @@ from twophase._helpers import as_list, as_seed, check_level, warn
 from twophase._input.reviewed import awaiting_a_wave
 from twophase._types import FilePath, Frame, Label, Seed
 from twophase.design._plan import Plan
-from twophase.design._review.agreement import agreement_table, disagreement_table
-from twophase.design._review.answers import Reviewers, check_sheet, enter
-from twophase.design._review.assignment import read_team, still_to_read
+from twophase.design._review.agreement import agreement_table, disagreement_table, history_table
+from twophase.design._review.answers import Reviewers, check_sheet, enter, read_change
+from twophase.design._review.cells import id_text
 from twophase.design._review.cohort import Records, check_unchanged, log_refresh, renew_check
-from twophase.design._review.corrections import read_change
-from twophase.design._review.data import analysis_frame, check_columns, implausible_dates
-from twophase.design._review.drawing import draw_wave
-from twophase.design._review.fields import Allowed, Field
-from twophase.design._review.form import Form
-from twophase.design._review.history import history_table
-from twophase.design._review.ids import id_text
+from twophase.design._review.data import analysis_frame, check_columns, draw_wave, implausible_dates
+from twophase.design._review.form import Allowed, Field, Form
 from twophase.design._review.ledger import Ledger, Setup
-from twophase.design._review.leftovers import clean_backups, describe_leftovers
 from twophase.design._review.redcap import write_dictionary
-from twophase.design._review.saving import hidden_disputes, save_ledger
+from twophase.design._review.saving import (
+    clean_backups,
+    describe_leftovers,
+    hidden_disputes,
+    save_ledger,
+)
 from twophase.design._review.sheets import read_sheet
 from twophase.design._review.stored import read_ledger
-from twophase.design._review.worklists import log_sheet, paths_for, whose_sheet, write_worklists
+from twophase.design._review.worklists import (
+    log_sheet,
+    paths_for,
+    read_team,
+    still_to_read,
+    whose_sheet,
+    write_worklists,
+)
 
 
 class Review(Report):

@@ -1,19 +1,29 @@
-"""Hand out worklists without harm to those already out, and know them when they come back."""
+"""Deal the charts among reviewers, write their worklists, and know those when they come back."""
 
+import csv
 import io
 import os
 import re
 import zipfile
+from collections.abc import Iterator
+from datetime import date
+from numbers import Real
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
+import numpy as np
+
 from twophase._files import file_to_write, has_content, replace_file
-from twophase.design._review.answers import check_sheet
-from twophase.design._review.assignment import deal, still_to_read
-from twophase.design._review.chart import Chart
-from twophase.design._review.ledger import Ledger
-from twophase.design._review.rendering import render
-from twophase.design._review.sheets import Sheet, read_sheet
+from twophase._helpers import as_list
+from twophase.design._review.answers import Reviewers, check_sheet
+from twophase.design._review.cells import Table, guard
+from twophase.design._review.form import LOST, STATUS, Field, Question
+from twophase.design._review.ledger import Chart, Entry, Ledger, Setup
+from twophase.design._review.sheets import Sheet, import_openpyxl, read_sheet
+
+_LIST_LENGTH = 255  # Excel's limit for a message, and for a list that is spelled out
+_WIDEST = 60
+_NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f]")
 
 
 def paths_for(path: Path, team: list[str]) -> dict[str, Path]:
@@ -131,3 +141,176 @@ def _parts(content: bytes) -> dict[str, bytes]:
         return {
             name: archive.read(name) for name in archive.namelist() if name != "docProps/core.xml"
         }
+
+
+def read_team(ledger: Ledger, reviewers: Any, double: Any) -> list[str]:
+    """Empty if the worklist is not to be split."""
+    given = as_list(reviewers)
+    team = [name for name in dict.fromkeys(map(Reviewers(ledger), given)) if name is not None]
+    if reviewers is not None and (not team or len(team) < len(given)):
+        raise ValueError(f"reviewers must be a list of different names, not {reviewers!r}.")
+    if not isinstance(double, Real) or not 0 <= float(double) <= 1:
+        raise ValueError(f"double is the share read twice, from 0 to 1, not {double!r}.")
+    if double and len(team) < 2:
+        raise ValueError(
+            "A chart can be read twice only by two reviewers. Name them in reviewers=."
+        )
+    return team
+
+
+def deal(ledger: Ledger, team: list[str], double: float) -> dict[str, list[str]]:
+    """Each chart's readers, in the waves that are not finished.
+
+    The deal rests on a wave's seed and on no answer, so the same call gives it again, and a larger
+    share only adds to the charts that are read twice.
+    """
+    readers = {}
+    for wave in ledger.waves:
+        keys = [k for k in wave["drawn"] if k in ledger.assigned or _is_pending(ledger, k)]
+        if any(_is_pending(ledger, key) or still_to_read(ledger, key) for key in keys):
+            for key, dealt in _deal_wave(wave, keys, sorted(team), double):
+                n_readers = max(len(dealt), min(len(ledger.assigned.get(key, [])), len(team)))
+                readers[key] = _keep_begun(ledger.charts[key], dealt, team, n_readers)
+    return readers
+
+
+def still_to_read(ledger: Ledger, key: str, readers: list[str] | None = None) -> list[str]:
+    """Those of a chart's readers who have not finished it. One is enough to make it reviewed."""
+    chart = ledger.charts[key]
+    readers = ledger.assigned.get(key, []) if readers is None else readers
+    if chart.is_withdrawn:
+        return []
+    unfinished = [name for name in readers if not chart.is_finished_by(name)]
+    if chart.status == "pending":
+        return unfinished or readers[:1]  # a correction has emptied an answer
+    return unfinished if len(readers) > 1 else []
+
+
+def _is_pending(ledger: Ledger, key: str) -> bool:
+    return ledger.charts[key].status == "pending"
+
+
+def _deal_wave(
+    wave: Entry, keys: list[str], team: list[str], double: float
+) -> Iterator[tuple[str, list[str]]]:
+    """In turn, and so that every pair of reviewers shares some charts."""
+    rng = np.random.default_rng([wave["seed"], wave["number"], 1])
+    shuffled, wanted = rng.permutation(wave["drawn"]).tolist(), set(keys)
+    n_twice = round(double * len(keys))
+    for turn, key in enumerate(key for key in shuffled if key in wanted):
+        rounds, first = divmod(turn, len(team))
+        dealt = [team[first]]
+        if turn < n_twice:
+            dealt.append(team[(first + 1 + rounds % (len(team) - 1)) % len(team)])
+        yield key, dealt
+
+
+def _keep_begun(chart: Chart, dealt: list[str], team: list[str], n_readers: int) -> list[str]:
+    """A chart stays with whoever has read it, or has begun to and is still in the team."""
+    named = [name for name in chart.readers if name is not None]
+    begun = [name for name in named if name in team or chart.is_finished_by(name)]
+    return list(dict.fromkeys([*begun, *dealt, *sorted(team)]))[:n_readers]
+
+
+def render(path: Path, setup: Setup, answers: dict[str, dict[str, Any]]) -> bytes:
+    """``answers`` has a row for each chart, with what its reviewer has said so far."""
+    names = list(setup.form.fields)
+    table: Table = [[setup.id, *names, STATUS]]
+    table += [[key, *map(row.get, names), None] for key, row in answers.items()]
+    if path.suffix.lower() == ".xlsx":
+        return _workbook(table, setup)
+    if path.suffix.lower() != ".csv":
+        raise ValueError(f"A worklist must end in .xlsx or .csv, not {path.name!r}.")
+    text = io.StringIO()
+    csv.writer(text).writerows([guard(cell) for cell in row] for row in table)
+    return text.getvalue().encode("utf-8-sig")  # the mark tells Excel that this is UTF-8
+
+
+def _workbook(table: Table, setup: Setup) -> bytes:
+    openpyxl = import_openpyxl()
+    book = openpyxl.Workbook()
+    sheet = book.active
+    sheet.title, sheet.freeze_panes = "worklist", "B2"
+    questions = setup.form.questions | {STATUS: Question(Field(["reviewed", LOST]))}
+    for column, (name, *values) in enumerate(zip(*table, strict=True), start=1):
+        header = _put(sheet, 1, column, name)
+        header.font = openpyxl.styles.Font(bold=True)
+        width = max(12, *(len(str(value)) for value in [name, *values]))
+        sheet.column_dimensions[header.column_letter].width = 4 + min(width, _WIDEST)
+        question = questions.get(name)
+        for row, value in enumerate(values, start=2):
+            _put_answer(sheet, row, column, value, question)
+        if question is not None:
+            check = openpyxl.worksheet.datavalidation.DataValidation(
+                **_rule(book, header, question),
+                allow_blank=True,
+                showErrorMessage=True,
+                error=f"Enter {question}."[:_LIST_LENGTH],
+                showInputMessage=True,
+                prompt=_prompt(name, question, setup),
+            )
+            check.add(f"{header.column_letter}2:{header.column_letter}{max(len(table), 2)}")
+            sheet.add_data_validation(check)
+    book.save(content := io.BytesIO())
+    return content.getvalue()
+
+
+def _put(sheet: Any, row: int, column: int, value: Any) -> Any:
+    if not isinstance(value, str):
+        return sheet.cell(row, column, value)
+    cell = sheet.cell(row, column, _NOT_IN_XML.sub("\ufffd", value))
+    cell.data_type, cell.number_format = "s", "@"
+    return cell
+
+
+def _put_answer(sheet: Any, row: int, column: int, value: Any, question: Question | None) -> None:
+    if question is not None and question.kind == "date":
+        is_date = value not in (None, question.unclear)
+        cell = _put(sheet, row, column, date.fromisoformat(value) if is_date else value)
+        cell.number_format = "yyyy-mm-dd"
+    elif question is not None and question.kind == "text":
+        _put(sheet, row, column, value).number_format = "@"  # what is typed here stays text
+    else:
+        _put(sheet, row, column, value)
+
+
+def _prompt(name: str, question: Question, setup: Setup) -> str | None:
+    """What Excel shows beside the cell, where the header does not say it all."""
+    parts = [question.field.label] if question.field.label else []
+    if setup.form.conditions.get(name):
+        parts.append(f"Only if {setup.form.describe_condition(name)}.")
+    if question.unclear is not None:
+        parts.append(f"If the chart does not say: {question.unclear}.")
+    if not question.field.required:
+        parts.append("Optional.")
+    return " ".join(parts)[:_LIST_LENGTH] or None
+
+
+def _rule(book: Any, header: Any, question: Question) -> dict[str, Any]:
+    if question.kind == "text":
+        return {}
+    if question.kind == "choice":
+        return {"type": "list", "formula1": _choices(book, header, question.choices)}
+    if question.kind == "date":
+        serial = import_openpyxl().utils.datetime.to_excel
+        low, high = (max(serial(date.fromisoformat(d)), 1) for d in (question.low, question.high))
+    else:
+        low, high = (max(min(limit, 1e300), -1e300) for limit in (question.low, question.high))
+    if question.unclear is None:
+        kind = "date" if question.kind == "date" else "decimal"
+        return {"type": kind, "operator": "between", "formula1": low, "formula2": high}
+    cell, word = f"{header.column_letter}2", str(question.unclear).replace('"', '""')
+    in_range = f"AND(ISNUMBER({cell}),{cell}>={low},{cell}<={high})"
+    return {"type": "custom", "formula1": f'OR({in_range},{cell}&""="{word}")'}
+
+
+def _choices(book: Any, header: Any, values: list[Any]) -> str:
+    listed = ",".join(map(str, values))
+    is_awkward = any(isinstance(v, str) and re.search(r'[,"]|^[=+@-]', v) for v in values)
+    if len(listed) <= _LIST_LENGTH and not is_awkward:
+        return f'"{listed}"'
+    lists = book["lists"] if "lists" in book else book.create_sheet("lists")
+    lists.sheet_state = "hidden"
+    for row, value in enumerate(values, start=1):
+        _put(lists, row, header.column, value)
+    return f"lists!${header.column_letter}$1:${header.column_letter}${len(values)}"
