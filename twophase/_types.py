@@ -1,4 +1,4 @@
-"""Type aliases, and the kinds of warning."""
+"""Type aliases, the names in a review's frame, and the kinds of warning."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from os import PathLike
@@ -95,6 +95,19 @@ EffectName: TypeAlias = Literal[
 
 # Which models a method rests on: the paper's two approaches, or the records as if they were true.
 Approach: TypeAlias = Literal["naive", "imputation", "weighting"]
+
+# All that the frame of a review tells an analysis. First, the columns that it adds to the fields.
+DESIGN_COLUMNS = {"selected": "selected", "sampling_prob": "sampling_prob"}  # by their role
+STATUS_COLUMN, UNCLEAR_COLUMN = "review_status", "review_unclear"
+# Then the keys of its attrs. A merge or a CSV file loses those, so none may be required.
+DESIGN = "review_design"  # the design's columns, by their role
+FREE_TEXT = "free_text"  # the columns that hold notes
+ABSENT = "withdrawn_and_absent"  # counts of such "rows", those "drawn", and the rows "remaining"
+SET_ASIDE = "set_aside"  # counts of the patients who were marked ineligible, by reason
+
+
+class FreeText(str):
+    """A reviewer's note, which may identify a patient. The type marks it where attrs are lost."""
 
 
 class TwoPhaseWarning(UserWarning):

@@ -11,10 +11,9 @@ import pandas as pd
 
 from twophase._helpers import check_memory
 from twophase._input.values import Variable, describe_rows
-from twophase._types import Array
+from twophase._types import ABSENT, DESIGN, FREE_TEXT, Array
 
-# Keys of a frame's attrs. The first counts "rows", those "drawn", and the rows "remaining".
-ABSENT, FREE_TEXT = "withdrawn_and_absent", "free_text"
+_KEPT_ATTRS = (DESIGN, FREE_TEXT, ABSENT)  # any other may hold text that a fit should not share
 _TALL_ROWS = 100_000
 _FEW_COLUMNS = 64  # pandas warns of a frame in a hundred pieces
 _IDENTIFIERS = ("cluster", "fold_groups")
@@ -25,7 +24,7 @@ def as_frame(data: Any) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         check_memory(len(data), 0)
         frame = _copy_by_column(data) if is_tall(data) else data.copy()
-        frame.attrs = {k: deepcopy(v) for k, v in data.attrs.items() if k in (ABSENT, FREE_TEXT)}
+        frame.attrs = {k: deepcopy(v) for k, v in data.attrs.items() if k in _KEPT_ATTRS}
         return frame
     if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
         return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})

@@ -8,21 +8,26 @@ import numpy as np
 import pandas as pd
 
 from twophase._helpers import as_list
-from twophase._input.frames import ABSENT, FREE_TEXT, Columns
+from twophase._input.frames import Columns
 from twophase._input.roles import Roles
 from twophase._input.values import fold
-from twophase._types import Array, Remark
+from twophase._types import (
+    ABSENT,
+    DESIGN,
+    DESIGN_COLUMNS,
+    FREE_TEXT,
+    STATUS_COLUMN,
+    UNCLEAR_COLUMN,
+    Array,
+    FreeText,
+    Remark,
+)
 
-STATUS_COLUMN, UNCLEAR_COLUMN = "review_status", "review_unclear"
 _NOTABLE_SHARE = 0.05  # of the drawn charts
 
 
-class FreeText(str):
-    """A reviewer's note, which may identify a patient."""
-
-
 def without_free_text(frame: pd.DataFrame, roles: Roles) -> pd.DataFrame:
-    """A fit keeps its frame, and may be asked for subgroups of any column."""
+    """Drop the reviewers' notes, since a fit keeps its frame and may be asked for any column."""
     names = frame.attrs.get(FREE_TEXT, [])
     is_free = np.array([_is_free_text(column, names) for _, column in frame.items()], dtype=bool)
     if not is_free.any():
@@ -36,7 +41,7 @@ def without_free_text(frame: pd.DataFrame, roles: Roles) -> pd.DataFrame:
 
 
 def _is_free_text(column: pd.Series, names: list[str]) -> bool:
-    """A conversion keeps the frame's attrs, and a join or a new name keeps the values' type."""
+    """Know notes by the attrs, which outlast a conversion, or by type, which outlasts a join."""
     if column.name in names and column.dtype.kind not in "biuf":
         return True
     if column.dtype != object and getattr(column.dtype, "storage", None) != "python":
@@ -45,7 +50,7 @@ def _is_free_text(column: pd.Series, names: list[str]) -> bool:
 
 
 def has_status(frame: pd.DataFrame, *statuses: str) -> Array:
-    """All false, unless this is the frame of a review."""
+    """Mark the rows with one of these statuses: none, unless this is the frame of a review."""
     if list(frame.columns).count(STATUS_COLUMN) != 1:
         return np.zeros(len(frame), dtype=bool)
     return frame[STATUS_COLUMN].isin(statuses).to_numpy()
@@ -66,25 +71,36 @@ def check_all_had_a_chance(frame: pd.DataFrame) -> None:
 
 
 def count_absent(frame: pd.DataFrame, which: str) -> int:
-    """Zero for a part of the review's data, since we cannot tell who belonged in it."""
+    """Count the "rows" that withdrew with their records, or those of them that were "drawn".
+
+    It is zero for a part of the review's data, since we cannot tell who belonged in that part.
+    """
     counts = frame.attrs.get(ABSENT, {})
     return counts[which] if counts.get("remaining") == len(frame) else 0
 
 
 def with_drawn(columns: Columns, roles: Roles) -> Roles:
-    """A review's data say who was drawn, so the call need not."""
-    drawn, is_unread = _flag(columns.frame, "selected"), has_status(columns.frame, "not drawn")
-    if roles.selected is not None or "selected" in roles.named or not drawn.any():
+    """Take ``selected`` from a review's data, if the call left it out."""
+    name = _selected_column(columns.frame)
+    drawn, is_unread = _flag(columns.frame, name), has_status(columns.frame, "not drawn")
+    if roles.selected is not None or name in roles.named or not drawn.any():
         return roles
     names = roles.analysed if roles.eligible is None else [roles.eligible]
     has_gap = np.logical_or.reduce([columns[k].gaps for k in names if k not in roles.filled])
     is_of_charts = has_gap[~drawn].all() and not drawn[is_unread].any()
     is_review = STATUS_COLUMN in columns.frame
-    return replace(roles, selected="selected") if is_review and is_of_charts else roles
+    return replace(roles, selected=name) if is_review and is_of_charts else roles
+
+
+def _selected_column(frame: pd.DataFrame) -> str:
+    return frame.attrs.get(DESIGN, DESIGN_COLUMNS)["selected"]
 
 
 def check_all_answered(given: Columns, columns: Columns, roles: Roles) -> None:
-    """A question that a reviewer passed over is no lost chart. ``columns`` have codes as gaps."""
+    """Refuse gaps on reviewed charts, since a question that was passed over is no lost chart.
+
+    ``columns`` are those ``given``, with their codes as gaps.
+    """
     is_read = has_status(given.frame, "reviewed") & ~_flag(given.frame, UNCLEAR_COLUMN)
     if not is_read.any():
         return
@@ -111,9 +127,10 @@ def review_remarks(frame: pd.DataFrame, validated: Array) -> tuple[list[Remark],
     if STATUS_COLUMN not in frame:
         return [], []
     is_unclear = has_status(frame, "reviewed") & ~validated & _flag(frame, UNCLEAR_COLUMN)
-    is_withdrawn = has_status(frame, "withdrawn") & _flag(frame, "selected")
+    drawn = _flag(frame, _selected_column(frame))
+    is_withdrawn = has_status(frame, "withdrawn") & drawn
     n_rows, n_drawn = count_absent(frame, "rows"), count_absent(frame, "drawn")
-    is_notable = n_drawn > _NOTABLE_SHARE * (n_drawn + _flag(frame, "selected").sum())
+    is_notable = n_drawn > _NOTABLE_SHARE * (n_drawn + drawn.sum())
     problems = {
         "drawn charts are still pending, and those that were read stand for them. That is sound "
         "for an interim look if reviewers follow the worklist's order. Record them before you "

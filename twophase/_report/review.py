@@ -10,10 +10,14 @@ from twophase._helpers import listed
 from twophase._inference.analysis import Analysis
 from twophase._report.flow import count_flow
 from twophase._report.voice import HIDDEN, Voice
+from twophase._types import SET_ASIDE
 
 
 class ReviewRecord(Protocol):
     """What is read here of a `twophase.design.Review`."""
+
+    @property
+    def data(self) -> pd.DataFrame: ...
 
     @property
     def waves(self) -> pd.DataFrame: ...
@@ -27,11 +31,16 @@ class ReviewRecord(Protocol):
     def _set_aside(self) -> dict[str, int]: ...
 
 
+def count_set_aside(review: ReviewRecord) -> dict[str, int]:
+    """Count the patients who were marked ineligible before sampling, by reason."""
+    return review.data.attrs.get(SET_ASIDE, {})
+
+
 def check_review(review: ReviewRecord | None, analysis: Analysis) -> list[str]:
-    """The methods would mix two states of a review, if it went on after the fit."""
+    """Warn if the review went on after the fit, since the methods would mix two states of it."""
     if review is None:
         return []
-    if not hasattr(review, "_set_aside"):
+    if not hasattr(review, "disagreements"):
         raise TypeError(f"review must be a twophase.design.Review, not {type(review).__name__}.")
     n_fitted, n_drawn = count_flow(analysis).drawn, int(review.waves["drawn"].sum())
     if n_fitted == n_drawn or (n_fitted < n_drawn and analysis.cohort.domain.is_part):
@@ -46,8 +55,11 @@ def check_review(review: ReviewRecord | None, analysis: Analysis) -> list[str]:
 def describe_review(
     review: ReviewRecord, voice: Voice, level: float, hides_drawn: bool
 ) -> Iterator[str]:
-    """With ``hides_drawn``, the waves' sizes would give a hidden total away."""
-    yield from _set_aside(review._set_aside(), voice)
+    """Give sentences on who was set aside, the waves, and the reviewers' agreement.
+
+    With ``hides_drawn`` the waves' sizes are left out, since they would give a hidden total away.
+    """
+    yield from _set_aside(count_set_aside(review), voice)
     if sizes := review.waves["drawn"].tolist():
         is_hidden = hides_drawn or voice.is_small(sizes)
         of = "" if is_hidden else f", of {listed(f'{size:,}' for size in sizes)} charts"

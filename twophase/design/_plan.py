@@ -142,6 +142,16 @@ class Plan(Report):
             table = {"remaining": pool.open_counts, "to_validate": counts}
             self.allocation = pd.DataFrame(table, index=pool.labels).astype(int).sort_index()
 
+    @property
+    def so_far(self) -> pd.DataFrame:
+        """The sample that this plan builds on, for the rows that are open to review.
+
+        ``selected`` marks the rows of earlier waves, and ``sampling_prob`` is the chance that those
+        waves gave each row. A `Review` checks them against its ledger before it draws.
+        """
+        columns = {"selected": ~self._pool.remaining, "sampling_prob": self._pool.prior}
+        return pd.DataFrame(columns, self._index[self._domain.inside])[self._is_open]
+
     def draw(self, random_state: Seed = None) -> pd.DataFrame:
         """Select this wave's rows.
 

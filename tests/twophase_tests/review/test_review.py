@@ -1,5 +1,6 @@
 import io
 import json
+import pickle
 import shutil
 from pathlib import Path
 
@@ -232,3 +233,36 @@ def test_two_waves_with_pending_and_lost_charts(clinic):
     assert twophase.estimate(review.data, **roles).n_lost == 10
     with pytest.raises(ValueError, match="already drawn"):
         review.draw(plan, 1)
+
+
+def test_the_data_carry_plain_facts_that_an_analysis_can_do_without():
+    cohort = pd.DataFrame({"mrn": range(400), "flag": [0, 0, 0, 1] * 100})
+    review = Review(cohort, "mrn", {"event": [0, 1]})
+    with pytest.warns(twophase.TwoPhaseWarning, match="ineligible"):
+        review.mark_ineligible(range(7), "paper chart")
+    with pytest.warns(twophase.TwoPhaseWarning, match="ineligible"):
+        review.mark_ineligible(range(5, 10))
+    plan = first_wave(review.data, outcome_proxy="flag", budget=120)
+    assert not plan.so_far.to_numpy().any()
+    ids = review.draw(plan, 0)
+    answers = pd.DataFrame({"mrn": ids, "event": (ids % 4 == 3) ^ (ids % 7 == 0), "status": None})
+    answers = answers.astype(object)
+    answers.loc[::10, ["event", "status"]] = None, "unobtainable"
+    review.record(answers)
+    data = review.data
+    assert json.loads(json.dumps(data.attrs)) == {
+        "review_design": {"selected": "selected", "sampling_prob": "sampling_prob"},
+        "set_aside": {"paper chart": 7, "": 3},
+    }
+    merged = data.reset_index().merge(cohort[["mrn"]])
+    from_csv = pd.read_csv(io.StringIO(data.to_csv()))
+    assert merged.attrs == from_csv.attrs == {}
+    fits = [
+        twophase.mean(frame, "event", proxy="flag", sampling_prob="sampling_prob", methods="ipw")
+        for frame in (data, merged, from_csv)
+    ]
+    assert [fit.n_lost for fit in fits] == [12] * 3
+    assert [fit.effect().se for fit in fits] == pytest.approx([fits[0].effect().se] * 3)
+    assert b"paper chart" not in pickle.dumps(fits[0])
+    so_far = next_wave(fits[0], 20).so_far
+    pd.testing.assert_frame_equal(so_far, data[["selected", "sampling_prob"]])

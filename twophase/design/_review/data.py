@@ -1,24 +1,47 @@
 """The frame that a review hands to the analysis, and the draw of a wave that was planned on it."""
 
+from collections import Counter
 from difflib import get_close_matches
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
 
-from twophase._input.frames import ABSENT, FREE_TEXT
-from twophase._input.reviewed import STATUS_COLUMN, UNCLEAR_COLUMN, FreeText
 from twophase._input.values import Variable, distinct_values, fold
-from twophase._types import Array
-from twophase.design._plan import Plan
+from twophase._types import (
+    ABSENT,
+    DESIGN,
+    DESIGN_COLUMNS,
+    FREE_TEXT,
+    SET_ASIDE,
+    STATUS_COLUMN,
+    UNCLEAR_COLUMN,
+    Array,
+    FreeText,
+    Seed,
+)
 from twophase.design._review.cohort import Records
 from twophase.design._review.form import STATUS, Field, Findings, Form, Question, is_value
 from twophase.design._review.ledger import Ledger, Setup, pack
 
-_OWN_COLUMNS = ("selected", "sampling_prob", STATUS_COLUMN)
+_OWN_COLUMNS = (*DESIGN_COLUMNS.values(), STATUS_COLUMN)
+
+
+@runtime_checkable
+class WavePlan(Protocol):
+    """What a review reads of a `twophase.design.Plan`."""
+
+    budget: float
+    wave_prob: pd.Series
+
+    @property
+    def so_far(self) -> pd.DataFrame: ...
+
+    def draw(self, random_state: Seed = None) -> pd.DataFrame: ...
 
 
 def analysis_frame(records: Records, ledger: Ledger) -> pd.DataFrame:
+    """Join the answers and the design to the eligible cohort. An analysis gets nothing else."""
     eligible = eligible_records(records, ledger)
     frame, ids = eligible.frame, eligible.ids
     places = ids.get_indexer(pd.Index(list(ledger.charts), dtype=object))
@@ -44,16 +67,19 @@ def analysis_frame(records: Records, ledger: Ledger) -> pd.DataFrame:
         columns[UNCLEAR_COLUMN] = np.zeros(len(ids), dtype=bool)
         columns[UNCLEAR_COLUMN][rows] = ["unclear" in each.states.values() for each in findings]
     data = frame.assign(**columns).copy()
-    if absent := [key for key in ledger.withdrawn - ledger.ineligible if key not in ids]:
+    data.attrs = {DESIGN: dict(DESIGN_COLUMNS)}
+    if absent := [key for key in ledger.withdrawn - ledger.ineligible.keys() if key not in ids]:
         n_drawn = len(ledger.charts) - len(rows)
         data.attrs[ABSENT] = {"rows": len(absent), "drawn": n_drawn, "remaining": len(data)}
+    if ledger.ineligible:
+        data.attrs[SET_ASIDE] = dict(Counter(ledger.ineligible.values()))
     if notes := list(filter(ledger.form.is_note, ledger.form.fields)):
         data.attrs[FREE_TEXT] = notes
     return data
 
 
 def eligible_records(records: Records, ledger: Ledger) -> Records:
-    """Without the ineligible, and those who withdrew and were never open to a wave."""
+    """Leave out the ineligible, and those who withdrew and were never open to a wave."""
     withdrawn = list(ledger.withdrawn) if ledger.waves else []
     unseen = [
         key
@@ -110,7 +136,7 @@ def check_columns(records: Records, setup: Setup) -> None:
 
 
 def _check_units(question: Question, stand_ins: Array) -> None:
-    """Such as days for years. A constant, and a column's odd value, may lie outside the range."""
+    """Refuse a column in other units, such as days for years. A few values may be out of range."""
     if question.kind == "number" and isinstance(question.field.otherwise, str):
         is_outside = (stand_ins < question.low) | (stand_ins > question.high)
         if is_outside.mean() > 0.5:
@@ -127,7 +153,7 @@ def _has_unclear(form: Form) -> bool:
 def _field_values(
     setup: Setup, name: str, findings: list[Findings], drawn: pd.DataFrame
 ) -> pd.Series:
-    """For the drawn charts. An unclear answer is a gap."""
+    """One field's column, for the drawn charts. An unclear answer is a gap."""
     question = setup.form.questions[name]
     values = [each.values[name] if each.states[name] == "answered" else np.nan for each in findings]
     if question.kind == "text":
@@ -147,7 +173,7 @@ def _field_values(
 
 
 def _fits_a_float(value: Any) -> bool:
-    """A float would shorten a long code."""
+    """Whether a float holds it exactly, as it would not hold a long code."""
     return isinstance(value, float) or (isinstance(value, int) and abs(value) < 2**53)
 
 
@@ -167,7 +193,7 @@ def _stand_ins(setup: Setup, name: str, frame: pd.DataFrame) -> Array:
 
 
 def _constant(question: Question, value: Any, setup: Setup) -> Any:
-    """It need not be an answer: no cigarettes, say, where smokers are asked how many."""
+    """Read a constant ``otherwise``. It need not be an allowed answer: 0 cigarettes, say."""
     is_number = is_value(value) and not isinstance(value, str)
     if question.kind == "number" and is_number:
         return float(value)
@@ -209,17 +235,18 @@ def _read_column(question: Question, column: pd.Series) -> Array:
     return np.array([*answers, np.nan], dtype=object)[codes]
 
 
-def draw_wave(plan: Plan, seed: int, records: Records, ledger: Ledger) -> pd.Index:
+def draw_wave(plan: WavePlan, seed: int, records: Records, ledger: Ledger) -> pd.Index:
+    """Check that the plan is for the review as it stands, log its draw, and return the IDs."""
     eligible = eligible_records(records, ledger)
-    prior = probabilities(ledger, eligible.ids)
-    rows = _rows_of(plan, eligible.frame.index, is_new=prior == 0)
-    inside = plan._domain.inside
-    rows[np.flatnonzero(rows)[~inside]] = False
+    index, prior = eligible.frame.index, probabilities(ledger, eligible.ids)
+    _check_rows(plan, index, is_new=prior == 0)
+    so_far = plan.so_far
+    rows = index.get_indexer(so_far.index)
     ids = eligible.ids[rows]
-    _check_is_current(plan, ids.isin(list(ledger.charts)), prior[rows], len(ledger.waves))
-    drawn = plan.draw(seed)[inside]
+    _check_is_current(so_far, ids.isin(list(ledger.charts)), prior[rows], len(ledger.waves))
+    drawn = plan.draw(seed).reindex(so_far.index)
     selected, prob = drawn["selected"].to_numpy(), ledger.prob.copy()
-    prob[ledger.ids.get_indexer(ids[plan._is_open])] = drawn["sampling_prob"][plan._is_open]
+    prob[ledger.ids.get_indexer(ids)] = drawn["sampling_prob"]
     order = np.random.default_rng([seed, len(ledger.waves)]).permutation(np.flatnonzero(selected))
     ledger.add(
         "wave",
@@ -229,28 +256,26 @@ def draw_wave(plan: Plan, seed: int, records: Records, ledger: Ledger) -> pd.Ind
         drawn=ids[order].tolist(),
         sampling_prob=pack(prob),
     )
-    return eligible.frame.index[rows][selected & ~ids.isin(list(ledger.withdrawn))]
+    return index[rows][selected & ~ids.isin(list(ledger.withdrawn))]
 
 
-def _rows_of(plan: Any, index: pd.Index, is_new: Array) -> Array:
-    """A plan is for every row or, after a refresh, for the new rows or the old."""
-    if isinstance(plan, Plan) and plan._index.name == index.name:
-        for rows in (np.ones(len(index), dtype=bool), is_new, ~is_new):
-            if plan._index.equals(index[rows]):
-                return rows.copy()
-    raise ValueError("This plan was made for other rows. Make it from review.data, as it is.")
+def _check_rows(plan: Any, index: pd.Index, is_new: Array) -> None:
+    """Refuse a plan unless it is for every row or, after a refresh, for the new rows or the old."""
+    own = plan.wave_prob.index if isinstance(plan, WavePlan) else None
+    parts = (index[rows] for rows in (slice(None), is_new, ~is_new))
+    if own is None or own.name != index.name or not any(map(own.equals, parts)):
+        raise ValueError("This plan was made for other rows. Make it from review.data, as it is.")
 
 
-def _check_is_current(plan: Plan, is_drawn: Array, prior: Array, n_waves: int) -> None:
+def _check_is_current(so_far: pd.DataFrame, is_drawn: Array, prior: Array, n_waves: int) -> None:
     refit = "Fit review.data with selected='selected' and sampling_prob='sampling_prob', and"
-    if (plan._pool.remaining & is_drawn).any():
+    selected = so_far["selected"].to_numpy()
+    if (is_drawn & ~selected).any():
         raise ValueError(
             f"This plan was already drawn, or was made before wave {n_waves}, so it could draw a "
             f"chart again. {refit} call next_wave."
         )
-    rows = plan._is_open
-    has_same_rows = (plan._pool.remaining == ~is_drawn)[rows].all()
-    if not has_same_rows or not np.allclose(plan._pool.prior[rows], prior[rows], 1e-9, 0):
+    if (selected != is_drawn).any() or not np.allclose(so_far["sampling_prob"], prior, 1e-9, 0):
         raise ValueError(
             f"This plan was made for another sample, or with other probabilities. {refit} plan "
             "again."

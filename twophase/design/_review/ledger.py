@@ -145,7 +145,7 @@ class Ledger:
         self.waves: list[Entry] = []
         self.refreshes: list[Entry] = []
         self.charts: dict[str, Chart] = {}
-        self.ineligible: set[str] = set()
+        self.ineligible: dict[str, str] = {}  # the reason, by ID
         self.withdrawn: set[str] = set()
         self.assigned: dict[str, list[str]] = {}
         self.sheets: list[Entry] = []
@@ -173,7 +173,7 @@ class Ledger:
         self.add(kind, id=key, values=values, **content, seen=seen)
 
     def apply(self, entry: Entry) -> None:
-        """A file that can be read can be edited, so each entry is checked."""
+        """Check an entry, since a file may have been edited, and then replay it."""
         kind = entry["kind"]
         if entry["key"] in self.entries or (kind in CHART_KINDS and entry["id"] in self.withdrawn):
             return
@@ -207,7 +207,8 @@ class Ledger:
     def _exclude(self, entry: Entry) -> None:
         if self.prob[self.places(entry["ids"])].any():
             raise LogError("patients who had a chance in a wave are marked ineligible")
-        self.ineligible.update(entry["ids"])
+        for key in entry["ids"]:
+            self.ineligible.setdefault(key, entry.get("reason", ""))
 
     def _draw(self, entry: Entry) -> None:
         drawn, prob = entry["drawn"], unpack(entry["sampling_prob"], len(self.ids))
@@ -217,7 +218,7 @@ class Ledger:
             raise LogError("the probabilities do not fit the cohort")
         prob = np.append(prob, self.prob[len(prob) :])  # rows that its author had not seen added
         self.places(drawn)
-        if prob[self.places(list(self.ineligible))].any() or self.ineligible.intersection(drawn):
+        if prob[self.places(list(self.ineligible))].any() or self.ineligible.keys() & drawn:
             raise LogError("patients who had a chance in a wave are marked ineligible")
         if len({*drawn} - self.charts.keys()) < len(drawn):
             raise LogError("a chart is drawn twice")
@@ -280,7 +281,7 @@ def key_of(content: Any) -> str:
 
 
 def pack(prob: Array) -> str:
-    """Exact, and quick for a million rows."""
+    """Write the probabilities as text, exactly and quickly even for a million rows."""
     return base64.b64encode(zlib.compress(prob.astype("<f8").tobytes(), 1)).decode()
 
 

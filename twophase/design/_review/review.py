@@ -13,14 +13,18 @@ import pandas as pd
 from twophase._display import Block, Report
 from twophase._files import file_to_write, has_content, replace_file
 from twophase._helpers import as_list, as_seed, check_level, warn
-from twophase._input.reviewed import awaiting_a_wave
-from twophase._types import FilePath, Frame, Label, Seed
-from twophase.design._plan import Plan
+from twophase._types import SET_ASIDE, STATUS_COLUMN, FilePath, Frame, Label, Seed
 from twophase.design._review.agreement import agreement_table, disagreement_table, history_table
 from twophase.design._review.answers import Reviewers, check_sheet, enter, read_change
 from twophase.design._review.cells import id_text
 from twophase.design._review.cohort import Records, check_unchanged, log_refresh, renew_check
-from twophase.design._review.data import analysis_frame, check_columns, draw_wave, implausible_dates
+from twophase.design._review.data import (
+    WavePlan,
+    analysis_frame,
+    check_columns,
+    draw_wave,
+    implausible_dates,
+)
 from twophase.design._review.form import Allowed, Field, Form
 from twophase.design._review.ledger import Ledger, Setup
 from twophase.design._review.redcap import write_dictionary
@@ -81,6 +85,9 @@ class Review(Report):
         It gains the fields, ``selected``, ``sampling_prob`` over all waves so far,
         ``review_status`` and, if a field can be unclear, ``review_unclear``. An unclear or
         disputed answer is a gap. Editing the frame changes nothing in the review.
+
+        Its ``attrs`` name the design's columns under "review_design", and count the patients that
+        `mark_ineligible` took, by reason, under "set_aside". An analysis can do without them.
         """
         return analysis_frame(self._records, self._ledger)
 
@@ -108,7 +115,7 @@ class Review(Report):
         reason : str, optional
         """
         ledger = self._ledger
-        keys = sorted(set(self._find(ids)) - ledger.ineligible)
+        keys = sorted(set(self._find(ids)) - ledger.ineligible.keys())
         if ledger.prob[ledger.places(keys)].any():
             raise ValueError(
                 "Eligibility must be settled before the first wave, or it would bias the sample. "
@@ -118,7 +125,7 @@ class Review(Report):
             ledger.add("ineligible", ids=keys, reason=str(reason))
         warn(self._eligibility())
 
-    def draw(self, plan: Plan, random_state: Seed = None) -> pd.Index:
+    def draw(self, plan: WavePlan, random_state: Seed = None) -> pd.Index:
         """Draw a wave, and enter it in the ledger.
 
         Parameters
@@ -412,7 +419,8 @@ class Review(Report):
         ]
         blocks += [*self._eligibility(), self.waves if ledger.waves else "No wave is drawn."]
         owed = Counter(name for key in ledger.assigned for name in still_to_read(ledger, key))
-        if ledger.waves and ledger.refreshes and (count := awaiting_a_wave(self.data).sum()):
+        may_have_new = ledger.waves and ledger.refreshes
+        if may_have_new and (count := self.data[STATUS_COLUMN].eq("new").sum()):
             blocks.append(f"{count:,} new patients need a wave before they can be analysed.")
         if owed:
             listed = ", ".join(f"{name} {count:,}" for name, count in sorted(owed.items()))
@@ -420,12 +428,7 @@ class Review(Report):
         return blocks
 
     def _set_aside(self) -> dict[str, int]:
-        """How many patients `mark_ineligible` took, for each reason."""
-        counts: Counter[str] = Counter()
-        for entry in self._ledger.entries.values():
-            if entry["kind"] == "ineligible":
-                counts[entry["reason"]] += len(entry["ids"])
-        return dict(counts)
+        return self.data.attrs.get(SET_ASIDE, {})
 
     def _eligibility(self) -> list[str]:
         if not (count := len(self._ledger.ineligible)):
