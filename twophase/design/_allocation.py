@@ -5,12 +5,16 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import LinearConstraint, milp
 
 from twophase._helpers import proportional_prob
 from twophase._types import Array
 
 _SEARCHED_ROWS = 4  # of each stratum, on either side of where the money runs out
-_MOST_SEARCHED, _SUMS_KEPT = 128, 4096
+_MOST_SEARCHED = 16  # of all strata together
+# The gap is a share of the gain of the searched rows alone. No limit is on time, which would make
+# a plan depend on the machine.
+_SEARCH_LIMITS = {"mip_rel_gap": 0.01, "node_limit": 100, "presolve": False}
 _FLOOR = 0.2  # of the even probability
 
 
@@ -125,6 +129,7 @@ def _knapsack(gain: Array, owner: Array, unit_cost: Array, budget: float) -> Arr
     """Whole numbers for each stratum, with the greatest gain that the budget can buy.
 
     Taking rows by gain for their price is right but for the last few, so only those are searched.
+    Given many rows at prices that are nearly alike, the solver can take minutes.
     """
     price = unit_cost[owner]
     order = np.argsort(-gain / price, kind="stable")
@@ -138,32 +143,16 @@ def _knapsack(gain: Array, owner: Array, unit_cost: Array, budget: float) -> Arr
     core = core[np.argsort(np.abs(surplus), kind="stable")[:_MOST_SEARCHED]]
     greedy = core[beyond[core] < 0]
     sure = counts - np.bincount(owner[greedy], minlength=len(unit_cost))
-    best = core[_best_subset(gain[core], price[core], max(budget - sure @ unit_cost, 0) + 1e-9)]
-    if gain[best].sum() < gain[greedy].sum():
-        return counts
+    spare = max(budget - sure @ unit_cost, 0) + 1e-9
+    best = core[_best_subset(gain[core], price[core], spare)]
+    if gain[best].sum() <= gain[greedy].sum() or price[best].sum() > spare:
+        return counts  # within its tolerances, the solver may fall short or overspend
     return sure + np.bincount(owner[best], minlength=len(unit_cost))
 
 
 def _best_subset(gain: Array, price: Array, budget: float) -> Array:
-    """Mark the items to buy, by keeping the best subset at each sum spent.
-
-    A general integer solver can take a minute when prices are nearly alike. Here, sums too close
-    to matter are merged, which bounds the time.
-    """
-    spent, value, steps = np.zeros(1), np.zeros(1), []
-    for its_gain, its_price in zip(gain, price, strict=True):
-        n_before = len(spent)
-        spent, value = np.append(spent, spent + its_price), np.append(value, value + its_gain)
-        kept = np.argsort(spent, kind="stable")
-        kept = kept[spent[kept] <= budget]
-        kept = kept[value[kept] >= np.maximum.accumulate(value[kept])]
-        if len(kept) > _SUMS_KEPT:
-            band = np.floor(spent[kept] * (_SUMS_KEPT / budget))
-            kept = kept[np.append(np.diff(band) > 0, True)]
-        spent, value = spent[kept], value[kept]
-        steps.append(np.divmod(kept, n_before))
-    taken, subset = np.zeros(len(gain), dtype=bool), len(value) - 1
-    for item in reversed(range(len(gain))):
-        is_bought, parent = steps[item]
-        taken[item], subset = is_bought[subset], parent[subset]
-    return taken
+    """Mark the items to buy. Both scales are removed, since the solver's tolerances are fixed."""
+    bill = LinearConstraint(price / price.mean(), ub=budget / price.mean())
+    loss = -gain / (gain.mean() or 1.0)
+    found = milp(loss, integrality=1, bounds=(0, 1), constraints=bill, options=dict(_SEARCH_LIMITS))
+    return np.zeros(len(gain), dtype=bool) if found.x is None else found.x > 0.5

@@ -160,12 +160,22 @@ def test_whole_numbers_come_within_one_row_of_buying_fractions(n_strata, spread,
     assert found <= gain @ relaxed.x * (1 + 1e-9)
 
 
-def test_the_search_among_near_prices_equals_brute_force(rng):
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
+def test_the_search_among_near_prices_is_within_its_gap_of_brute_force(unit, rng):
     subsets = np.array(list(product([0, 1], repeat=12)))
     for price in rng.uniform(1.9, 2.1, (20, 12)):
         gain, budget = price * rng.uniform(0.98, 1.02, 12), rng.uniform(3, 20)
         best = (subsets @ gain)[subsets @ price <= budget].max()
-        assert gain @ _best_subset(gain, price, budget) == pytest.approx(best, rel=1e-12)
+        bought, again = (_best_subset(gain / unit, price * unit, budget * unit) for _ in range(2))
+        assert gain @ bought == pytest.approx(best, rel=0.01)
+        assert price @ bought <= budget
+        assert (bought == again).all()
+
+
+def test_a_budget_a_hair_short_of_a_better_choice_is_not_overspent():
+    gain, owner, prices = np.array([1.0, 1.9]), np.array([0, 1]), np.array([1.0, 2.0])
+    assert _knapsack(gain, owner, prices, 2.0).tolist() == [0, 1]
+    assert _knapsack(gain, owner, prices, 2.0 - 1e-8).tolist() == [1, 0]
 
 
 @pytest.mark.parametrize("cost", [None, "price"])
