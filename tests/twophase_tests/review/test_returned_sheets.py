@@ -145,3 +145,28 @@ def test_an_open_quote_swallows_no_rows(tmp_path):
         review.record(path)
     path.write_text(f'mrn,event,note,status\n{one},1,"see\na, b, c, and d",\n{other},0,,\n')
     assert review.record(path)["reviewed"] == 2
+
+
+UNICODE = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
+WESTERN = ["à", "décédé à l’hôpital", "38°C, 5 µg", "Müller: “£5 – €6”"]
+NOTES = [(note, encoding) for note in WESTERN for encoding in [*UNICODE, "cp1252"]]
+NOTES += [(note, encoding) for note in ("≥5 mg", "β-blocker", "Привет") for encoding in UNICODE]
+
+
+@pytest.mark.parametrize(("note", "encoding"), NOTES)
+def test_a_note_keeps_its_letters_in_a_short_sheet_and_a_long_one(note, encoding, tmp_path):
+    fields, path = {"event": [0, 1], "note": "text"}, tmp_path / "sheet.csv"
+    review, ids = begun(fields)
+    for some in (ids[:1], ids[1:3], ids[3:]):
+        path.write_bytes(
+            sheet(some, fields, event=1, note=note).to_csv(index=False).encode(encoding)
+        )
+        review.record(path)
+    assert review.data["note"].dropna().tolist() == [note] * len(ids)
+
+
+def test_a_sheet_in_another_code_page_is_refused(tmp_path):
+    (review, ids), path = begun(), tmp_path / "sheet.csv"
+    path.write_bytes(f"mrn,event,note\n{ids[0]},1,はい。 \n".encode("shift-jis"))
+    with pytest.raises(ValueError, match="save it as CSV UTF-8"):
+        review.record(path)

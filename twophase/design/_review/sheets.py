@@ -1,8 +1,8 @@
 """Read a returned worklist or a REDCap export, from a CSV or Excel file as people save it."""
 
-import codecs
 import csv
 import io
+import math
 import re
 import zipfile
 from collections.abc import Iterator
@@ -10,6 +10,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import ParseError
+
+from charset_normalizer import from_bytes
 
 from twophase._input.frames import as_frame
 from twophase.design._review import redcap
@@ -19,12 +21,8 @@ from twophase.design._review.ledger import Setup
 
 _HEADER_ROWS = 50
 _MAX_BYTES = 200 * 10**6
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be"]
+_ENCODINGS += ["cp1252"]
 
 
 @dataclass(frozen=True)
@@ -51,12 +49,12 @@ class Sheet:
 
     @property
     def decimal_mark(self) -> str | None:
-        """Commas separate columns only where they are not the decimal mark."""
+        """The mark that the separator implies: where commas part the columns, it is a point."""
         return "." if self.separator == "," else None
 
 
 def read_sheet(source: Any, setup: Setup) -> Sheet:
-    """From a path or a frame. Every Excel sheet that has the header is read."""
+    """Read the rows of a file or a frame, from every Excel sheet that has the header."""
     ways = (
         ways_to_read(source) if isinstance(source, Path) else [({"": _cells(source, setup)}, ",")]
     )
@@ -72,7 +70,8 @@ def read_sheet(source: Any, setup: Setup) -> Sheet:
             return Sheet([row for part in parts for row in part], separator)
     raise ValueError(
         f"No header with the columns {[setup.id, *setup.form.fields]} was found in the first "
-        f"{_HEADER_ROWS} rows. Keep the worklist's header, or rename the columns to match it."
+        f"{_HEADER_ROWS} rows. Keep the worklist's header, or rename the columns to match it. If "
+        "the header is there, the file's encoding was not known: save it as CSV UTF-8."
     )
 
 
@@ -195,7 +194,9 @@ def ways_to_read(path: Path) -> Iterator[tuple[dict[str, Table], str | None]]:
         except (zipfile.BadZipFile, KeyError, ParseError) as error:
             raise ValueError(f"The workbook {path} is damaged. Save it again.") from error
         return
-    text = _decode(path, content)
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError(f"{path} is an old or encrypted Excel file. Save it as .xlsx or .csv.")
+    text = _decode(path, content).rstrip("\x1a")  # DOS ends a file with that mark
     for separator in ",;\t|":
         lines = csv.reader(
             io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True
@@ -225,7 +226,7 @@ def without_rows(path: Path, separator: str | None, gone: dict[str, list[int]]) 
 
 
 def _check_quotes(path: Path, table: Table, separator: str) -> None:
-    """A quote that is never closed would pass the rows after it off as a note."""
+    """Refuse a quote that is never closed, which would pass the rows after it off as a note."""
     n_separators = max(map(len, table), default=0) - 1
     for number, row in enumerate(table, start=1):
         lines = [line for cell in row if "\n" in cell for line in cell.splitlines()[1:]]
@@ -237,7 +238,7 @@ def _check_quotes(path: Path, table: Table, separator: str) -> None:
 
 
 def _is_row(line: str, separator: str, n_separators: int) -> bool:
-    """Prose has a space after its commas."""
+    """Whether a line is a row and not prose, which has a space after its commas."""
     return len(re.findall(rf"{re.escape(separator)}(?! )", line)) >= n_separators
 
 
@@ -270,16 +271,16 @@ def _excel_tables(path: Path, content: bytes) -> dict[str, Table]:
 
 
 def _decode(path: Path, content: bytes) -> str:
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError(f"{path} is an old or encrypted Excel file. Save it as .xlsx or .csv.")
-    encodings = [name for mark, name in _MARKS if content.startswith(mark)][:1]
-    if not encodings and content[:100].count(0) > 1:
-        is_big_endian = content[:100:2].count(0) > content[1:100:2].count(0)
-        encodings = ["utf-16-be" if is_big_endian else "utf-16-le"]
-    for encoding in [*encodings, "utf-8-sig", "cp1252"]:
-        try:
-            return content.decode(encoding).rstrip("\x1a")
-        except UnicodeDecodeError:
-            continue
-    # A wrong guess can garble only free text: every ID and other answer must match a known one.
-    return content.decode("latin-1")
+    """Turn a sheet's bytes into text.
+
+    The whole file must decode, but only its first few bytes are scored for how much they look like
+    prose. Rows do not: scored whole, a short sheet is rejected, and "≥5 mg" in UTF-8 is garbled.
+    """
+    match = from_bytes(
+        content, steps=1, chunk_size=16, threshold=math.inf, cp_isolation=_ENCODINGS
+    ).best()
+    if match is None:
+        raise ValueError(
+            f"{path} is not text in Unicode or in Windows-1252: save it as CSV UTF-8, or as .xlsx."
+        )
+    return str(match)
