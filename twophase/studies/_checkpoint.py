@@ -16,7 +16,8 @@ from twophase._version import __version__
 from twophase.studies._replicate import OPAQUE, Protocol, Record, changed_parts, plain
 
 _FORMAT = "twophase-study"
-_VERSION = 3
+_VERSION = 4
+_FIRST_WITH_DIGESTS = 3
 _NO_MESSAGE = "It failed. The message is not kept, since it may quote a patient's values."
 _FIRST_RELEASE = "0.1.0"  # its records do not name it
 _ABSENT = "not given"
@@ -60,15 +61,24 @@ class Checkpoint:
             header = {"format": _FORMAT, "version": _VERSION, "settings": plain(settings)}
             replace_file(file_to_write(self.path), _line(header))
 
-    def needs(self, key: tuple[int, int]) -> bool:
-        """A replicate that failed is run again for its message, which the file does not hold."""
-        return key not in self.done or _NO_MESSAGE in self.done[key]["errors"].values()
+    def waiting(self, keys: list[tuple[int, int]]) -> list[tuple[int, int]]:
+        """The replicates to run: the new ones, and those that can tell what the file lacks.
+
+        That is the message of each failure and, from one replicate of a cell, a scale that an
+        older format did not state.
+        """
+        stored = {key: self.done[key] for key in keys if key in self.done}
+        again = {key for key, record in stored.items() if _NO_MESSAGE in record["errors"].values()}
+        again |= {*{key[0]: key for key, record in stored.items() if _lacks_scale(record)}.values()}
+        return [key for key in keys if key not in stored or key in again]
 
     def add(self, record: Record) -> None:
+        """Keep a new replicate. One that was run again keeps its stored numbers."""
         key, is_transient = (record["cell"], record["replicate"]), record.pop("is_transient", False)
         if key in self.done:
             errors = self.done[key]["errors"]
             errors |= {stage: text for stage, text in record["errors"].items() if stage in errors}
+            self.done[key]["estimands"] |= record["estimands"]
             return
         self.done[key] = record | {"release": __version__}
         if self.path is not None and not is_transient:
@@ -90,7 +100,7 @@ class Checkpoint:
         *lines, unfinished = path.read_bytes().split(b"\n")
         header = _parse(lines[0]) if lines else {}
         _check_header(path, header)
-        stored, is_old = header.get("settings", {}), header["version"] < _VERSION
+        stored, is_old = header.get("settings", {}), header["version"] < _FIRST_WITH_DIGESTS
         self.old_generator = stored.pop("generator", None)
         if changed := changed_settings(stored, settings, is_old):
             raise self.refusal("; ".join(changed))
@@ -110,16 +120,38 @@ def _line(record: dict[str, Any]) -> bytes:
     return json.dumps(record, allow_nan=False).encode() + b"\n"
 
 
+def _lacks_scale(record: Record) -> bool:
+    keys = (key for effects in record["results"].values() for key in effects)
+    return any(record["estimands"][key]["scale"] is None for key in keys)
+
+
 def _migrated(record: Record) -> Record:
-    """Format 1 names no release. Formats 1 and 2 wrote the truth of an arm 1 under 1.0."""
-    if "digest" in record:
-        return record
+    """Bring a record up to format 4. A file may mix formats, so its own fields tell which it has.
+
+    Format 1 names no release. Formats 1 and 2 wrote the truth of an arm 1 under 1.0. Formats 1 to
+    3 do not say what their keys stand for.
+    """
     estimated = {key for effects in record["results"].values() for key in effects}
-    truth = {
-        key if key in estimated else re.sub(r"( \| -?\d+)\.0$", r"\1", key): value
-        for key, value in record["truth"].items()
-    }
-    return {"release": _FIRST_RELEASE} | record | {"truth": truth}
+    if "digest" not in record:
+        truth = {
+            key if key in estimated else re.sub(r"( \| -?\d+)\.0$", r"\1", key): value
+            for key, value in record["truth"].items()
+        }
+        record = {"release": _FIRST_RELEASE} | record | {"truth": truth}
+    if "estimands" not in record:
+        record["estimands"] = {key: _read_old_key(key) for key in {*record["truth"], *estimated}}
+    return record
+
+
+def _read_old_key(key: str) -> dict[str, Any]:
+    """Take apart "ate | low", but not a regression's term such as "I(u | v)".
+
+    An arm "a / b" may be a ratio or the name of one group, so its scale is left for a fit to say.
+    """
+    match = re.fullmatch(r"(\w+) \| (.*)", key, re.DOTALL)
+    estimand, arm = match.groups() if match else (key, None)
+    scale = "log" if estimand in ("risk_ratio", "odds_ratio") else "identity"
+    return {"estimand": estimand, "arm": arm, "scale": None if " / " in (arm or "") else scale}
 
 
 def _parse(line: bytes) -> dict[str, Any]:
@@ -141,7 +173,7 @@ def _check_header(path: Path, header: dict[str, Any]) -> None:
 
 
 def changed_settings(stored: dict[str, Any], settings: dict[str, Any], is_old: bool) -> list[str]:
-    """In words. Each option counts as a setting of its own.
+    """Say which settings have changed. Each option counts as a setting of its own.
 
     Formats 1 and 2 describe arrays and objects in their own ways, so any description may be right.
     """
@@ -233,7 +265,7 @@ def changed_results(stored: Record, now: Record) -> str:
 
 
 def _numbers(record: Record) -> dict[Any, tuple[float, float]]:
-    """Each with the change that rounding could explain."""
+    """A record's numbers, each with the change that rounding could explain."""
     numbers: dict[Any, tuple[float, float]] = {}
     for method, effects in record["results"].items():
         for name, (estimate, se, *limits) in effects.items():
@@ -259,10 +291,11 @@ def _some_of(records: list[Record]) -> list[Record]:
 
 
 def _is_another_generator(old: Any, protocol: Protocol) -> bool:
-    """Formats 1 and 2 name a generator of ours, and describe the data of a plasmode."""
+    """Compare with what formats 1 and 2 held: the name of our generator, or a plasmode's data."""
     if isinstance(old, str) and old in datasets.__all__:
         name = getattr(protocol.generator, "__name__", old)
         return name != old and getattr(datasets, name, None) is protocol.generator
     if isinstance(old, dict) and "frame" in old and protocol.redraw:
-        return old != protocol.redraw.old_description()
+        now = protocol.redraw.old_description()
+        return old | {"hidden": sorted(old.get("hidden", []), key=str)} != now
     return False

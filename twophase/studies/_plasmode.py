@@ -3,7 +3,6 @@
 import hashlib
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,14 +13,20 @@ from numpy.typing import ArrayLike
 
 from twophase._helpers import as_generator, as_list, proportional_prob, quietly, warn
 from twophase._input.frames import Columns, aligned, as_frame, get_column
-from twophase._input.responses import read_outcome
-from twophase._input.roles import Roles, read_domain, read_survey_weight
-from twophase._input.sampling import MIN_CLUSTERS, read_units
-from twophase._input.values import describe_rows
-from twophase._results.base import Results
+from twophase._input.values import answer, describe_rows, fold
+from twophase._results.fit import Fit
 from twophase._types import Array, Frame, Name, Names, Unused
 from twophase.datasets import Dataset
-from twophase.studies._replicate import Redraw, plain, record_key, run_analysis
+from twophase.studies._replicate import (
+    Redraw,
+    Result,
+    choose_analysis,
+    effect_of,
+    effect_requests,
+    plain,
+    record_key,
+    run_analysis,
+)
 from twophase.studies._study import Study, simulate
 
 _PROB_COLUMN = "plasmode sampling probability"
@@ -29,6 +34,7 @@ _UNIT_COLUMN = "plasmode unit"
 _SOURCE_COLUMN = "plasmode source"
 _STRATUM_COLUMN = "plasmode stratum"
 _WEIGHT_COLUMN = "plasmode weight"
+_LEAST_UNITS = 5  # an analysis refuses fewer clusters
 _MANY_UNITS = 50  # with more, drawing them all again loses under 1% of the standard error
 
 
@@ -95,10 +101,9 @@ def plasmode(
         "confirmed_only",
     }
     analysis = {name: value for name, value in options.items() if name not in own}
+    analysis |= {"methods": "ipw", "random_state": random_state, "progress": False}
     with quietly():
-        full = run_analysis(
-            frame, analysis | {"methods": "ipw", "random_state": random_state, "progress": False}
-        )
+        full = run_analysis(frame, analysis)
     # What the complete data have no use for, the replicates may.
     warn(problem for problem in full.warnings if not isinstance(problem, Unused))
     if full.n_validated < full.n_rows:
@@ -106,9 +111,10 @@ def plasmode(
             f"plasmode needs fully validated data, but {full.n_rows - full.n_validated:,} rows "
             "have gaps. Pass the complete rows."
         )
-    hidden = as_list(phase_two) or list(full._analysis.sample.roles.proxies)
-    if options.get("eligible") is not None and not as_list(phase_two):
-        hidden.append(options["eligible"])
+    roles = _with_defaults(analysis)
+    hidden = as_list(phase_two) or list(_proxies(roles))
+    if roles.get("eligible") is not None and not as_list(phase_two):
+        hidden.append(roles["eligible"])
     if not hidden:
         raise ValueError("No variable has a proxy. Name the columns to hide in phase_two.")
     for name in hidden:
@@ -116,20 +122,22 @@ def plasmode(
     shares = as_list(validated_share)
     truth: dict[str, Any] = {}
     margins = {}
-    for effect in full._effects(None):
-        by_arm = truth.get(effect.estimand, {}) | {effect.arm: effect.estimate}
-        truth[effect.estimand] = effect.estimate if effect.arm is None else by_arm
-        margin = np.nan_to_num((effect.ci_high - effect.ci_low) / 2)
-        margins[record_key(effect.estimand, effect.arm)] = float(margin)
-    cohort = _Cohort.of(
-        frame, full, as_list(options.get("estimands")), bool(options.get("confirmed_only"))
-    )
+    for (name, arm), which in effect_requests(full, dict.fromkeys(full.estimands, ())).items():
+        effect = effect_of(full, name, "ipw", which)
+        truth[name] = (
+            effect.estimate if arm is None else truth.get(name, {}) | {arm: effect.estimate}
+        )
+        margins[record_key(name, arm)] = float(np.nan_to_num((effect.ci_high - effect.ci_low) / 2))
+    cohort = _Cohort.of(frame, roles, bool(options.get("confirmed_only")))
     score = _read_rule(given, rule, shares, cohort.inside)
-    if resample and (n_drawn := cohort.units.draws.sum()) < MIN_CLUSTERS:
+    if resample and (n_drawn := cohort.units.draws.sum()) < _LEAST_UNITS:
         raise ValueError(
-            f"A replicate would have {n_drawn} sampling units, and {MIN_CLUSTERS} are needed. Pass "
+            f"A replicate would have {n_drawn} sampling units, and {_LEAST_UNITS} are needed. Pass "
             "resample=False to redraw only the validation sample."
         )
+    if resample and as_list(roles.get("survey_strata")) and (cohort.units.draws == 1).any():
+        parts = _parts_of_strata(full, cohort, analysis, as_list(options.get("estimands")))
+        cohort.columns[_STRATUM_COLUMN] = cohort.units.collapsed_strata(parts)
     generator = _Generator(cohort, score, hidden, resample, truth, margins)
     grid = {"validated_share": shares} if shares else None
     return simulate(generator, grid, random_state=random_state, **options)
@@ -184,14 +192,13 @@ class Units:
         rows = order[(np.cumsum(sizes) - sizes)[taken][piece] + within]
         return Resample(rows, new_unit[piece], self.factors[self.stratum[rows]])
 
-    def collapsed_strata(self, influence: Array) -> Array:
+    def collapsed_strata(self, parts: Array) -> Array:
         """Each row's stratum for the analysis, in which a single unit would have no variance.
 
         A difference between merged strata would count as noise, so like is merged with like.
-        ``influence`` has a row for each estimand.
+        ``parts`` is what each stratum adds to each estimate, in standard errors.
         """
-        totals = np.array([np.bincount(self.stratum, terms) for terms in influence]) / self.draws
-        totals /= np.maximum(np.linalg.norm(influence, axis=1, keepdims=True), 1e-300)
+        totals = parts / self.draws
         level = np.linalg.svd(totals, full_matrices=False)[2][0]
         level *= np.sign(level @ totals[0]) or 1
         single, merged = np.flatnonzero(self.draws == 1), np.arange(len(level))
@@ -224,43 +231,39 @@ def _pair_up(level: Array) -> Array:
 class _Cohort:
     """Every row, in the domain or not, and the ``columns`` that each of its copies inherits.
 
-    Those ``inside`` are open to review.
+    Those ``inside`` are open to review. ``weight`` has a mean of one in the domain, and is zero
+    outside it.
     """
 
     frame: pd.DataFrame
-    roles: Roles
+    cluster: Name
+    weight: Array
     inside: Array
     units: Units
     columns: dict[str, Array]
 
     @classmethod
-    def of(
-        cls, frame: pd.DataFrame, full: Results, estimands: list[str], is_confirming: bool
-    ) -> "_Cohort":
-        columns, roles = Columns(frame), full._analysis.sample.roles
-        domain = read_domain(frame, roles)  # the ineligible are open to review too
-        inside = domain.inside
+    def of(cls, frame: pd.DataFrame, roles: dict[str, Any], is_confirming: bool) -> "_Cohort":
+        """Read the design from columns that the analysis of the complete data has checked."""
+        columns, weight = Columns(frame), _domain_weight(frame, roles)
+        inside = weight > 0  # the ineligible are open to review too
         if is_confirming:
-            cohort = full._analysis.cohort
-            flags = read_outcome(cohort.recoded, cohort.roles)[roles.outcome_proxy]
-            inside = domain.expand(flags == 1, False)
-        cluster, strata = read_units(columns, roles)
-        unit = np.arange(len(frame)) if cluster is None else cluster
-        units = Units(unit, np.zeros(len(frame), dtype=int) if strata is None else strata)
-        inherited = {_SOURCE_COLUMN: unit}
-        if roles.fold_groups is not None:
-            inherited[_SOURCE_COLUMN] = columns.groups([roles.fold_groups], "fold_groups")
-        if strata is not None and (units.draws == 1).any():
-            inherited[_STRATUM_COLUMN] = units.collapsed_strata(_influence(full, estimands))
+            inside[inside] = _recorded_events(Columns(frame[inside]), roles)
+        cluster, unit = roles.get("cluster"), np.arange(len(frame))
+        stratum = columns.groups(as_list(roles.get("survey_strata")), "survey_strata")
+        if cluster is not None:  # its label need be unique only within its stratum
+            unit = pd.factorize(stratum * len(frame) + columns.groups([cluster], "cluster"))[0]
+        units, inherited = Units(unit, stratum), {_SOURCE_COLUMN: unit}
+        if roles.get("fold_groups") is not None:
+            inherited[_SOURCE_COLUMN] = columns.groups([roles["fold_groups"]], "fold_groups")
         if np.ptp(units.factors):
-            weight = read_survey_weight(domain.take(frame), roles)
-            inherited[_WEIGHT_COLUMN] = domain.expand(1.0 if weight is None else weight, 0.0)
-        return cls(frame, roles, inside, units, inherited)
+            inherited[_WEIGHT_COLUMN] = weight
+        return cls(frame, cluster, weight, inside, units, inherited)
 
     def overrides(self) -> dict[str, str]:
-        """Each draw of a unit is a cluster of its own, but the draws must share a fold."""
+        """The roles that make each draw of a unit its own cluster, but keep its draws in a fold."""
         roles = {"fold_groups": _SOURCE_COLUMN}
-        if self.roles.cluster is not None or (self.units.copies > 1).any():
+        if self.cluster is not None or (self.units.copies > 1).any():
             roles["cluster"] = _UNIT_COLUMN
         others = {"survey_strata": _STRATUM_COLUMN, "survey_weight": _WEIGHT_COLUMN}
         return roles | {role: name for role, name in others.items() if name in self.columns}
@@ -318,17 +321,90 @@ class _Generator(Redraw):
             "score": repr(self.score.tolist()),
         }
         hashes = {k: hashlib.sha256(text.encode()).hexdigest()[:16] for k, text in texts.items()}
-        others = {"hidden": self.hidden, "resample": self.resample}
-        return hashes | plain(others | {"cluster": self.cohort.roles.cluster})
+        others = {"hidden": sorted(self.hidden, key=str), "resample": self.resample}
+        return hashes | plain(others | {"cluster": self.cohort.cluster})
 
 
-def _influence(full: Results, names: list[str]) -> Array:
-    """What each of the caller's rows adds to the error of the complete-data estimates."""
-    analysis = full._analysis
-    estimate, target = analysis.estimates["ipw"], copy(analysis.target)
-    target.planned = [name for name in names if name in target.names] or target.planned
-    terms = np.nan_to_num(estimate.influence(target.planned_gradients(estimate.means))[0])
-    return np.array([analysis.cohort.domain.expand(row, 0.0) for row in terms])
+def _with_defaults(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Add the call's own defaults, which hold the roles of a `functools.partial`."""
+    parameters = inspect.signature(choose_analysis(arguments)).parameters
+    defaults = {k: each.default for k, each in parameters.items() if each.default is not each.empty}
+    return defaults | arguments
+
+
+def _proxies(roles: dict[str, Any]) -> dict[Any, Any]:
+    """The proxy of each variable that has one, however the call names them."""
+    pairs = [(roles.get("outcome"), roles.get("proxy"))]
+    for role in ("outcome", "treatment", "time", "competing"):
+        pairs.append((roles.get(role), roles.get(f"{role}_proxy")))
+    for role in ("covariate_proxies", "proxies"):
+        pairs += (roles.get(role) or {}).items()
+    return {name: proxy for name, proxy in pairs if proxy is not None}
+
+
+def _domain_weight(frame: pd.DataFrame, roles: dict[str, Any]) -> Array:
+    """Each row's survey weight, with a mean of one in the domain and zero outside it."""
+    weight = np.ones(len(frame))
+    if roles.get("where") is not None:
+        weight = Columns(frame)[roles["where"]].numbers().copy()
+    if roles.get("survey_weight") is not None:
+        weight[weight > 0] = Columns(frame[weight > 0])[roles["survey_weight"]].numbers()
+    return weight / weight[weight > 0].mean()
+
+
+def _recorded_events(columns: Columns, roles: dict[str, Any]) -> Array:
+    """Mark the rows that ``confirmed_only=True`` opens to review."""
+    proxies, event = _proxies(roles), roles.get("event")
+    # A formula does not name its outcome apart, but only that and its follow-up may be validated.
+    follow_up = (roles.get("time"), roles.get("entry"))
+    names = [roles["outcome"]] if "outcome" in roles else [k for k in proxies if k not in follow_up]
+    if len(names) == 1 and pd.api.types.is_hashable(proxies.get(names[0], [])):
+        record = columns[proxies[names[0]]]
+        if record.is_yes_no and answer(fold(event)) is None:
+            return record.numbers() == 1
+        if event is not None and (level := record.find(event)) is not None:
+            return record.codes == level
+    raise ValueError(
+        "With confirmed_only=True, plasmode needs one proxy of the outcome that marks the recorded "
+        "events. Make it a yes/no column, or name its label in event=. In a formula, give no other "
+        "variable a proxy."
+    )
+
+
+def _parts_of_strata(
+    full: Result, cohort: _Cohort, arguments: dict[str, Any], estimands: list[str]
+) -> Array:
+    """What each stratum adds to the error of each complete-data estimate, in standard errors.
+
+    A `Fit` has influence values to sum. Any other analysis is run again with the stratum's weight
+    doubled, which moves a mean by that sum over one plus the stratum's share.
+    """
+    names = [name for name in estimands if name in full.estimands]
+    names = names or [name for name in full.estimands if name == "ate"] or full.estimands
+    requests = effect_requests(full, dict.fromkeys(names, ()))
+    stratum, weight = cohort.units.stratum, cohort.weight
+    if isinstance(full, Fit):
+        influence: Callable[..., pd.Series] = full.influence
+        terms = np.nan_to_num([influence(k, "ipw", **which) for (k, _), which in requests.items()])
+        parts = np.array([np.bincount(stratum, row) for row in terms])
+        return parts / np.maximum(np.linalg.norm(terms, axis=1, keepdims=True), 1e-300)
+
+    def effects(fit: Result) -> Array:
+        found = (effect_of(fit, name, "ipw", which) for (name, _), which in requests.items())
+        return np.array(
+            [(np.log(e.estimate) if e.scale == "log" else e.estimate, e.se) for e in found]
+        ).T
+
+    (estimates, se), shares = effects(full), np.bincount(stratum, weight) / weight.sum()
+    parts = np.zeros((len(requests), len(shares)))
+    for k in np.flatnonzero(shares):
+        frame = cohort.frame.assign(**{_WEIGHT_COLUMN: weight * (1 + (stratum == k))})
+        with quietly():
+            again = run_analysis(frame, arguments | {"survey_weight": _WEIGHT_COLUMN})
+        parts[:, k] = (
+            (effects(again)[0] - estimates) * (1 + shares[k]) / np.where(se > 0, se, np.inf)
+        )
+    return np.nan_to_num(parts)
 
 
 def _read_rule(frame: pd.DataFrame, rule: Any, shares: list[float], inside: Array) -> Array:
@@ -356,7 +432,7 @@ def _read_rule(frame: pd.DataFrame, rule: Any, shares: list[float], inside: Arra
 
 
 def _called(rule: Callable[[pd.DataFrame], Any], frame: pd.DataFrame) -> Any:
-    """A Series numbered from 0, as after a merge, is in the order of the rows.
+    """Call the rule. A Series numbered from 0, as after a merge, is in the order of the rows.
 
     If those numbers are the data's labels too, the rule must show that, by following the rows.
     """

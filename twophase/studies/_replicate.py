@@ -5,9 +5,10 @@ import inspect
 import json
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import permutations
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -15,17 +16,21 @@ import pandas as pd
 
 from twophase._estimate import estimate
 from twophase._helpers import quietly
+from twophase._inference.effects import Effect
 from twophase._input.frames import as_frame
-from twophase._input.values import as_written
+from twophase._input.values import as_written, find_among
 from twophase._mean import mean
 from twophase._regress import regress
-from twophase._results.base import Results
+from twophase._results.accuracy_fit import AccuracyFit
+from twophase._results.fit import Fit
+from twophase._results.mean import MeanFit
+from twophase._results.regression import RegressionFit
 from twophase._types import Array
 from twophase.datasets import Dataset
 
+Result: TypeAlias = Fit | MeanFit | RegressionFit | AccuracyFit
 Record: TypeAlias = dict[str, Any]  # a line of a checkpoint
 FIELDS = ("estimate", "se", "ci_low", "ci_high")
-ARM_MARK = " | "  # between an estimand and its arm, in a record
 _SAMPLING_OPTIONS = (
     "validated",
     "selected",
@@ -127,7 +132,7 @@ class Protocol:
     def record(self, cell: int, number: int, replicate: Replicate) -> Record:
         errors = {k: f"{type(e).__name__}: {e}" for k, e in replicate.errors.items()}
         record: Record = {"cell": cell, "replicate": number, "digest": {}}
-        record |= {"truth": {}, "results": {}, "errors": errors, "warnings": []}
+        record |= {"estimands": {}, "truth": {}, "results": {}, "errors": errors, "warnings": []}
         if any(isinstance(error, _TRANSIENT) for error in replicate.errors.values()):
             record["is_transient"] = True
         dataset, fit, oracle = replicate.dataset, replicate.fit, replicate.oracle
@@ -136,12 +141,14 @@ class Protocol:
         names = self._question(dataset)[1] or getattr(fit or oracle, "estimands", [])
         truth = {name: _by_arm(_given_truth(dataset).get(name)) for name in names}
         record["digest"] = digest(dataset, self.redraw.estimated_columns() if self.redraw else [])
-        record["truth"] = {record_key(k, arm): v for k in truth for arm, v in truth[k].items()}
+        for name, by_arm in truth.items():
+            for arm, value in by_arm.items():
+                record["truth"][_describe(record, name, arm)] = value
         if fit:
-            record["results"] = {method: _effects(fit, method, truth) for method in fit.methods}
+            _add_results(record, fit, {method: method for method in fit.methods}, truth)
             record["warnings"] = [problem.public for problem in fit.warnings]
         if oracle:
-            record["results"]["oracle"] = _effects(oracle, "ipw", truth)
+            _add_results(record, oracle, {"oracle": "ipw"}, truth)
         return record
 
     def _question(self, dataset: Dataset) -> tuple[dict[str, Any], list[str]]:
@@ -163,7 +170,7 @@ def choose_analysis(arguments: Mapping[str, Any]) -> Callable[..., Any]:
     return regress if "formula" in arguments else estimate if "treatment" in arguments else mean
 
 
-def run_analysis(data: Any, arguments: Mapping[str, Any]) -> Results:
+def run_analysis(data: Any, arguments: Mapping[str, Any]) -> Result:
     passed = {name: value for name, value in arguments.items() if name != "analysis"}
     return choose_analysis(arguments)(data=data, **passed)
 
@@ -183,21 +190,99 @@ def _by_arm(truth: Any) -> dict[Any, float | None]:
     return {arm: None if pd.isna(value) else _finite(value) for arm, value in by_arm.items()}
 
 
-def _effects(
-    fit: Results, method: str, truth: dict[str, dict[Any, Any]]
-) -> dict[str, list[float | None]]:
-    """Each arm, class or group is called as the truth calls it."""
-    effects = {}
-    for name, by_label in truth.items():
-        labels = [label for label in by_label if label is not None]
-        for label, effect in fit._studied(name, labels, method):
-            effects[record_key(name, label)] = [_finite(getattr(effect, part)) for part in FIELDS]
-    return effects
+def _describe(record: Record, estimand: str, arm: Any, scale: str | None = None) -> str:
+    """Note in the record what a key stands for, and return the key. Only a fit knows the scale."""
+    key, label = record_key(estimand, arm), None if arm is None else str(as_written(arm))
+    record["estimands"][key] = {"estimand": estimand, "arm": label, "scale": scale}
+    return key
+
+
+def _add_results(
+    record: Record, fit: Result, methods: dict[str, str], truth: dict[str, dict[Any, Any]]
+) -> None:
+    """Record the fit's effects. ``methods`` has the fit's name for each of the study's."""
+    requests = effect_requests(fit, truth)
+    for shown, method in methods.items():
+        results = record["results"][shown] = {}
+        for (name, label), which in requests.items():
+            effect = effect_of(fit, name, method, which)
+            key = _describe(record, name, label, effect.scale)
+            results[key] = [_finite(getattr(effect, part)) for part in FIELDS]
+
+
+def effect_of(fit: Any, name: str, method: str | None, which: dict[str, Any]) -> Effect:
+    return fit.effect(name, method, **which)
+
+
+def effect_requests(
+    fit: Result, labels: Mapping[str, Iterable[Any]]
+) -> dict[tuple[str, Any], dict[str, Any]]:
+    """The arguments of ``fit.effect`` for each estimand and label.
+
+    ``labels`` has the truth's labels, by estimand. Every arm, class, quantile or proxy is listed,
+    as the truth spells it; a group or a comparison only if the truth names it.
+    """
+    choice, own = _own_labels(fit)
+    requests: dict[tuple[str, Any], dict[str, Any]] = {}
+    for name, given in labels.items():
+        named, arms = [label for label in given if label is not None], own.get(name, [])
+        comparisons = _comparisons(fit) if named else {}
+        compared = [label for label in named if str(label) in comparisons and label not in arms]
+        rest = [label for label in named if label not in compared]
+        if rest or not compared:
+            for arm in arms:
+                place = find_among(rest, arm) if rest else None
+                requests[name, arm if place is None else rest[place]] = {choice: arm}
+            if not arms:  # the truth may still name the only one
+                label = next((k for k in rest if _has_effect(fit, name, {choice: k})), None)
+                requests[name, label] = {}
+        requests |= {(name, label): comparisons[str(label)] for label in compared}
+    return requests
+
+
+def _own_labels(fit: Result) -> tuple[str, dict[str, list[Any]]]:
+    """The argument of ``fit.effect`` that picks one of several, and its values by estimand."""
+    if isinstance(fit, RegressionFit):
+        return "arm", {}
+    if isinstance(fit, MeanFit):
+        choice = "category" if fit.categories else "q"
+    else:
+        choice = "arm" if isinstance(fit, Fit) else "proxy"
+    table = fit.summary()
+    if choice not in table:
+        return choice, {}
+    names = table.get("estimand", [fit.estimands[0]] * len(table))
+    own: dict[str, list[Any]] = {}
+    for name, label in dict.fromkeys(zip(names, table[choice], strict=True)):
+        if not pd.isna(label):
+            own.setdefault(name, []).append(label)
+    return choice, own
+
+
+def _comparisons(fit: Result) -> dict[str, dict[str, Any]]:
+    """The arguments of ``fit.effect`` for what a truth calls "a", "a - b" or "a / b"."""
+    groups = getattr(fit, "groups", [])
+    found: dict[str, dict[str, Any]] = {str(group): {"group": group} for group in groups}
+    for argument, labels in (("group", groups), ("proxy", getattr(fit, "proxies", []))):
+        for one, other in permutations(labels, 2):
+            found[f"{one} - {other}"] = {argument: one, "versus": other}
+            found[f"{one} / {other}"] = {argument: one, "versus": other, "ratio": True}
+    return found
+
+
+def _has_effect(fit: Result, name: str, which: dict[str, Any]) -> bool:
+    if isinstance(fit, RegressionFit):
+        return False
+    try:
+        effect_of(fit, name, None, which)
+    except ValueError:
+        return False
+    return True
 
 
 def _try(
     data: Any, arguments: dict[str, Any], methods: Any, stage: str, replicate: Replicate
-) -> Results | None:
+) -> Result | None:
     try:
         with quietly():
             return run_analysis(data, arguments | {"methods": methods})
@@ -211,10 +296,15 @@ def _finite(value: Any) -> float | None:
 
 
 def record_key(estimand: str, arm: Any) -> str:
-    return estimand if arm is None else f"{estimand}{ARM_MARK}{as_written(arm)}"
+    """Name an effect in a record. A key is never taken apart: ``estimands`` says what it is."""
+    return estimand if arm is None else f"{estimand} | {as_written(arm)}"
 
 
 def digest(dataset: Dataset, skipped: list[str]) -> Digest:
+    """Digest a data set, in a way that survives the rounding that differs between machines.
+
+    Each part gets a hash of all that is exact, and one weighted sum of all the floats.
+    """
     parts = {"data": _of_frame(dataset.data, skipped), "roles": _of_roles(dataset.roles)}
     if dataset.complete is not None:
         parts["complete"] = _of_frame(dataset.complete, skipped)
@@ -257,7 +347,7 @@ def _of_frame(data: Any, skipped: list[str]) -> tuple[str, float]:
 
 
 def _coded(column: pd.Series) -> tuple[Array, list[Any]]:
-    """The width of an integer and the storage of text differ between systems, and are left out."""
+    """Codes and labels, without an integer's width or the storage of text, which vary by system."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         kind = "ordered" if column.cat.ordered else "category"
         return column.cat.codes.to_numpy(), [kind, *map(_label, column.cat.categories)]
@@ -277,7 +367,7 @@ def _label(value: Any) -> str:
 
 
 def _of_floats(values: Array, position: int) -> float:
-    """Each value counts on its column's scale, and on one that no outlier can flatten."""
+    """Sum the values on their column's scale, and on one that no outlier can flatten."""
     if not (size := np.abs(values).max(initial=0)):
         return 0.0
     scaled = values / size
@@ -288,14 +378,17 @@ def _of_floats(values: Array, position: int) -> float:
 
 
 def _weighted_sum(values: Array, position: int) -> float:
-    """The weights are scrambled by integer arithmetic, which no library's version can change."""
+    """Sum with weights scrambled by integer arithmetic, which no library's version can change."""
     cell = np.arange(1, len(values) + 1, dtype=np.uint64) + np.uint64(1_000_003 * position)
     weights = (cell * cell * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(40)) / 2**24 - 0.5
     return float(values @ weights / np.sqrt(max(len(values), 1)))
 
 
 def plain(value: Any, reads_arrays: bool = True, depth: int = 0) -> Any:
-    """Numbers, text, their containers, and learners by their class and parameters."""
+    """A setting as JSON: numbers, text, their containers, and learners by class and parameters.
+
+    Any other object is ``OPAQUE``, and is known only by what it produces.
+    """
     inner = partial(plain, reads_arrays=reads_arrays, depth=depth + 1)
     if isinstance(value, np.generic):
         value = value.item()
@@ -319,7 +412,7 @@ def plain(value: Any, reads_arrays: bool = True, depth: int = 0) -> Any:
 
 
 def _changed_parameters(estimator: Any) -> dict[str, Any]:
-    """Defaults are left out, so that a parameter added by a later release changes nothing."""
+    """The parameters that are not defaults, so that one added by a release changes nothing."""
     defaults = inspect.signature(type(estimator)).parameters
     return {
         name: value

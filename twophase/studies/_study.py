@@ -18,14 +18,16 @@ from twophase._helpers import as_list, check_choice, check_count, progress_bar, 
 from twophase._input.frames import as_frame
 from twophase._mean import mean
 from twophase._regress import regress
-from twophase._targets.arms import RATIOS
 from twophase._types import Axes, EffectMethod, Frame
 from twophase._version import __version__
 from twophase.datasets import Dataset
 from twophase.studies._checkpoint import Checkpoint, changed_data, check_stored
-from twophase.studies._replicate import ARM_MARK, FIELDS, Protocol, Record, Replicate
+from twophase.studies._replicate import FIELDS, Protocol, Record, Replicate
 
-UNMATCHED = "The truth has"
+_PLUG_INS = (
+    "plugin_imputation",
+    "plugin_weighting",
+)  # they have no interval, even when all is well
 _PANELS = {"bias": "Bias", "coverage": "Coverage", "rmse": "RMSE"}
 _BATCH = 10  # replicates for each worker, where results cannot be streamed
 
@@ -59,7 +61,7 @@ class Study(Report):
     _source: "_Source | None" = None
 
     def __getstate__(self) -> dict[str, Any]:
-        """A generator may not pickle, and a plasmode's holds the data."""
+        """Leave out the generator, which may not pickle and, in a plasmode, holds the data."""
         return vars(self) | {"_source": None}
 
     def rerun(self, replicate: int, cell: Mapping[str, Any] | int | None = None) -> Replicate:
@@ -194,7 +196,8 @@ def _draw_column(axes: Any, table: pd.DataFrame, across: str, level: float) -> N
     axes[-1].set_xlabel(across)
 
 
-def collect(records: list[Record], cells: list[dict[str, Any]], protocol: Protocol) -> Study:
+def _collect(records: list[Record], cells: list[dict[str, Any]], protocol: Protocol) -> Study:
+    """Tabulate the records, and warn if the truth names something that the fits lack."""
     methods = protocol.methods
     fitted = {method: None for record in records for method in record["results"]}
     if methods is None:
@@ -202,16 +205,12 @@ def collect(records: list[Record], cells: list[dict[str, Any]], protocol: Protoc
         stages = {stage for record in records for stage in record["errors"]}
         corrected = [name for name in fitted if name != "oracle"] or ["ensemble"]
         methods = [*corrected, "oracle"] if "oracle" in {*fitted, *stages} else corrected
-    keys: list[dict[str, Any]] = [{} for _ in cells]  # cells may differ in their arms
-    for record in records:
-        keys[record["cell"]] |= dict.fromkeys(_estimand_keys(record))
-    for own in keys:  # a failed replicate does not know that an estimand has arms
-        for name in {key.partition(ARM_MARK)[0] for key in own if ARM_MARK in key}:
-            own.pop(name, None)
+    estimands = _estimands_by_cell(records, len(cells))
+    unknown = {name: {"estimand": name, "arm": None} for name in protocol.estimands or ["ate"]}
     rows = [
-        _row(r, key, method)
-        for r in records
-        for key in keys[r["cell"]] or protocol.estimands or ["ate"]
+        _row(record, key, about, method)
+        for record in records
+        for key, about in (estimands[record["cell"]] or unknown).items()
         for method in methods
     ]
     replicates = pd.DataFrame(rows).astype(dict.fromkeys(["truth", *FIELDS], float))
@@ -219,9 +218,11 @@ def collect(records: list[Record], cells: list[dict[str, Any]], protocol: Protoc
         del replicates["arm"]
     by = list(replicates.columns.intersection(["cell", "estimand", "arm", "method"], sort=False))
     table = pd.DataFrame(
-        dict(zip(by, key, strict=True)) | _summarise(part, key[1])
+        dict(zip(by, key, strict=True)) | _summarise(part)
         for key, part in replicates.groupby(by, sort=False)
     )
+    warn(replicates["error"][replicates["is_unmatched"]][:1], depth=2)
+    replicates = replicates.drop(columns=["scale", "is_unmatched"])
     labels = pd.DataFrame([{key: _label(value) for key, value in c.items()} for c in cells])
     taken = {*table.columns, *replicates.columns} - {"cell"}
     labels = labels.rename(columns=lambda key: f"{key} (setting)" if key in taken else key)
@@ -234,45 +235,56 @@ def collect(records: list[Record], cells: list[dict[str, Any]], protocol: Protoc
     return Study(table, replicates, list(labels.columns), level, source)
 
 
-def _estimand_keys(record: Record) -> list[str]:
-    """Those of the truth; and of an estimand whose truth names no arms, those of its estimates."""
-    estimated = [key for effects in record["results"].values() for key in effects]
-    return [
-        *record["truth"],
-        *(k for k in estimated if k.partition(ARM_MARK)[0] in record["truth"]),
-    ]
+def _estimands_by_cell(records: list[Record], n_cells: int) -> list[dict[str, dict[str, Any]]]:
+    """What each cell has rows for, by key. Cells may differ in their arms.
+
+    They are the keys of the truth and, where it names no arms, those of the estimates.
+    """
+    cells: list[dict[str, dict[str, Any]]] = [{} for _ in range(n_cells)]
+    for record in records:
+        own, truth, described = cells[record["cell"]], record["truth"], record["estimands"]
+        estimated = [key for effects in record["results"].values() for key in effects]
+        for key in [*truth, *(k for k in estimated if described[k]["estimand"] in truth)]:
+            if key not in own or described[key]["scale"] == "log":  # only a fit can tell that
+                own[key] = described[key]
+    for own in cells:  # a failed replicate does not know that an estimand has arms
+        for name in {about["estimand"] for about in own.values() if about["arm"] is not None}:
+            own.pop(name, None)
+    return cells
 
 
 def _label(value: Any) -> Any:
     return value if np.isscalar(value) else getattr(value, "__name__", str(value))
 
 
-def _row(record: Record, estimand: str, method: str) -> dict[str, Any]:
-    numbers = record["results"].get(method, {}).get(estimand, [None] * len(FIELDS))
-    errors = record["errors"]
+def _row(record: Record, key: str, about: dict[str, Any], method: str) -> dict[str, Any]:
+    numbers = record["results"].get(method, {}).get(key, [None] * len(FIELDS))
+    errors, truth = record["errors"], record["truth"]
     error = errors.get("data") or errors.get("oracle" if method == "oracle" else "analysis", "")
-    if not error and method in record["results"] and estimand not in record["results"][method]:
-        error = f"{UNMATCHED} {estimand!r}, but the fit has {list(record['results'][method])}."
-    needed = numbers[:1] if method.startswith("plugin") else numbers
+    results = record["results"].get(method)
+    if is_unmatched := not error and results is not None and key not in results:
+        error = f"The truth has {key!r}, but the fit has {list(results)}."
+    needed = numbers[:1] if method in _PLUG_INS else numbers
     return {
         "cell": record["cell"],
         "replicate": record["replicate"],
-        "estimand": estimand.partition(ARM_MARK)[0],
-        "arm": estimand.partition(ARM_MARK)[2],
+        "estimand": about["estimand"],
+        "arm": about["arm"] or "",
+        "scale": about.get("scale"),
         "method": method,
-        "truth": record["truth"].get(
-            estimand, record["truth"].get(estimand.partition(ARM_MARK)[0])
-        ),
+        "truth": truth.get(key, truth.get(about["estimand"])),
         **dict(zip(FIELDS, numbers, strict=True)),
         "error": error or ("The estimate or its interval is undefined." if None in needed else ""),
         "warnings": len(record["warnings"]),
+        "is_unmatched": is_unmatched,
     }
 
 
-def _summarise(part: pd.DataFrame, estimand: str) -> dict[str, float]:
-    good = part[part["error"] == ""]
+def _summarise(part: pd.DataFrame) -> dict[str, float]:
+    """Summarise one method's replicates, on the scale of its standard errors."""
+    good, is_log = part[part["error"] == ""], part["scale"].iloc[0] == "log"
     truth, estimate = good["truth"], good["estimate"]
-    error = np.log(estimate / truth) if estimand in RATIOS else estimate - truth
+    error = np.log(estimate / truth) if is_log else estimate - truth
     covered = ((good["ci_low"] <= truth) & (truth <= good["ci_high"])).astype(float)
     covered = covered.where(good["se"].notna() & truth.notna())
     rmse = np.sqrt((error**2).mean())
@@ -289,7 +301,7 @@ def _summarise(part: pd.DataFrame, estimand: str) -> dict[str, float]:
         "replicates": len(part),
         "failures": len(part) - len(good),
         "mean_estimate": estimate.mean(),
-        "empirical_se": (np.log(estimate) if estimand in RATIOS else estimate).std(),
+        "empirical_se": (np.log(estimate) if is_log else estimate).std(),
     }
 
 
@@ -359,7 +371,7 @@ def simulate(
     store = Checkpoint(checkpoint, {"grid": cells, **settings})
     warn(check_stored(store, protocol, cells))
     keys = list(product(range(len(cells)), range(n_replicates)))
-    waiting = [key for key in keys if store.needs(key)]
+    waiting = store.waiting(keys)
     if len(releases := store.releases(keys)) > 1:
         warn(
             [
@@ -374,10 +386,7 @@ def simulate(
             bar.update()
     records = [store.done[key] for key in keys]
     warn(_failures(records) + ([] if protocol.redraw else _copies(records)))
-    study = collect(records, cells, protocol)
-    errors = study.replicates["error"]
-    warn(errors[errors.str.startswith(UNMATCHED)][:1])
-    return study
+    return _collect(records, cells, protocol)
 
 
 def _failures(records: list[Record]) -> list[str]:
@@ -430,7 +439,7 @@ def _cells(grid: Any) -> list[dict[str, Any]]:
 
 
 def _values(setting: Any) -> list[Any]:
-    """A set of text is sorted, since its order differs between runs."""
+    """List a setting's values. A set of text is sorted, since its order differs between runs."""
     if isinstance(setting, set | frozenset) and any(isinstance(value, str) for value in setting):
         return sorted(setting, key=str)
     return as_list(setting)

@@ -76,7 +76,7 @@ def test_resuming_after_a_kill_runs_only_what_is_missing(study, tmp_path, monkey
     path = tmp_path / "study.jsonl"
     run(paper_simulation, GRID, checkpoint=path, n_replicates=4)
     lines = path.read_text().splitlines()
-    assert json.loads(lines[0])["version"] == 3
+    assert json.loads(lines[0])["version"] == 4
     # Mark one finished replicate, and cut the file in the middle of a line.
     marked = json.loads(lines[1]) | {"warnings": ["kept"]}
     path.write_text("\n".join([lines[0], json.dumps(marked), *lines[2:6], lines[6][:30]]))
