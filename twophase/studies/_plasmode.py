@@ -26,6 +26,7 @@ from twophase.studies._replicate import (
     plain,
     record_key,
     run_analysis,
+    takes_estimands,
 )
 from twophase.studies._study import Study, simulate
 
@@ -102,6 +103,8 @@ def plasmode(
     }
     analysis = {name: value for name, value in options.items() if name not in own}
     analysis |= {"methods": "ipw", "random_state": random_state, "progress": False}
+    if (estimands := as_list(options.get("estimands"))) and takes_estimands(analysis):
+        analysis["estimands"] = estimands
     with quietly():
         full = run_analysis(frame, analysis)
     # What the complete data have no use for, the replicates may.
@@ -136,7 +139,7 @@ def plasmode(
             "resample=False to redraw only the validation sample."
         )
     if resample and as_list(roles.get("survey_strata")) and (cohort.units.draws == 1).any():
-        parts = _parts_of_strata(full, cohort, analysis, as_list(options.get("estimands")))
+        parts = _parts_of_strata(full, cohort, analysis, estimands)
         cohort.columns[_STRATUM_COLUMN] = cohort.units.collapsed_strata(parts)
     generator = _Generator(cohort, score, hidden, resample, truth, margins)
     grid = {"validated_share": shares} if shares else None

@@ -120,7 +120,7 @@ class Protocol:
         if not fits:
             return replicate
         arguments |= {"random_state": int(seeds[1]), "progress": False}
-        arguments |= {"estimands": estimands} if _takes_estimands(arguments) else {}
+        arguments |= {"estimands": estimands} if takes_estimands(arguments) else {}
         methods = None if self.methods is None else [m for m in self.methods if m != "oracle"]
         if methods != []:
             replicate.fit = _try(dataset.data, arguments, methods, "analysis", replicate)
@@ -155,7 +155,7 @@ class Protocol:
         """The arguments of the analysis, and its estimands; none stands for all that it has."""
         arguments = dataset.roles | self.options | (self.redraw.overrides if self.redraw else {})
         estimands, truth = self.estimands, _given_truth(dataset)
-        estimands = estimands or (["ate"] if _takes_estimands(arguments) else list(truth))
+        estimands = estimands or (["ate"] if takes_estimands(arguments) else list(truth))
         if truth and not truth.keys() >= set(estimands):
             raise ValueError(
                 f"The generator must return a Dataset whose truth has {estimands}. Give None for "
@@ -175,7 +175,7 @@ def run_analysis(data: Any, arguments: Mapping[str, Any]) -> Result:
     return choose_analysis(arguments)(data=data, **passed)
 
 
-def _takes_estimands(arguments: Mapping[str, Any]) -> bool:
+def takes_estimands(arguments: Mapping[str, Any]) -> bool:
     return "estimands" in inspect.signature(choose_analysis(arguments)).parameters
 
 

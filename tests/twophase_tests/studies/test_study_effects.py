@@ -128,6 +128,7 @@ def test_a_plasmode_finds_the_roles_of_a_partial_call():
         {"outcome": "gain", "treatment": "a", "covariates": []},
     ],
 )
+@pytest.mark.filterwarnings("ignore:Only .* clusters")
 def test_a_plasmode_pairs_the_strata_that_are_alike(question, rng):
     area = np.arange(2400) // 200
     level = rng.permutation(np.repeat(np.arange(6), 2))[area]
@@ -149,3 +150,12 @@ def test_a_plasmode_of_confirmed_events_reads_the_events_label(rng):
     roles = {"outcome": "y", "proxy": "coded", "event": "bled", "confirmed_only": True}
     study = plasmode(data, None, 0.5, **roles, resample=False, methods=["ipw"], n_replicates=1)
     assert_allclose(study.rerun(0).dataset.data["plasmode sampling probability"], 0.5 * flag)
+
+
+def test_a_plasmode_has_the_truth_of_an_estimand_that_is_not_a_default():
+    data = paper_simulation(400).complete
+    roles = {"outcome": "y", "treatment": "a", "covariates": "x1", "outcome_proxy": "y_star"}
+    roles |= {"estimands": "att", "methods": ["ipw"]}
+    truth = twophase.estimate(data, **roles, random_state=0).effect("att").estimate
+    table = plasmode(data, None, 0.5, **roles, n_replicates=1).table
+    assert table["truth"].item() == pytest.approx(truth)
