@@ -11,7 +11,7 @@ from twophase._helpers import proportional_prob
 from twophase._types import Array
 
 _SEARCHED_ROWS = 4  # of each stratum, on either side of where the money runs out
-_MOST_SEARCHED = 16  # of all strata together
+_MOST_SEARCHED = 8  # of all strata together
 # The gap is a share of the gain of the searched rows alone. No limit is on time, which would make
 # a plan depend on the machine.
 _SEARCH_LIMITS = {"mip_rel_gap": 0.01, "node_limit": 100, "presolve": False}
