@@ -16,8 +16,7 @@ from twophase._input.screens import OF_SCORES
 from twophase._report.canvas import axes_or_new, legend_above
 from twophase._report.summaries import GroupWords
 from twophase._report.text import describe_analysis, with_interval
-from twophase._report.voice import HIDDEN, Voice
-from twophase._report.words import Figures
+from twophase._report.words import HIDDEN, Figures, Voice
 from twophase._targets.accuracy import WHY_ONLY_PPV, Accuracy
 from twophase._targets.means import outcome_record
 from twophase._types import Array, Axes, Name

@@ -13,8 +13,7 @@ from twophase._core.variance import Estimate
 from twophase._inference.analysis import Analysis
 from twophase._inference.effects import critical_value, measure
 from twophase._input.sample import arm_names, is_binary
-from twophase._report.voice import Voice
-from twophase._report.words import Words
+from twophase._report.words import Voice, Words
 from twophase._targets.agreement import measure_of, two_by_two
 from twophase._types import Array
 

@@ -16,8 +16,7 @@ from twophase._input.predictors import by_frequency, has_indicators
 from twophase._input.roles import Roles
 from twophase._input.sample import is_binary
 from twophase._input.values import Variable
-from twophase._report.voice import HIDDEN, Voice
-from twophase._report.words import Words
+from twophase._report.words import HIDDEN, Voice, Words
 from twophase._types import Array
 
 _MOST_LEVELS = 20
@@ -182,13 +181,14 @@ class _Cells:
             if len(distinct) <= _FEW_VALUES:
                 parts = [*(values == value for value in distinct), gaps]
             is_hidden = hidden_cells(parts, self.groups, self.voice).max(axis=0)
-            summary, heading = _mean, "mean (SD)"
+            seen = [rows & ~gaps for rows in self.groups.rows]
+            means = [_mean(values, rows, self.weight) for rows in seen]
+            yield f"{name}, mean (SD)", _or_hidden(means, is_hidden)
             if len(distinct) > _FEW_VALUES and _is_skewed(values[self.described & ~gaps]):
-                summary, heading = _quartiles, "median (quartiles)"
                 # A quartile of a few patients is all but the value of one.
-                is_hidden |= [self.voice.is_small((k & ~gaps).sum() / 4) for k in self.groups.rows]
-            texts = [summary(values, rows & ~gaps, self.weight) for rows in self.groups.rows]
-            yield f"{name}, {heading}", _or_hidden(texts, is_hidden)
+                is_hidden |= [self.voice.is_small(rows.sum() / 4) for rows in seen]
+                quartiles = [_quartiles(values, rows, self.weight) for rows in seen]
+                yield f"{name}, median (quartiles)", _or_hidden(quartiles, is_hidden)
             yield from self._counts(missing, [~gaps])
 
     def _levels(self, variable: Variable) -> Iterator[tuple[str, Array]]:

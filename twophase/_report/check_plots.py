@@ -23,8 +23,7 @@ from twophase._report.diagnostics import (
     shown_propensity,
 )
 from twophase._report.flow import count_flow
-from twophase._report.voice import HIDDEN, Voice
-from twophase._report.words import Words
+from twophase._report.words import HIDDEN, Voice, Words
 from twophase._types import Array, Axes
 
 _N_BINS = 40

@@ -10,8 +10,7 @@ from twophase._helpers import capitalised, listed
 from twophase._inference.analysis import Analysis
 from twophase._input.reviewed import count_absent, has_status
 from twophase._report.canvas import axes_or_new
-from twophase._report.voice import HIDDEN, Voice
-from twophase._report.words import Words
+from twophase._report.words import HIDDEN, Voice, Words
 from twophase._types import Axes
 
 STEPS = ["cohort", "drawn", "lost", "ineligible", "pending", "validated"]

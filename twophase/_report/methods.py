@@ -12,8 +12,7 @@ from twophase._inference.analysis import Analysis
 from twophase._report.flow import count_flow
 from twophase._report.review import ReviewRecord, describe_review
 from twophase._report.text import describe_sampling
-from twophase._report.voice import HIDDEN
-from twophase._report.words import Cite, Words
+from twophase._report.words import HIDDEN, Cite, Words
 from twophase._version import __version__
 
 _REFERENCES = {

@@ -20,9 +20,8 @@ from twophase._report.agreement import accuracy_for_print, accuracy_table
 from twophase._report.baseline import report_tables
 from twophase._report.flow import flow_diagram
 from twophase._report.methods import describe_methods
-from twophase._report.review import ReviewRecord
-from twophase._report.voice import HIDDEN
-from twophase._report.words import Figures, Words
+from twophase._report.review import ReviewRecord, count_set_aside
+from twophase._report.words import HIDDEN, Figures, Words
 from twophase._types import Remark
 
 _STYLE = """
@@ -89,7 +88,7 @@ def _sections(
     sections["Warnings"] = [*dict.fromkeys(map(words.voice.retell, warnings))] or ["None."]
     sections["Patients"] = _patients(words)
     if not words.sample.is_complete:
-        n_set_aside = 0 if review is None else sum(review._set_aside().values())
+        n_set_aside = 0 if review is None else sum(count_set_aside(review).values())
         draw = partial(flow_diagram, words, None, n_set_aside)
         figures["Patients"] = {"From the cohort to the validated rows.": draw}
     if words.analysis.sampling is not None and (records := _records(words)):

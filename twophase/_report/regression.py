@@ -21,8 +21,7 @@ from twophase._input.formulas.formula import Formula
 from twophase._input.formulas.terms import Table, Terms
 from twophase._report.plots import forest
 from twophase._report.text import describe_analysis, effect_table, with_interval
-from twophase._report.voice import Voice
-from twophase._report.words import Cite, Figures, Words
+from twophase._report.words import Cite, Figures, Voice, Words
 from twophase._targets.coefficients import Coefficients
 from twophase._targets.model_rows import ModelRows
 from twophase._targets.small_strata import SmallStrata

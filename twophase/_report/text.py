@@ -7,8 +7,7 @@ from twophase._display import p_value_in_print
 from twophase._helpers import listed
 from twophase._inference.effects import Effect, rounded
 from twophase._report.flow import count_flow
-from twophase._report.voice import HIDDEN
-from twophase._report.words import Words
+from twophase._report.words import HIDDEN, Words
 
 _CROSS_FITTING = {
     "variance": "Standard errors are cross-fitted.",

@@ -1,9 +1,12 @@
-"""What the words of every question have alike. A subclass knows those of its own."""
+"""The user's words, the counts that are hidden, and what every question's words have alike."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Generic, TypeAlias, TypeVar
+
+import numpy as np
 
 from twophase._core.target import Estimand
 from twophase._display import Block
@@ -14,9 +17,9 @@ from twophase._inference.groups import Quantity
 from twophase._inference.lookup import Lookup
 from twophase._input.predictors import has_indicators, level_name
 from twophase._input.sample import Sample, arms_in_words
-from twophase._report.voice import Voice
-from twophase._types import Axes, Labels
+from twophase._types import Axes, Labels, Remark
 
+HIDDEN = "hidden"
 LookupT = TypeVar("LookupT", bound=Lookup, covariant=True)
 # For some sections of the report: a function that draws each plot, by its caption.
 Figures: TypeAlias = dict[str, dict[str, Callable[[], Axes]]]
@@ -34,6 +37,42 @@ METHOD_NAMES = {
     "ipw": "Inverse probability weighting",
     "raking": "Corrected by raking",
 }
+
+
+@dataclass(frozen=True)
+class Voice:
+    """``labels`` has the words for columns, and for (column, level) pairs."""
+
+    labels: Mapping[Any, str] = field(default_factory=dict)
+    min_cell: int = 1
+    is_report: bool = False
+
+    def name(self, column: Any) -> str:
+        return str(self.labels.get(column, column))
+
+    def level(self, column: Any, level: Any) -> str:
+        return str(self.labels.get((column, level), level))
+
+    def is_small(self, counts: Any) -> bool:
+        """Whether any of them is too small to show. Zero describes nobody."""
+        counts = np.asarray(counts)
+        return bool(((counts > 0) & (counts < self.min_cell)).any())
+
+    def is_rare(self, count: float) -> bool:
+        """Whether a level of so many charts, or of none, is better left unnamed."""
+        return self.min_cell > 1 and count < self.min_cell
+
+    def retell(self, remark: Remark) -> str:
+        """In its public wording for a report, and with labels for the columns that it quotes."""
+        sentence = remark.public if self.is_report else str(remark)
+        quoted = {repr(k): f"'{v}'" for k, v in self.labels.items() if isinstance(k, str)}
+        if not quoted:
+            return sentence
+        return re.sub("|".join(map(re.escape, quoted)), lambda found: quoted[found[0]], sentence)
+
+    def as_prose(self, note: Remark) -> str:
+        """For readers, who have no frame and so no columns."""
+        return re.sub(r"^Column ", "The variable ", self.retell(note))
 
 
 @dataclass(frozen=True)

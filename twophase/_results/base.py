@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from itertools import permutations
 from numbers import Integral
 from typing import Any, Generic, TypeVar
 
@@ -13,15 +12,13 @@ from twophase._helpers import warn
 from twophase._inference.analysis import shown_settings
 from twophase._inference.problems import find_problems
 from twophase._input.sample import arm_names
-from twophase._input.values import find_among
 from twophase._report.agreement import accuracy_table
 from twophase._report.baseline import baseline_table
 from twophase._report.flow import count_flow
 from twophase._report.methods import describe_methods
 from twophase._report.page import write_report
 from twophase._report.review import ReviewRecord, check_review
-from twophase._report.voice import Voice
-from twophase._report.words import Words, read_labels
+from twophase._report.words import Voice, Words, read_labels
 from twophase._types import FilePath, Labels
 
 WordsT = TypeVar("WordsT", bound=Words, covariant=True)
@@ -74,7 +71,7 @@ class Results(Report, Generic[WordsT]):
         """Describe the covariates in the cohort and in the validated rows, overall and by arm.
 
         The cohort is split by its recorded arm. Survey weights apply, but not those of phase two.
-        A number whose skewness is beyond ±1 gets its median and quartiles, and any other its mean.
+        A number whose skewness is beyond ±1 also gets its median and quartiles.
 
         Parameters
         ----------
@@ -168,30 +165,3 @@ class Results(Report, Generic[WordsT]):
 
     def _blocks(self) -> list[Block]:
         return [*self._words.answer(), *(f"Warning: {problem}" for problem in self.warnings)]
-
-    def _studied(self, name: str, labels: list[Any], method: str) -> Any:
-        lookup: Any = self._words.lookup
-        own = getattr(lookup, "labels", self._analysis.sample.arm_labels)
-        groups = getattr(self, "groups", [])
-        asked: dict[str, Any] = {str(group): {"group": group} for group in groups}
-        for argument, choices in (
-            ("group", groups),
-            (lookup.choice, getattr(lookup, "labels", [])),
-        ):
-            for one, other in permutations(choices, 2):
-                for sign in "-/":
-                    asked[f"{one} {sign} {other}"] = {
-                        argument: one,
-                        "versus": other,
-                        "ratio": sign == "/",
-                    }
-        others = [label for label in labels if str(label) in asked and label not in own]
-        rest = [k for k in labels if k not in others]
-        for estimand in lookup.target.estimands(name) if rest or not others else ():
-            label = estimand.arm
-            if rest and own:
-                mine = own[0] if label is None else label
-                label = mine if (place := find_among(rest, mine)) is None else rest[place]
-            yield label, lookup.effect(estimand, method)
-        for label in others:
-            yield label, lookup.quantity(name, **asked[str(label)]).effect(method, self.level)

@@ -13,27 +13,37 @@ import pandas as pd
 from twophase._display import Block, Report
 from twophase._files import file_to_write, has_content, replace_file
 from twophase._helpers import as_list, as_seed, check_level, warn
-from twophase._input.reviewed import awaiting_a_wave
-from twophase._types import FilePath, Frame, Label, Seed
-from twophase.design._plan import Plan
-from twophase.design._review.agreement import agreement_table, disagreement_table
-from twophase.design._review.answers import Reviewers, check_sheet, enter
-from twophase.design._review.assignment import read_team, still_to_read
+from twophase._types import STATUS_COLUMN, FilePath, Frame, Label, Seed
+from twophase.design._review.agreement import agreement_table, disagreement_table, history_table
+from twophase.design._review.answers import Reviewers, check_sheet, enter, read_change
+from twophase.design._review.cells import id_text
 from twophase.design._review.cohort import Records, check_unchanged, log_refresh, renew_check
-from twophase.design._review.corrections import read_change
-from twophase.design._review.data import analysis_frame, check_columns, implausible_dates
-from twophase.design._review.drawing import draw_wave
-from twophase.design._review.fields import Allowed, Field
-from twophase.design._review.form import Form
-from twophase.design._review.history import history_table
-from twophase.design._review.ids import id_text
+from twophase.design._review.data import (
+    WavePlan,
+    analysis_frame,
+    check_columns,
+    draw_wave,
+    implausible_dates,
+)
+from twophase.design._review.form import Allowed, Field, Form
 from twophase.design._review.ledger import Ledger, Setup
-from twophase.design._review.leftovers import clean_backups, describe_leftovers
 from twophase.design._review.redcap import write_dictionary
-from twophase.design._review.saving import hidden_disputes, save_ledger
+from twophase.design._review.saving import (
+    clean_backups,
+    describe_leftovers,
+    hidden_disputes,
+    save_ledger,
+)
 from twophase.design._review.sheets import read_sheet
 from twophase.design._review.stored import read_ledger
-from twophase.design._review.worklists import log_sheet, paths_for, whose_sheet, write_worklists
+from twophase.design._review.worklists import (
+    log_sheet,
+    paths_for,
+    read_team,
+    still_to_read,
+    whose_sheet,
+    write_worklists,
+)
 
 
 class Review(Report):
@@ -75,6 +85,9 @@ class Review(Report):
         It gains the fields, ``selected``, ``sampling_prob`` over all waves so far,
         ``review_status`` and, if a field can be unclear, ``review_unclear``. An unclear or
         disputed answer is a gap. Editing the frame changes nothing in the review.
+
+        Its ``attrs`` name the design's columns under "review_design", and count the patients that
+        `mark_ineligible` took, by reason, under "set_aside". An analysis can do without them.
         """
         return analysis_frame(self._records, self._ledger)
 
@@ -102,7 +115,7 @@ class Review(Report):
         reason : str, optional
         """
         ledger = self._ledger
-        keys = sorted(set(self._find(ids)) - ledger.ineligible)
+        keys = sorted(set(self._find(ids)) - ledger.ineligible.keys())
         if ledger.prob[ledger.places(keys)].any():
             raise ValueError(
                 "Eligibility must be settled before the first wave, or it would bias the sample. "
@@ -112,7 +125,7 @@ class Review(Report):
             ledger.add("ineligible", ids=keys, reason=str(reason))
         warn(self._eligibility())
 
-    def draw(self, plan: Plan, random_state: Seed = None) -> pd.Index:
+    def draw(self, plan: WavePlan, random_state: Seed = None) -> pd.Index:
         """Draw a wave, and enter it in the ledger.
 
         Parameters
@@ -406,20 +419,13 @@ class Review(Report):
         ]
         blocks += [*self._eligibility(), self.waves if ledger.waves else "No wave is drawn."]
         owed = Counter(name for key in ledger.assigned for name in still_to_read(ledger, key))
-        if ledger.waves and ledger.refreshes and (count := awaiting_a_wave(self.data).sum()):
+        may_have_new = ledger.waves and ledger.refreshes
+        if may_have_new and (count := self.data[STATUS_COLUMN].eq("new").sum()):
             blocks.append(f"{count:,} new patients need a wave before they can be analysed.")
         if owed:
             listed = ", ".join(f"{name} {count:,}" for name, count in sorted(owed.items()))
             blocks.append(f"Charts still to read: {listed}.")
         return blocks
-
-    def _set_aside(self) -> dict[str, int]:
-        """How many patients `mark_ineligible` took, for each reason."""
-        counts: Counter[str] = Counter()
-        for entry in self._ledger.entries.values():
-            if entry["kind"] == "ineligible":
-                counts[entry["reason"]] += len(entry["ids"])
-        return dict(counts)
 
     def _eligibility(self) -> list[str]:
         if not (count := len(self._ledger.ineligible)):
