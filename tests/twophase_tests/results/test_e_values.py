@@ -6,7 +6,7 @@ import pytest
 from matplotlib import pyplot
 
 import twophase
-from twophase._results.e_value import e_value
+from twophase._inference.sensitivity import e_value
 
 
 def bias_factor(strength):
