@@ -11,22 +11,29 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-def blocks_in(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
-
-
-def python_in(page):
-    return blocks_in(page, "python")
+def examples_in(page):
+    """Each Python block, with the text block right after it, or "" if there is none."""
+    pattern = r"(?s)```python\n(.*?)```\n(?:\n```text\n(.*?)```)?"
+    return re.findall(pattern, page.read_text(encoding="utf-8"))
 
 
 @pytest.mark.filterwarnings("error::twophase.TwoPhaseWarning", "error::superlearn.LearnerWarning")
-@pytest.mark.parametrize("page", list(filter(python_in, PAGES)), ids=lambda page: page.name)
-def test_examples_run_without_error_or_warning(page, tmp_path, monkeypatch, capsys):
+@pytest.mark.parametrize("page", list(filter(examples_in, PAGES)), ids=lambda page: page.name)
+def test_each_example_prints_what_the_page_shows(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(python_in(page)), {})
-    pyplot.close("all")
-    printed = capsys.readouterr().out
-    assert [shown for shown in blocks_in(page, "text") if shown not in printed] == []
+    monkeypatch.setenv("COLUMNS", "80")  # pandas fits its tables to the terminal
+    names = {}
+    for code, shown in examples_in(page):
+        exec(code, names)
+        pyplot.close("all")
+        printed = [line.rstrip() for line in capsys.readouterr().out.splitlines()]
+        assert printed == shown.splitlines(), code
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_output_follows_an_example(page):
+    outputs = [shown for _, shown in examples_in(page) if shown]
+    assert page.read_text(encoding="utf-8").count("```text") == len(outputs)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
