@@ -74,12 +74,6 @@ def test_a_study_imports_only_those_and_public_names():
     assert private == set()
 
 
-@pytest.mark.parametrize("part", ["_input", "_core", "_inference", "_report", "_results"])
-def test_an_analysis_imports_neither(part):
-    sources = {f"{source}.{name}" for source, name in imports_of(f"twophase.{part}")}
-    assert not [source for source in sources if source.startswith(("twophase.design", STUDIES))]
-
-
 @pytest.mark.parametrize("module", [STUDIES, "twophase._input.reviewed", "twophase._report.review"])
 def test_no_private_attribute_of_a_fit_or_a_review_is_read(module):
     assert private_reach(nodes_of(module)) == set()

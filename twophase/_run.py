@@ -73,10 +73,13 @@ def _with_groups(columns: Columns, roles: Roles) -> Roles:
 def run(
     cohort: Cohort, make_target: Callable[[Sample, Design, Settings], TargetT], options: Options
 ) -> Analysis[TargetT]:
-    """Read the sample and the design, and analyse them."""
+    """Read the sample and the design, and analyse them.
+
+    Learners that turn out to fit nothing must decide no "auto", so it is then done without them.
+    """
     analysis = _run_once(cohort, make_target, options)
     unused = find_unused(analysis, options)
-    if idle := idle_learners(analysis, options):  # they must not decide any "auto"
+    if idle := idle_learners(analysis, options):
         learners = {**options.learners_by_key, **dict.fromkeys(idle)}
         options = replace(options, learners=learners, random_state=analysis.settings.seed)
         analysis = _run_once(cohort, make_target, options)

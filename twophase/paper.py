@@ -94,7 +94,7 @@ def estimate(
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
     if refine_sampling and kappa is None:
         raise ValueError("refine_sampling adjusts a known kappa. Give kappa, or leave it out.")
-    if not isinstance(learners, list | tuple | None):
+    if learners is not None and not (isinstance(learners, list | tuple) and learners):
         raise ValueError("learners must be a list, such as [GLM()], or None for the paper's three.")
     _check_indexes(X, A, Y, A_star, Y_star, kappa)
     s = _read_sample(X, A, Y, A_star, Y_star)
@@ -336,6 +336,11 @@ def _read_kappa(kappa: Any, R: _Array) -> _Array:
     _refuse((prob <= 0) | (prob > 1), "kappa is outside (0, 1]", remedy)
     _refuse((prob == 1) & ~R, "kappa is 1, but A or Y is NaN,", remedy)
     _refuse((prob < 1) & R.all(), "Every row is validated, but kappa is under 1", remedy)
+    if abs(R.sum() - prob.sum()) > 6 * np.sqrt(prob @ (1 - prob)) + 1:  # far beyond chance
+        raise ValueError(
+            f"kappa implies {prob.sum():.0f} validated rows, but A and Y are known on {R.sum()}. "
+            f"{remedy}; and keep NaN in the rows that were not validated."
+        )
     return prob
 
 

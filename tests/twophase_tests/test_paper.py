@@ -288,3 +288,9 @@ def test_it_shares_no_code_with_estimate():
     assert packages - standard == {"numpy", "pandas", "scipy", "superlearn"}
     ours = {name.name for node in sources if "superlearn" in node.module for name in node.names}
     assert ours <= set(superlearn.__all__)
+
+
+def test_probabilities_that_do_not_fit_the_validated_rows_are_refused():
+    d = paper_simulation(n=1000, validated_share=0.2).data
+    with pytest.raises(ValueError, match="kappa implies 800 validated rows"):
+        twophase.paper.estimate(d[["x1", "x2"]], d.a, d.y, d.a_star, d.y_star, 1 - d.kappa)

@@ -26,7 +26,7 @@ _N_TIMES, _MAX_TIMES = 16, 200
 
 @dataclass(frozen=True)
 class Curves:
-    """``risks`` has a column for each of ``fitted_times`` and each arm. The others have none."""
+    """``risks`` has a column for each of ``fitted_times`` and each arm. Others have no risk."""
 
     risks: Estimate
     fitted_times: list[float]

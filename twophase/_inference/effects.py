@@ -90,11 +90,11 @@ class JointTest:
     statistic: float
     df: int
     p_value: float
+    _is_f: bool = field(default=False, repr=False, compare=False)
 
     def __str__(self) -> str:
         test = f"chi-squared {self.statistic:.3g} on {self.df} df, {_p_in_words(self.p_value)}"
-        is_f = self.p_value > (1 + 1e-9) * chdtrc(self.df, self.statistic)
-        return f"{test} by an F test that allows for few clusters" if is_f else test
+        return f"{test} by an F test that allows for few clusters" if self._is_f else test
 
 
 def _p_in_words(p_value: float) -> str:
@@ -276,7 +276,8 @@ def wald_test(gaps: Array, covariance: Array, freedom: float) -> JointTest:
         return JointTest(statistic, df, float(chdtrc(df, statistic)))
     # Hotelling's correction for a covariance that is estimated from few clusters.
     spare = freedom - df + 1
-    return JointTest(statistic, df, float(fdtrc(df, spare, statistic * spare / (df * freedom))))
+    p_value = float(fdtrc(df, spare, statistic * spare / (df * freedom)))
+    return JointTest(statistic, df, p_value, _is_f=True)
 
 
 def risk_limits(risk: float, se: float, quantile: float) -> Array:

@@ -228,7 +228,7 @@ def split_status(columns: Columns, roles: Roles) -> tuple[Columns, Roles, list[R
         if variable is not None and competing:
             name = columns.unused_name(f"{variable.name} (competing)")
             flags[name] = _flag(variable, status, competing)
-            roles = replace(roles, **{role: name})  # type: ignore[arg-type]
+            roles = replace(roles, has_split_status=True, **{role: name})  # type: ignore[arg-type]
     note = f"In {status.name!r}, {_labels(status, [place])} is the event. "
     note += f"{_labels(status, censored)} was read as censored"
     note += f", and {_labels(status, competing)} as a competing event." if competing else "."

@@ -62,6 +62,7 @@ class Roles:
     classes: list[Any] = field(default_factory=list)
     may_be_count: bool = False
     is_hazard: bool = False
+    has_split_status: bool = False  # whether we made ``competing`` from the outcome's labels
 
     def __post_init__(self) -> None:
         if not isinstance(self.covariate_proxies, Mapping | None):

@@ -1,6 +1,6 @@
 """The accuracy of records: its table, the ROC curve and the calibration."""
 
-from dataclasses import replace
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -16,7 +16,7 @@ from twophase._input.screens import OF_SCORES
 from twophase._report.canvas import axes_or_new, legend_above
 from twophase._report.summaries import GroupWords
 from twophase._report.text import describe_analysis, with_interval
-from twophase._report.words import HIDDEN, Figures, Voice
+from twophase._report.words import HIDDEN, Cite, Figures, Voice
 from twophase._targets.accuracy import WHY_ONLY_PPV, Accuracy
 from twophase._targets.means import outcome_record
 from twophase._types import Array, Axes, Name
@@ -43,8 +43,8 @@ class AccuracyWords(GroupWords):
         assert isinstance(self.lookup.target, Accuracy)
         return self.lookup.target
 
-    def measure(self, estimand: Estimand) -> str:
-        return _MEASURES.get(estimand.name) or super().measure(estimand)
+    def name_of(self, estimand: Estimand) -> str:
+        return _MEASURES.get(estimand.name) or super().name_of(estimand)
 
     def detail(self, estimand: Estimand) -> str:
         return str(self.target.labels[self._place(estimand)]) if estimand.name in _MEASURES else ""
@@ -54,13 +54,22 @@ class AccuracyWords(GroupWords):
         records = listed(k.with_threshold(self.voice.name(k.name)) for k in self.target.screens)
         return f"the {what} of {records} as a record of {self.outcome}"
 
+    def models(self, method: str, cite: Cite) -> Iterator[str]:
+        if "auc" in self.target.names:
+            yield (
+                "For the area under the ROC curve, each row was placed among the weighted charts "
+                f"of the other class ({cite('DeLong et al. 1988')})."
+            )
+
     def counts_behind(self, estimand: Estimand, charts: Array) -> list[float]:
         """List the cells of the two-by-two table, which its measures and total would give away."""
         k, name = self._place(estimand), estimand.name
         if name == "prevalence" or (name in OF_SCORES and self.target.screens[k].is_score):
             return []
-        flags, true = self.sample.values["flags"][k], self.sample.true.outcome
-        sides = {"ppv": [1], "npv": [0]}.get(name, [0, 1])
+        return self.cells(k, charts, {"ppv": (1,), "npv": (0,)}.get(name, (0, 1)))
+
+    def cells(self, record: int, charts: Array, sides: tuple[int, ...] = (0, 1)) -> list[float]:
+        flags, true = self.sample.values["flags"][record], self.sample.true.outcome
         return [(charts & (flags == side) & (true == y)).sum() for side in sides for y in (0, 1)]
 
     def answer(self) -> list[Block]:
@@ -93,7 +102,7 @@ class AccuracyWords(GroupWords):
             effect = group.effect(estimand, self.analysis.lead_method, self.lookup.default_level)
             text = HIDDEN if self.would_expose(group, estimand) else with_interval(effect, _PLACES)
             for proxy in proxies if estimand.arm is None else [estimand.arm]:
-                cells.setdefault(self.measure(estimand), {})[proxy] = text
+                cells.setdefault(self.name_of(estimand), {})[proxy] = text
         table = pd.DataFrame(list(cells.values()), list(cells), proxies)
         return table.rename(columns=self.voice.name)
 
@@ -115,8 +124,8 @@ def roc(words: AccuracyWords, group: Group, ax: Axes | None) -> Axes:
             shown = _after_enough_charts(cuts, score[rows & group.analysis.sample.charts], voice)
         label = f"{voice.name(screen.name)}: AUC {with_interval(effect, 3)}"
         ax.plot(alarms[shown], hits[shown], color=f"C{k}", label=label, clip_on=False)
-        sensitivity = replace(area, name="sensitivity")
-        if screen.threshold is not None and not words.would_expose(group, sensitivity):
+        charts = group.analysis.sample.charts & rows
+        if screen.threshold is not None and not voice.is_small(words.cells(k, charts)):
             place = (cuts >= screen.threshold).sum()
             ax.plot(alarms[place], hits[place], "o", color=f"C{k}", clip_on=False)
     ax.set(xlabel="1 − specificity", ylabel="Sensitivity", xlim=(0, 1), ylim=(0, 1))
@@ -145,11 +154,9 @@ def roc_curve(score: Array, counts: Array) -> tuple[Array, Array]:
 
 
 def calibration(words: AccuracyWords, group: Group, ax: Axes | None) -> Axes:
-    screens, method, level = (
-        words.target.screens,
-        words.analysis.lead_method,
-        words.lookup.default_level,
-    )
+    screens = words.target.screens
+    method = words.analysis.lead_method
+    level = words.lookup.default_level
     if not any(screen.is_probability for screen in screens):
         raise ValueError("Calibration is for probabilities, and no proxy lies within 0 and 1.")
     is_ours, voice = ax is None, words.voice

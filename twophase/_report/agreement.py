@@ -113,10 +113,8 @@ class _Weighted:
             ("ppv", recorded, 1),
             ("npv", recorded, 0),
         ):
-            effect, among = (
-                measure(estimate, measure_of(name, 0), "ipw", self.level),
-                rows & (given == value),
-            )
+            effect = measure(estimate, measure_of(name, 0), "ipw", self.level)
+            among = rows & (given == value)
             counts = [int((among & is_right).sum()), int(among.sum())]
             yield [name, effect.estimate, effect.ci_low, effect.ci_high, *counts]
 

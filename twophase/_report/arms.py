@@ -40,7 +40,7 @@ _CHECKS = {
 
 
 class ArmWords(Words[ArmLookup]):
-    def measure(self, estimand: Estimand) -> str:
+    def name_of(self, estimand: Estimand) -> str:
         if estimand.name in _CONTRASTS:
             return _CONTRASTS[estimand.name]
         if estimand.name not in AMONG_ONE_ARM:
@@ -57,7 +57,7 @@ class ArmWords(Words[ArmLookup]):
 
     def axis_label(self, estimand: Estimand) -> str:
         own = {"ate": f"{self._mean()} difference", "mean": self._mean()}
-        return own.get(estimand.name, self.measure(estimand))
+        return own.get(estimand.name, self.name_of(estimand))
 
     def aim(self) -> str:
         covariates = [*map(self.voice.name, self.sample.roles.covariates)] or ["no covariate"]
@@ -111,10 +111,11 @@ class ArmWords(Words[ArmLookup]):
         figures: Figures = {"Answer": {self.plot_caption("The effect"): draw}}
         if self.analysis.sampling is not None:
             has_covariates = self.sample.covariate_sources or self.sample.factor_sources
+            applies = {"balance": has_covariates, "weights": not self.sample.is_complete}
             figures["Checks"] = {
                 caption: partial(getattr(check_plots, kind), self, None)
                 for kind, caption in _CHECKS.items()
-                if has_covariates or kind != "balance"
+                if applies.get(kind, True)
             }
         return figures
 
@@ -176,7 +177,7 @@ class ArmWords(Words[ArmLookup]):
             [with_interval(self.lookup.effect(e, k), places) for e in estimands] for k in methods
         ]
         rows = ["Ensemble" if method == "ensemble" else METHOD_NAMES[method] for method in methods]
-        caption = f"Each estimator, with its {100 * self.lookup.default_level:g}% interval."
+        caption = f"The efficient estimators, with {100 * self.lookup.default_level:g}% intervals."
         return [Caption(caption), pd.DataFrame(cells, rows, list(map(self.title, estimands)))]
 
     def _arm_of(self, estimand: Estimand) -> int:
@@ -205,7 +206,7 @@ class ArmWords(Words[ArmLookup]):
 
     def _heading(self, estimand: Estimand, link: str = "") -> str:
         treatment = self.voice.name(self.sample.roles.treatment)
-        return f"{self.measure(estimand)}{link} of {treatment} on {self.outcome}"
+        return f"{self.name_of(estimand)}{link} of {treatment} on {self.outcome}"
 
     def _counted_events(self, seen: Variables) -> Array:
         return seen.outcome == 1
@@ -216,26 +217,27 @@ def _scale(estimand: Estimand) -> tuple[bool, bool]:
 
 
 class SurvivalWords(ArmWords):
-    def measure(self, estimand: Estimand) -> str:
+    def name_of(self, estimand: Estimand) -> str:
         if estimand.is_time:
             lived = f"restricted mean time to {self._horizon()[0]}"
             return f"Difference in {lived}" if estimand.has_null else capitalised(lived)
         if not estimand.has_null:
-            return super().measure(estimand)
-        what = "Risk difference" if estimand.name == "ate" else super().measure(estimand)
+            return super().name_of(estimand)
+        what = "Risk difference" if estimand.name == "ate" else super().name_of(estimand)
         return f"{what} {self._horizon()[1]}"
 
     def detail(self, estimand: Estimand) -> str:
         return self._if_all_had(estimand) if estimand.name == "rmst" else super().detail(estimand)
 
     def axis_label(self, estimand: Estimand) -> str:
-        return self.measure(estimand)
+        return self.name_of(estimand)
 
     def models(self, method: str, cite: Cite) -> Iterator[str]:
         yield from super().models(method, cite)
+        source = cite("Rubin and van der Laan 2007")
         yield (
             "Censoring was allowed to depend on the treatment and the covariates, through models "
-            "of the hazards."
+            f"of the hazards and a doubly robust transformation ({source})."
         )
         if method != "naive" and self._target.borrows_ratios(self.analysis.settings):
             yield "Their hazard ratios were shrunk toward those of the records."
@@ -272,7 +274,7 @@ class SurvivalWords(ArmWords):
         roles, risk = self.sample.roles, f"the risk of {self.outcome} {self._horizon()[1]}"
         if roles.competing is None:
             return risk
-        if roles.competing == f"{roles.outcome} (competing)":  # a note says how it was read
+        if roles.has_split_status:  # a note says how it was read
             return f"{risk}, allowing for competing events"
         return f"{risk}, with {self.voice.name(roles.competing)} as a competing event"
 
@@ -307,6 +309,7 @@ class Subgroups(Report):
     p_value: float
     _draw: Callable[[Any], Any]
     _titles: list[str]
+    _test: JointTest
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw each level's effect, under that of the whole cohort.
@@ -322,10 +325,9 @@ class Subgroups(Report):
         return self._draw(ax)
 
     def _blocks(self) -> list[Block]:
-        test = JointTest(self.statistic, self.df, self.p_value)
         return [
             self.table.set_axis(self._titles),
-            f"Test of no difference between the subgroups: {test}.",
+            f"Test of no difference between the subgroups: {self._test}.",
         ]
 
 
@@ -363,4 +365,4 @@ def compare_subgroups(
     first, label = estimands[0], words.axis_label(estimands[0])
     draw = partial(forest, shown, label, first.is_ratio, has_null=first.has_null)
     own_titles = titles[len(estimands) :]
-    return Subgroups(table, test.statistic, test.df, test.p_value, draw, own_titles), problems
+    return Subgroups(table, test.statistic, test.df, test.p_value, draw, own_titles, test), problems

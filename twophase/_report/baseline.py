@@ -129,10 +129,8 @@ def _describe(words: Words, arms: list[str], names: list[Any]) -> pd.DataFrame:
         own = groups.only("validated") if name in sample.phase_two else groups
         if name in sample.roles.proxies.values() and name not in sample.roles.covariates:
             own = groups.only("cohort")  # or else it would give the agreement table's margins
-        cells, variable = (
-            _Cells(own, words.analysis.design.mass, voice),
-            words.analysis.columns[name],
-        )
+        cells = _Cells(own, words.analysis.design.mass, voice)
+        variable = words.analysis.columns[name]
         lines += cells.lines(variable, name in coded or _is_category(variable, sample.roles))
     labels, texts = zip(*lines, strict=True)
     return pd.DataFrame(list(texts), list(labels), pd.MultiIndex.from_tuples(groups.headings))
@@ -176,10 +174,13 @@ class _Cells:
         elif is_binary(values := variable.numbers()):
             yield from self._counts([(name, values == 1), *missing], [values == 0])
         else:
-            distinct = np.unique(values[self.described & ~gaps])
+            distinct, counts = np.unique(values[self.described & ~gaps], return_counts=True)
             parts = [~gaps]
             if len(distinct) <= _FEW_VALUES:
                 parts = [*(values == value for value in distinct), gaps]
+            elif 2 * counts.max() > counts.sum():  # the few that differ would show in the moments
+                is_usual = values == distinct[counts.argmax()]
+                parts = [is_usual, ~is_usual & ~gaps, *(flags for _, flags in missing)]
             is_hidden = hidden_cells(parts, self.groups, self.voice).max(axis=0)
             seen = [rows & ~gaps for rows in self.groups.rows]
             means = [_mean(values, rows, self.weight) for rows in seen]

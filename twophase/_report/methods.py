@@ -34,6 +34,11 @@ _REFERENCES = {
     "Cohen 1960": (
         "Cohen J. A coefficient of agreement for nominal scales. Educ Psychol Meas 1960;20:37-46."
     ),
+    "DeLong et al. 1988": (
+        "DeLong ER, DeLong DM, Clarke-Pearson DL. Comparing the areas under two or more correlated "
+        "receiver operating characteristic curves: a nonparametric approach. Biometrics "
+        "1988;44:837-845."
+    ),
     "Han, Shaw and Lumley 2021": (
         "Han K, Shaw PA, Lumley T. Combining multiple imputation with raking of weights: an "
         "efficient and robust approach in the setting of nearly true models. Stat Med "
@@ -50,6 +55,10 @@ _REFERENCES = {
     "Rose and van der Laan 2011": (
         "Rose S, van der Laan MJ. A targeted maximum likelihood estimator for two-stage designs. "
         "Int J Biostat 2011;7:Article 17."
+    ),
+    "Rubin and van der Laan 2007": (
+        "Rubin D, van der Laan MJ. A doubly robust censoring unbiased transformation. Int J "
+        "Biostat 2007;3:Article 4."
     ),
     "Rubin and van der Laan 2008": (
         "Rubin DB, van der Laan MJ. Empirical efficiency maximization: improved locally efficient "
@@ -84,9 +93,11 @@ _METHODS = {
     "onestep_weighting": ("the one-step weighting estimator", _PAPER),
     "tmle": ("targeted maximum likelihood", "Rose and van der Laan 2011", _PAPER),
     "plugin_imputation": (
-        "the plug-in estimator from imputed values, which has no valid interval",
+        "the plug-in estimator of the imputation approach, which has no valid interval",
     ),
-    "plugin_weighting": ("the plug-in estimator from weighted fits, which has no valid interval",),
+    "plugin_weighting": (
+        "the plug-in estimator of the weighting approach, which has no valid interval",
+    ),
     "ipw": ("inverse probability weighting of the validated rows",),
     "raking": (
         "generalised raking on predicted influence values",
@@ -141,16 +152,18 @@ def _data(words: Words) -> Iterable[str]:
     sample, design, roles = words.sample, words.analysis.design, words.sample.roles
     name = words.voice.name
     if sample.phase_two:
-        described = [
-            name(k)
-            + (f" (recorded for all as {name(roles.proxies[k])})" if k in roles.proxies else "")
-            for k in sample.phase_two
+        true = [
+            k for k in sample.phase_two if not (roles.has_split_status and k == roles.competing)
         ]
-        yield f"True values of {listed(described)} were known only for a validation sample."
+        yield f"True values of {listed(map(name, true))} were known only for a validation sample."
+        if records := [roles.proxies[k] for k in true if k in roles.proxies] + roles.other_proxies:
+            yield f"The records of the whole cohort held {listed(map(name, records))} instead."
     sampling = describe_sampling(words)
     yield sampling if sampling[0].isalpha() else f"In all, {sampling}"
     if design.prob is None and not sample.is_complete:
         yield "The probabilities of selection were predicted from the records by a super learner."
+    elif words.analysis.settings.refine_sampling and not sample.is_complete:
+        yield "The given probabilities were refined by a regression on the records."
     if roles.strata and not sample.is_complete:
         yield f"A fixed number was drawn from each stratum of {listed(map(name, roles.strata))}."
     if roles.auxiliary and not sample.is_complete:
@@ -184,10 +197,9 @@ def _departures(analysis: Analysis, method: str) -> Iterable[str]:
     if method == "ensemble":
         yield "One weight served all arms, and was chosen for their contrasts."
     if method == "tmle":
-        yield (
-            "The outcome model was shifted by a constant on the logit scale, and the probabilities "
-            "of selection were moved only if that left the influence equation unsolved."
-        )
+        yield "The outcome model was shifted by a constant on the logit scale."
+        if not analysis.sample.is_complete:
+            yield "The probabilities of selection moved only if that left the equation unsolved."
     if analysis.sample.is_complete or method == "raking":
         return
     if "onestep_imputation" in parts and settings.imputation_fit == "weighted":

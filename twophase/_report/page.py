@@ -154,7 +154,10 @@ def _records(words: Words) -> list[Block]:
     table, is_whole = accuracy_table(words, words.lookup.default_level, is_in_words=True)
     blocks: list[Block] = []
     if len(table):
-        caption = "Agreement of the records with the validated values, weighted to the cohort."
+        caption = (
+            "Agreement of the records with the validated values, weighted to the cohort. It uses "
+            "no model, so it may differ from a corrected estimate of the same measure."
+        )
         blocks += [Caption(caption), accuracy_for_print(table)]
     if not is_whole:
         blocks.append("Agreement is left out wherever it would show a small count.")

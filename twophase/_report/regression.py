@@ -60,7 +60,7 @@ class RegressionWords(Words[Lookup[Coefficients]]):
     def ratio(self) -> str:
         return _KINDS[self._model.family][1]
 
-    def measure(self, estimand: Estimand) -> str:
+    def name_of(self, estimand: Estimand) -> str:
         return estimand.name
 
     def aim(self) -> str:
@@ -70,8 +70,8 @@ class RegressionWords(Words[Lookup[Coefficients]]):
     def models(self, method: str, cite: Cite) -> Iterator[str]:
         if isinstance(self.lookup.target, SmallStrata) and method != "naive":
             yield (
-                "The strata held few validated rows, so their risk sets were imputed for the whole "
-                "cohort, and the validated rows corrected the score."
+                "The strata held too few validated rows for a weighted Cox model. So their risk "
+                "sets were imputed for the whole cohort, and that method corrected the score."
             )
 
     def assumptions(self) -> list[str]:
@@ -84,11 +84,9 @@ class RegressionWords(Words[Lookup[Coefficients]]):
 
     def answer(self) -> list[Block]:
         target, terms, is_report = self.lookup.target, self._common_terms(), self.voice.is_report
-        effects, is_ratio, tables = (
-            {k: self._reported(k, None) for k in terms},
-            bool(self.ratio),
-            [],
-        )
+        effects = {k: self._reported(k, None) for k in terms}
+        is_ratio = bool(self.ratio)
+        tables = []
         shared = self.decimals([e for k, e in effects.items() if k in target.planned], is_ratio)
         for name, effect in effects.items():
             is_alike = name in target.planned and (is_report or is_ratio)

@@ -158,10 +158,8 @@ def confounding(
                 "a time to event gets an E-value: leave them out."
             )
         return _e_values(question.risk_ratio(), "risk ratio")
-    bounds, effect = (
-        numbers.bias_bounds(question, strengths, as_list(benchmarks)),
-        question.effect(),
-    )
+    bounds = numbers.bias_bounds(question, strengths, as_list(benchmarks))
+    effect = question.effect()
     table, named = bounds.table, [*map(words.voice.name, as_list(benchmarks))]
     table.insert(0, "benchmark", [""] * (len(table) - len(named)) + named)
     sentence = (

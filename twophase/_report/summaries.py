@@ -132,7 +132,7 @@ class GroupWords(Words[GroupLookup]):
 class MeanWords(GroupWords):
     """For a mean, and for any question about one variable that has no words of its own."""
 
-    def measure(self, estimand: Estimand) -> str:
+    def name_of(self, estimand: Estimand) -> str:
         return f"{capitalised(self._kind(estimand))} of {self.outcome}"
 
     def subject(self) -> str:
@@ -162,11 +162,9 @@ class MeanWords(GroupWords):
         return {"Answer": {caption: partial(self.forest, None)}}
 
     def forest(self, ax: Axes | None) -> Axes:
-        name, lead, level = (
-            self.lookup.target.names[0],
-            self.analysis.lead_method,
-            self.lookup.default_level,
-        )
+        name = self.lookup.target.names[0]
+        lead = self.analysis.lead_method
+        level = self.lookup.default_level
         effects = [replace(q.effect(lead, level), title=k) for k, q in self._rows(name).items()]
         return forest(effects, self._heading(name), False, ax, False, self.method_names)
 
@@ -178,7 +176,7 @@ class MeanWords(GroupWords):
         return self.voice.level(self.sample.roles.outcome, label)
 
     def _heading(self, name: str) -> str:
-        return self.measure(self.lookup.target.estimands(name)[0])
+        return self.name_of(self.lookup.target.estimands(name)[0])
 
     def _rows(self, name: str) -> dict[str, Quantity]:
         """Each group's, under a short label."""

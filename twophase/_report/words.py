@@ -114,7 +114,7 @@ class Words(Generic[LookupT]):
 
     # Estimands
 
-    def measure(self, estimand: Estimand) -> str:
+    def name_of(self, estimand: Estimand) -> str:
         """Say what it is."""
         return f"{capitalised(estimand.name.replace('_', ' '))} of {self.outcome}"
 
@@ -123,7 +123,7 @@ class Words(Generic[LookupT]):
         return ""
 
     def title(self, estimand: Estimand) -> str:
-        return ", ".join(filter(None, [self.measure(estimand), self.detail(estimand)]))
+        return ", ".join(filter(None, [self.name_of(estimand), self.detail(estimand)]))
 
     def title_of(self, quantity: Quantity) -> str:
         return self.title(quantity.sides[0][1])

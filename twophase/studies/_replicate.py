@@ -296,7 +296,7 @@ def _finite(value: Any) -> float | None:
 
 
 def record_key(estimand: str, arm: Any) -> str:
-    """Name an effect in a record. A key is never taken apart: ``estimands`` says what it is."""
+    """Name an effect in a record. Its ``estimands`` say what each name stands for."""
     return estimand if arm is None else f"{estimand} | {as_written(arm)}"
 
 

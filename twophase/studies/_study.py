@@ -18,7 +18,7 @@ from twophase._helpers import as_list, check_choice, check_count, progress_bar, 
 from twophase._input.frames import as_frame
 from twophase._mean import mean
 from twophase._regress import regress
-from twophase._types import Axes, EffectMethod, Frame
+from twophase._types import EffectMethod, Frame
 from twophase._version import __version__
 from twophase.datasets import Dataset
 from twophase.studies._checkpoint import Checkpoint, changed_data, check_stored
@@ -95,7 +95,7 @@ class Study(Report):
             warn([f"Release {stored['release']} ran this replicate, and its numbers may differ."])
         return again
 
-    def plot(self, estimand: str | None = None, methods: str | Sequence[str] | None = None) -> Axes:
+    def plot(self, estimand: str | None = None, methods: str | Sequence[str] | None = None) -> Any:
         """Draw bias, coverage and RMSE against the last setting, in a column for each other.
 
         Parameters

@@ -147,7 +147,7 @@ def test_an_open_quote_swallows_no_rows(tmp_path):
     assert review.record(path)["reviewed"] == 2
 
 
-UNICODE = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
+UNICODE = ["utf-8", "utf-8-sig", "utf-16", "utf-32"]
 WESTERN = ["à", "décédé à l’hôpital", "38°C, 5 µg", "Müller: “£5 – €6”"]
 NOTES = [(note, encoding) for note in WESTERN for encoding in [*UNICODE, "cp1252"]]
 NOTES += [(note, encoding) for note in ("≥5 mg", "β-blocker", "Привет") for encoding in UNICODE]
@@ -163,6 +163,24 @@ def test_a_note_keeps_its_letters_in_a_short_sheet_and_a_long_one(note, encoding
         )
         review.record(path)
     assert review.data["note"].dropna().tolist() == [note] * len(ids)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+@pytest.mark.parametrize("note", ["José", "José."])
+@pytest.mark.parametrize("title", ["", "§§ ©© ±\n"])
+def test_a_sheet_of_either_length_is_read(title, note, encoding, tmp_path):
+    (review, ids), path = begun({"y": [0, 1], "note": "text"}), tmp_path / "sheet.csv"
+    rows = "".join(f"{k},1,{note if k == ids[0] else ''}\n" for k in ids)
+    path.write_bytes(f"{title}mrn,y,note\n{rows}".encode(encoding))
+    review.record(path)
+    assert review.data["note"].dropna().tolist() == [note]
+
+
+def test_utf_16_without_its_mark_is_refused(tmp_path):
+    (review, ids), path = begun(), tmp_path / "sheet.csv"
+    path.write_bytes(f"mrn,event,note\n{ids[0]},1,a\n".encode("utf-16-le"))
+    with pytest.raises(ValueError, match="save it as CSV UTF-8"):
+        review.record(path)
 
 
 def test_a_sheet_in_another_code_page_is_refused(tmp_path):

@@ -21,8 +21,8 @@ from twophase.design._review.ledger import Setup
 
 _HEADER_ROWS = 50
 _MAX_BYTES = 200 * 10**6
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be"]
-_ENCODINGS += ["cp1252"]
+# UTF-16 and 32 need their mark, since almost any even number of bytes could pass for them.
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
 
 
 @dataclass(frozen=True)
