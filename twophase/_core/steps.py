@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtri, ndtri
+from scipy.stats import rankdata
 
 from twophase._core.fitter import WINSOR
 from twophase._core.settings import Settings
@@ -33,7 +34,10 @@ class Shapes:
     """
 
     def __init__(self, columns: Array, n_values: Array, with_waves: bool) -> None:
-        ranks = np.array([_ranks(column) for column in columns])
+        ranks = np.empty(columns.shape)
+        for own, column in zip(ranks, columns, strict=True):
+            order = column.argsort()  # rankdata's own sort is stable, and three times as slow
+            own[order] = (rankdata(column[order]) - 0.5) / len(column)
         self.columns, self.bins = columns, (ranks * _N_BINS).astype(int)
         self._cells = self.bins + _N_BINS * np.arange(len(columns))[:, None]
         self.sizes = self._totals(1.0)
@@ -132,12 +136,6 @@ def standardised(columns: Array) -> Array:
     centred = columns - columns.mean(axis=1, keepdims=True)
     spread = np.sqrt((centred**2).mean(axis=1, keepdims=True))
     return centred / np.where(spread > 0, spread, 1.0)
-
-
-def _ranks(column: Array) -> Array:
-    """Between 0 and 1, with ties at their middle."""
-    _, place, counts = np.unique(column, return_inverse=True, return_counts=True)
-    return ((counts.cumsum() - counts / 2) / len(column))[place]
 
 
 @dataclass(frozen=True)
