@@ -121,7 +121,6 @@ class Coefficients(Target):
         table, rows = whole = self.model.recorded(self.sample)
         weight = fitter.split.cohort_design.mass[rows]
         fit = fit_model(self.model.family, table, weight, self.names, 0.0)
-        fit.report()
 
         def rows_in(view: View) -> tuple[Table, Array]:
             return whole if view.sample is self.sample else self.model.recorded(view.sample)
@@ -135,10 +134,7 @@ class Coefficients(Target):
         (table, rows), is_fitted = view.predict(self._validated), _is_fitted(view)
         weight = (view.design.mass[rows] / (view.prob if prob is None else prob)[rows])[is_fitted]
         ridge = view.split.settings.ridge / len(weight)
-        fit = fit_model(self.model.family, table.take(is_fitted), weight, self.names, ridge)
-        if view.is_cohort and not ridge:
-            fit.report()
-        return fit
+        return fit_model(self.model.family, table.take(is_fitted), weight, self.names, ridge)
 
     def _fit_anchor(self, imputations: Imputations[Any], view: View) -> Likelihood:
         """The weighted fit, corrected by one step. Its own noise would blur the imputed scores."""

@@ -11,6 +11,7 @@ from twophase._types import Array
 _FARTHEST = 10.0  # squared standard errors for each term
 _FEW_ROWS = 5
 _MAX_STEPS = 60
+_MOST_EXCESS = 30.0  # of a log rate at the start, which each step lowers by only about one
 _ALIASED = 1e-11  # of a term's variance, left by the terms before it
 _MOVES = 1e-3  # the least part of a unit vector that counts as lying in a flat direction
 _SEPARATED = 1e-6  # of the information that a direction has at the start
@@ -75,9 +76,6 @@ class Likelihood:
         """The share of its own fitted value that each of the fitted rows decides."""
         x, curvature = self._curvature()
         return self.weight * curvature * np.einsum("ij,ij->j", self.inverse @ x, x)
-
-    def report(self) -> None:
-        """Settle the coefficients that will be published."""
 
     def _without_rare_levels(self) -> Self:
         """A level of a few rows that all had events is all but separated, and is taken to be."""
@@ -145,37 +143,14 @@ class Likelihood:
 
 
 class Glm(Likelihood):
-    """Newton's steps find separation without a warning; statsmodels then gives the last word."""
+    """A generalised linear model, with the canonical link of one of statsmodels' families."""
 
     def __init__(self, family: str, *arguments: Any) -> None:
         from statsmodels.genmod import families  # slow to load
 
         self.family = getattr(families, family.title())()
-        self._is_linear = family == "gaussian"
+        self._is_linear, self._is_poisson = family == "gaussian", family == "poisson"
         super().__init__(*arguments)
-
-    def report(self) -> None:
-        """One of statsmodels' steps, since its own search warns where rounding keeps it moving."""
-        from statsmodels.genmod.generalized_linear_model import GLM
-
-        if self.unknown.any():
-            return
-        rows = self.rows
-        size = np.sqrt(rows.x**2 @ self.weight)
-        model = GLM(
-            rows.y,
-            rows.x.T / size,
-            self.family,
-            rows.offset,
-            var_weights=self.weight,
-            hasconst=False,
-        )
-        coef = self.coef * size
-        with np.errstate(all="ignore"):
-            information = -model.hessian(coef, scale=1.0, observed=False)
-            score = model.score(coef, scale=1.0)
-        if np.isfinite(information).all() and np.isfinite(score).all():  # a risk may round to 1
-            self.coef = (coef + _solve(information, score)) / size
 
     def _prepare(self) -> None:
         centred = self.rows.y - self.weight @ self.rows.y
@@ -185,7 +160,13 @@ class Glm(Likelihood):
         y = self.rows.y
         mean = (y + self.weight @ y) / 2
         linear = self.family.link(mean) - self.rows.offset
-        return _solve(gram, self.rows.x @ (self.weight * linear))
+        coef = _solve(gram, self.rows.x @ (self.weight * linear))
+        if self._is_poisson and (coef @ self.rows.x - linear).max() > _MOST_EXCESS:
+            raise ValueError(
+                "The offset is so far out on some rows that the Poisson model cannot be fitted. "
+                "It should be the logarithm of the time at risk. Check its extreme values."
+            )
+        return coef
 
     def _mean(self, coef: Array, rows: Table) -> Array:
         linear = coef @ rows.x + rows.offset

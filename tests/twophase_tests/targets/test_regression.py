@@ -134,6 +134,15 @@ def test_poisson_with_an_offset_and_a_spline_equals_statsmodels(cohort):
             )
 
 
+@pytest.mark.parametrize("absurd", [50, 300, 999])
+def test_an_absurd_offset_is_refused(cohort, absurd):
+    data = cohort.assign(exposure=np.log(cohort["years"]))
+    data.loc[data.index[0], "exposure"] = absurd
+    options = {"family": "poisson", "offset": "exposure", "missing_codes": {"exposure": []}}
+    with pytest.raises(ValueError, match="offset is so far out"):
+        regress("rel ~ central + age", data, **options)
+
+
 def test_raking_is_a_refit_with_calibrated_weights(paper):
     data, options = (
         paper.data.assign(y=paper.complete["y"]),
