@@ -13,31 +13,59 @@ _MOST_LEVERAGE = 0.75
 
 
 @dataclass(frozen=True)
+class Line:
+    """A linear function of a few arrays, for each column of φ."""
+
+    intercept: Array  # (columns, 1)
+    slopes: Array  # (columns, arrays)
+    centre: Array  # (arrays, 1)
+
+    def at(self, arrays: Array) -> Array:
+        return self.intercept + self.slopes @ (arrays - self.centre)
+
+    def combined(self, gradients: Array) -> "Line":
+        return Line(gradients @ self.intercept, gradients @ self.slopes, self.centre)
+
+
+@dataclass(frozen=True)
 class Corrected:
     """D in its parts: φ and κ on every row, and χ - φ and its weight on the validated rows.
 
+    ``basis`` is φ itself, unless φ is a ``line`` in another method's, which is then held once.
     Two estimators are ratios, which a subgroup must take anew: a weighted mean of the validated
     rows (``is_weighted_mean``), and a mean of ``recorded`` values that have gaps.
     """
 
-    projection: Array
+    basis: Array
     residual: Array
     weight: Array
     prob: Array
     is_weighted_mean: bool = False
     recorded: Array | None = None
+    line: Line | None = None
+
+    @property
+    def projection(self) -> Array:
+        return self.projection_on(None)
+
+    def projection_on(self, rows: Array | None) -> Array:
+        basis = on_rows(self.basis, rows)
+        return self.line.at(basis) if self.line else basis
 
     def values(self, design: Design, gradients: Array | None = None) -> Array:
         """D, or the given combinations of its columns."""
         gradients = np.eye(len(self.residual)) if gradients is None else gradients
-        values = np.empty((len(gradients), len(design)))
-        values[:] = gradients @ self.projection
+        line, basis = self.line, self.basis
+        values = line.combined(gradients).at(basis) if line else gradients @ basis
+        if values.shape[1] == 1:
+            values = values.repeat(len(design), axis=1)
         values[:, design.known] += gradients @ (self.weight * self.residual)
         return values
 
     def mean(self, design: Design, rows: Array | None = None) -> Array:
-        share, projection = design.share(rows), self.projection
-        level = projection[:, 0] if projection.shape[1] == 1 else projection @ share
+        share, basis = design.share(rows), self.basis
+        level = basis[:, 0] if basis.shape[1] == 1 else basis @ share
+        level = self.line.at(level[:, None])[:, 0] if self.line else level
         return level + (self.weight * self.residual) @ share[design.known]
 
     def influence(self, design: Design, gradients: Array, rows: Array | None) -> Array:
@@ -47,17 +75,17 @@ class Corrected:
 
     def in_group(self, design: Design, rows: Array) -> "Corrected":
         if self.recorded is not None:
-            return replace(self, projection=without_gaps(design, self.recorded, rows))
+            return replace(self, basis=without_gaps(design, self.recorded, rows))
         if not self.is_weighted_mean:
             return self
         weight = self.weight * design.share(rows)[design.known]
         shift = (self.residual @ weight / weight.sum())[:, None]
         residual = (self.residual - shift) / weight.sum()
-        return replace(self, projection=self.projection + shift, residual=residual)
+        return replace(self, basis=self.basis + shift, residual=residual)
 
     def within(self, whole: "Corrected", kept: Array, known: Array) -> "Corrected":
         """These values of the working rows, with the ``whole`` cohort's on unvalidated rows."""
-        own, theirs = on_rows(self.projection, known), on_rows(whole.projection, kept[known])
+        own, theirs = self.projection_on(known), whole.projection_on(kept[known])
         residual = self.residual + (own - theirs) / self.weight
         return replace(whole, residual=residual, weight=self.weight)
 
@@ -114,7 +142,8 @@ class Result:
 
 def correct(design: Design, prob: Array, chi: Array, projection: Array) -> Corrected:
     known = design.known
-    return Corrected(projection, chi[:, known] - on_rows(projection, known), 1 / prob[known], prob)
+    residual = design.on_known(chi) - on_rows(projection, known)
+    return Corrected(projection, residual, 1 / prob[known], prob)
 
 
 def on_rows(values: Array, rows: Array | None) -> Array:

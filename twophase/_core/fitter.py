@@ -134,7 +134,7 @@ class _Score:
     average_arms: Array  # at which the outcome is predicted
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class RecordScores:
     """The recorded treatment and outcome, regressed on the covariates, on the scale of the link.
 
@@ -143,17 +143,13 @@ class RecordScores:
 
     scores: list[_Score]
     n_jobs: int | None
-    _by_size: dict[int, Array] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return sum(len(score.stacks.weights) for score in self.scores)
 
-    def at(self, sample: Sample) -> Array:
-        """For the working rows or for the cohort, which their number tells apart."""
-        if len(sample) not in self._by_size:
-            parts = _seen_covariates(sample)
-            self._by_size[len(sample)] = np.vstack([self._link(s, parts) for s in self.scores])
-        return self._by_size[len(sample)]
+    def __call__(self, view: View) -> Array:
+        parts = _seen_covariates(view.sample)
+        return np.vstack([self._link(score, parts) for score in self.scores])
 
     def _link(self, score: _Score, parts: list[Array]) -> Array:
         mean = predict_cases(score.stacks, score.average_arms[None], parts, None, self.n_jobs)[:, 0]
@@ -397,7 +393,7 @@ def make_fitter(
 def _features(request: Regression, view: View, scores: RecordScores | None) -> list[Array]:
     """All but the varied ones."""
     guides = [view.predict(request.guides)] if request.guides else []
-    return [*guides, *request.features(view.sample), *([scores.at(view.sample)] if scores else [])]
+    return [*guides, *request.features(view.sample), *([view.predict(scores)] if scores else [])]
 
 
 def _predict(

@@ -19,9 +19,17 @@ from twophase._core.correction import (
     on_rows,
 )
 from twophase._core.fitter import Fitter, Regression
-from twophase._core.methods import METHODS, Method
+from twophase._core.methods import METHODS, Method, tmle
 from twophase._core.settings import Settings
-from twophase._core.target import Moments, Needs, Scores, Target, YesNo, planned_gradients
+from twophase._core.target import (
+    Moments,
+    Needs,
+    Predictions,
+    Scores,
+    Target,
+    YesNo,
+    planned_gradients,
+)
 from twophase._core.variance import Estimate, ImpliedVariance, unit_spectrum
 from twophase._core.views import Model, Split, View, Views
 from twophase._types import Approach, Array, Remark
@@ -202,31 +210,76 @@ def _on_all_rows(request: Regression, view: View, scores: Callable[[View], Score
     )
 
 
-def correct_all(learnt: Learnt, methods: list[str]) -> tuple[dict[str, Estimate], list[Remark]]:
-    """The estimates and their problems. An approach's scores are dropped once it is done."""
-    estimates, problems = {}, []
+def correct_all(
+    target: Target, learnt: Learnt, methods: list[str]
+) -> tuple[dict[str, Estimate], list[Remark], Predictions]:
+    """The estimates, their problems, and what is shown of the models but for its columns."""
+    estimates, problems, shown, first = {}, [], {}, learnt.views.estimate[0]
+    learnt.views.training.keep_only([])  # nothing more is fitted
     # Weighting needs most room while it works, so it goes before the others have kept anything.
-    for approach in sorted(learnt.scores, key=lambda approach: approach != "weighting"):
-        for name in methods:
-            if METHODS[name].approach == approach:
-                estimates[name], own_problems = _estimate(learnt, name)
-                problems += own_problems
-        for view in (*learnt.views.estimate, *learnt.views.held_out):
-            view.forget(learnt.scores[approach])
-    return estimates, problems
+    order = sorted(learnt.scores, key=lambda approach: approach != "weighting")
+    for done, approach in enumerate(order, 1):
+        shown[approach] = replace(predictions_of(target, learnt, first, approach), columns={})
+        later = [learnt.sampling, *(learnt.nuisances[each] for each in order[done:])]
+        names = [name for name in methods if METHODS[name].approach == approach]
+        scores = _take_scores(learnt, names, later)
+        for name in names:
+            estimates[name], own_problems = _estimate(learnt, name, scores.pop(name))
+            problems += own_problems
+    return estimates, problems, _merged([shown[approach] for approach in learnt.scores])
 
 
-def _estimate(learnt: Learnt, name: str) -> tuple[Estimate, list[Remark]]:
+def predictions_of(target: Target, learnt: Learnt, view: View, approach: Approach) -> Predictions:
+    return target.predictions(view, approach, view.predict_all(learnt.nuisances[approach]))
+
+
+def _merged(parts: list[Predictions]) -> Predictions:
+    """The propensity of weighting, which is the last of the corrected ones, is preferred."""
+    corrected = [part for part in parts if part.propensity is not None]
+    return replace(
+        (corrected or parts)[-1],
+        bounded={name: count for part in parts for name, count in part.bounded.items()},
+        are_imputed=any(part.are_imputed for part in parts),
+    )
+
+
+def _take_scores(learnt: Learnt, names: list[str], later: Any) -> dict[str, dict[View, Scores]]:
+    """Give these methods of one approach their scores, with φ as the guess, in every view.
+
+    The views then let go of them. A large one keeps only the models that are needed ``later``.
+    """
+    views = [*learnt.views.estimate, *learnt.views.held_out]
+    model = learnt.scores[METHODS[names[0]].approach]
+
+    def scores(method: Method, view: View) -> Scores:
+        own = view.predict(model)
+        if method.approach != "weighting":
+            return own
+        guess = view.predict(learnt.projections[method.projection]) if method.projection else None
+        moved = own.outcome_model if method.correct is tmle else None  # so that it goes with TMLE
+        return replace(own, guess=guess, outcome_model=moved)
+
+    taken = {name: {view: scores(METHODS[name], view) for view in views} for name in names}
+    for view in views:
+        view.forget(model)
+        if view.is_large:
+            view.keep_only(later)
+    return taken
+
+
+def _estimate(
+    learnt: Learnt, name: str, by_view: dict[View, Scores]
+) -> tuple[Estimate, list[Remark]]:
     method, views, split = METHODS[name], learnt.views, learnt.views.training.split
     design = split.cohort_design.as_read
-    results = [_correct(learnt, method, view) for view in views.estimate]
+    results = [_correct(method, view, by_view[view]) for view in views.estimate]
     means = np.mean([result.means for result in results], axis=0)
     scores = [result.corrected for result in results if result.corrected]
     if not scores:
         return Estimate(design, means, [], []), []
     others: list[Corrected] = []
     if views.held_out:
-        crossed = [_correct(learnt, method, view) for view in views.held_out]
+        crossed = [_correct(method, view, by_view[view]) for view in views.held_out]
         held_out = [_for_cohort(split, each.left_out(), scores[0]) for each in crossed]
         if split.design.has_unequal_weights:
             # A heavy row steers the models that predict it. Cross-fitting removes the bias that
@@ -238,7 +291,7 @@ def _estimate(learnt: Learnt, name: str) -> tuple[Estimate, list[Remark]]:
         held_out = scores if split.settings.cross_fit == "none" else [r.left_out() for r in results]
     implied = answers = None
     if method.approach in learnt.moments:
-        projection, prob = (on_rows(v, split.kept) for v in (scores[0].projection, scores[0].prob))
+        projection, prob = scores[0].projection_on(split.kept), on_rows(scores[0].prob, split.kept)
         moments, noise = learnt.moments[method.approach], learnt.fold_noise.get(name)
         implied = ImpliedVariance(
             split.design.as_read, moments, projection, prob, split.kept, noise
@@ -253,7 +306,7 @@ def _estimate(learnt: Learnt, name: str) -> tuple[Estimate, list[Remark]]:
         held_out,
         implied,
         is_wald=split.settings.interval == "observed",
-        unknown=views.estimate[0].predict(learnt.scores[method.approach]).unknown,
+        unknown=by_view[views.estimate[0]].unknown,
         crossed=others,
         answers=answers,
         eligible_share=means[-1] if has_totals else None,
@@ -271,10 +324,7 @@ def _for_cohort(split: Split, working: Corrected, whole: Corrected) -> Corrected
     )
 
 
-def _correct(learnt: Learnt, method: Method, view: View) -> Result:
-    scores = view.predict(learnt.scores[method.approach])
-    if method.projection:
-        scores = replace(scores, guess=view.predict(learnt.projections[method.projection]))
+def _correct(method: Method, view: View, scores: Scores) -> Result:
     if view.eligible is None or method.approach == "naive":
         return method.correct(view.design.as_read, view.prob, scores)
     return correct_among_eligible(method.correct, view.design, view.prob, scores, view.eligible)

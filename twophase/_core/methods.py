@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import brentq, root
 from scipy.special import expit, logit
 
-from twophase._core.correction import Corrected, Result, correct, without_gaps
+from twophase._core.correction import Corrected, Line, Result, correct, without_gaps
 from twophase._core.target import OutcomeModel, Scores
 from twophase._input.design import Design
 from twophase._input.sample import is_binary
@@ -65,35 +65,39 @@ def _ipw(design: Design, prob: Array, scores: Scores) -> Result:
 def _raking(design: Design, prob: Array, scores: Scores) -> Result:
     """The weighted mean of χ. Its φ is the regression on what the weights are calibrated to."""
     assert scores.guess is not None
-    controls, known = controls_from(design, scores.guess[: scores.n_main]), design.known
-    n_wanted = len(controls)
-    raked, controls = rake(design, prob, controls)
+    guess, known = scores.guess[: scores.n_main], design.known
+    controls, centre, scale = controls_from(design, guess)
+    raked, matched = rake(design, prob, controls)
+    controls = controls[np.ix_(matched, known)]
     if scores.reweighted:
         scores = scores.reweighted(raked)
-    root = np.sqrt(design.mass[known] / raked[known])
-    weighted = (root * controls[:, known]).T
+    root, chi = np.sqrt(design.mass[known] / raked[known]), design.on_known(scores.chi)
+    weighted = (root * controls).T
     solver = np.linalg.pinv(weighted, 1e-8)
-    slopes = (solver @ (root * scores.chi[:, known]).T).T
+    slopes = np.zeros((len(chi), 1 + len(guess)))
+    slopes[:, matched] = (solver @ (root * chi).T).T
+    line = Line(slopes[:, :1], slopes[:, 1:] * scale, centre[:, None])
     # The tilt holds for validated rows. On an unusual other row it could be any size at all.
-    corrected = replace(correct(design, raked, scores.chi, slopes @ controls), prob=prob)
+    corrected = Corrected(guess, chi - line.at(guess[:, known]), 1 / raked[known], prob, line=line)
     leverage = np.einsum("ij,ji->i", weighted, solver) * np.maximum(1 - prob[known], 0)
-    problem = _PARTLY_RAKED if len(controls) < n_wanted else ""
+    problem = _PARTLY_RAKED if len(matched) <= len(guess) else ""
     return Result(corrected.mean(design), corrected, problem, np.maximum(leverage, scores.leverage))
 
 
 def rake(design: Design, prob: Array, controls: Array) -> tuple[Array, Array]:
-    """One over the calibrated weights, and the controls whose totals they match.
+    """One over the calibrated weights, and the positions of the controls whose totals they match.
 
     If no weights match all, those that rest on the fewest rows go first. The constant stays.
     """
+    matched = np.arange(len(controls))
     while (raked := _raked_prob(design, prob, controls)) is None:
         if len(controls) == 1:
-            return prob, controls
+            return prob, matched
         squares = controls[1:] ** 2
         kurtosis = design.mean(squares**2) / np.maximum(design.mean(squares) ** 2, 1e-300)
-        kept = np.argsort(kurtosis, kind="stable")[: 2 * len(kurtosis) // 3]
-        controls = controls[[0, *(1 + kept)]]
-    return raked, controls
+        kept = [0, *(1 + np.argsort(kurtosis, kind="stable")[: 2 * len(kurtosis) // 3])]
+        controls, matched = controls[kept], matched[kept]
+    return raked, matched
 
 
 def _raked_prob(design: Design, prob: Array, controls: Array) -> Array | None:
@@ -121,13 +125,18 @@ def _raked_prob(design: Design, prob: Array, controls: Array) -> Array | None:
     return np.where(free, prob * np.exp(-np.clip(solution.x @ rotation @ controls, -50, 50)), prob)
 
 
-def controls_from(design: Design, predicted: Array) -> Array:
-    """A constant, and each row of ``predicted`` centred and scaled; zero if it does not vary."""
+def controls_from(design: Design, predicted: Array) -> tuple[Array, Array, Array]:
+    """A constant, and each row of ``predicted`` centred and scaled; zero if it does not vary.
+
+    The centres and the scales are returned too.
+    """
+    centre = design.mean(predicted)
+    size = np.maximum(predicted.max(axis=1) - centre, centre - predicted.min(axis=1))
+    scale = 1 / np.where(size > 1e-12 * abs(centre), size, np.inf)
     controls = np.ones((1 + len(predicted), len(design)))
-    for control, values, mean in zip(controls[1:], predicted, design.mean(predicted), strict=True):
-        size = max(values.max() - mean, mean - values.min())
-        control[:] = (values - mean) / size if size > 1e-12 * abs(mean) else 0.0
-    return controls
+    np.subtract(predicted, centre[:, None], out=controls[1:])
+    controls[1:] *= scale[:, None]
+    return controls, centre, scale
 
 
 def tmle(design: Design, prob: Array, scores: Scores) -> Result:
@@ -139,11 +148,12 @@ def tmle(design: Design, prob: Array, scores: Scores) -> Result:
     means, projection, residual = one_step.mean(design), projection.copy(), one_step.residual
     weight, problem = np.tile(one_step.weight, (len(means), 1)), ""
     for k in range(len(model.arms)):
-        arm = _target(_Arm(design, prob, model, k, projection[k].copy()))
+        arm = _target(_Arm(design, prob, model, k, projection[k]))
         means[k], projection[k], residual[k] = arm.estimate, arm.projection, arm.residual
         weight[k] = 1 / arm.prob[design.known]
         if not arm.is_solved:
             problem = "TMLE did not solve its score equation, so its interval is unreliable."
+        del arm  # before the next one takes as much room
     return Result(means, Corrected(projection, residual, weight, prob), problem)
 
 
@@ -169,8 +179,9 @@ class _Targeted:
     def is_solved(self) -> bool:
         values, share, known = self.projection.copy(), self.design.share(), self.design.known
         values[known] += self.residual / self.prob[known]
-        se = np.linalg.norm(share * (values - values @ share))
-        return bool(abs(self.gap) <= _NEGLIGIBLE * se)
+        values -= values @ share
+        values *= share
+        return bool(abs(self.gap) <= _NEGLIGIBLE * np.linalg.norm(values))
 
 
 class _Arm:
@@ -183,8 +194,9 @@ class _Arm:
         self, design: Design, prob: Array, model: OutcomeModel, k: int, projection: Array
     ) -> None:
         self.design, self.prob, self._projection = design, prob, projection
-        self._outcome, self._mean = model.outcome[design.known], model.mean[k]
-        self._weight = (model.arms[k] / model.propensity[k])[design.known]
+        known = design.known
+        self._outcome, self._mean = model.outcome[known], model.mean[k]
+        self._weight = model.arms[k, known] / model.propensity[k, known]
         self._low, self._width = (0.0, 1.0) if is_binary(self._outcome) else _span(self._outcome)
         self._linear = logit(np.clip((self._mean - self._low) / self._width, _EDGE, 1 - _EDGE))
         # A move in m moves χ by 1 - 1(A=a) / g times as much, and φ should follow.
@@ -255,7 +267,8 @@ def _root(score: Callable[[float], Any]) -> float:
         return 0.0
     for reach in sign * 4.0 ** np.arange(-1, 6):
         if sign * score(reach) <= 0:
-            return brentq(score, 0.0, reach, xtol=1e-11)
+            # brentq leaves its function in a cycle, which would keep the score's arrays alive.
+            return brentq(lambda shift, own: own(shift), 0.0, reach, (score,), xtol=1e-11)
     return reach  # separation, as in an arm with no event: the limit is the boundary
 
 

@@ -28,7 +28,8 @@ class OutcomeModel:
 @dataclass(frozen=True)
 class Scores:
     """``chi`` is χ, with a row for each of a target's columns. Only validated rows are read,
-    except by the naive method, which leaves out the rows that are NaN.
+    except by the naive method, which leaves out the rows that are NaN. So in a large view, it may
+    have those rows alone.
 
     ``guess`` is a guess at χ from Z, on every row. It need not be right.
     """
@@ -189,8 +190,8 @@ class Target:
         """List each yes or no in χ whose rarer side an interval must allow for, seen or not."""
         return []
 
-    def predictions(self, view: View, nuisances: dict[Approach, Any]) -> Predictions:
-        """Choose what a fit shows of the models."""
+    def predictions(self, view: View, approach: Approach, nuisances: Any) -> Predictions:
+        """Choose what a fit shows of one approach's models."""
         return Predictions()
 
     def evidence(self) -> Evidence:

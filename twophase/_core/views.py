@@ -1,6 +1,6 @@
 """The training sets, and where fitted models are read: on which rows, and from which set."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, fields, is_dataclass, replace
 from functools import cached_property, partial
 from threading import Lock
@@ -14,6 +14,8 @@ from twophase._input.sample import Sample
 from twophase._types import Array
 
 T = TypeVar("T")
+# Times the working rows. From here on, the models take less room than their predictions.
+_LARGE = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,6 +112,13 @@ class View:
         return self.split.cohort_design if self.is_cohort else self.split.design
 
     @property
+    def is_large(self) -> bool:
+        """Whether it has so many rows that no array should be held for longer than it is needed."""
+        split = self.split
+        is_large = len(split.cohort) > _LARGE * len(split.sample)
+        return self.is_cohort and is_large and split.settings.thin_variance
+
+    @property
     def prob(self) -> Array:
         """The chance of being validated: κ, or κρ if charts were lost. NaN if none was fitted."""
         if self.prob_model is None:
@@ -155,6 +164,11 @@ class View:
         for model in models:
             self._predictions.pop(model, None)
 
+    def keep_only(self, models: Any) -> None:
+        """Forget all but the chances, and these models, given as for `predict_all`."""
+        kept = {self.prob_model, self.eligible_model, *_each_model(models)}
+        self.forget(*(model for model in self._predictions if model not in kept))
+
     def predict_all(self, models: Any) -> Any:
         """A dataclass, list or dict of models, with each one's values in its place."""
         if callable(models):
@@ -191,6 +205,15 @@ class View:
         sets = np.zeros(len(self.sample), dtype=int)
         sets[self.split.kept] = self.training_set
         return sets
+
+
+def _each_model(models: Any) -> Iterator[Model]:
+    if callable(models):
+        yield models
+    elif isinstance(models, list | dict) or is_dataclass(models):
+        named = vars(models) if is_dataclass(models) else models
+        for part in named.values() if isinstance(named, dict) else named:
+            yield from _each_model(part)
 
 
 @dataclass(frozen=True)

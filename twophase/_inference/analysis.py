@@ -1,18 +1,20 @@
 """One analysis: learn, correct, and keep what the results will show."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from twophase._core.chances import Sampling, count_bounded
 from twophase._core.fitter import Fitted, dropped_learners, make_fitter
-from twophase._core.learning import Learnt, correct_all, is_papers_eem, learn
+from twophase._core.learning import Learnt, correct_all, is_papers_eem, learn, predictions_of
 from twophase._core.methods import METHODS
 from twophase._core.settings import NUISANCES, Options, Settings
 from twophase._core.target import Predictions, Target, all_estimands
 from twophase._core.variance import Estimate, ensemble
+from twophase._core.views import View
 from twophase._helpers import as_list, check_choice, progress_bar
 from twophase._input.cohort import Cohort
 from twophase._input.design import Design
@@ -37,7 +39,8 @@ class Analysis(Generic[TargetT]):
     estimates: dict[str, Estimate]
     ensemble_weight: float
     sampling: Sampling[Array] | None  # None if no method corrects
-    predictions: Predictions
+    predictions: Predictions  # of the columns, it has only the chances
+    nuisances: Callable[[], dict[str, Array]]  # gives them all
     log: list[Fitted]
     problems: list[Remark]
 
@@ -131,8 +134,9 @@ def analyse(
     with one_blas_thread(), progress_bar("Fitting", progress, unit=" models", leave=False) as bar:
         fitter = make_fitter(target.sample, design, settings, n_jobs, bar.update)
         learnt = learn(target, fitter, needed, is_blended)
-        estimates, problems = correct_all(learnt, needed)
-        sampling, predictions = _predictions(target, learnt)
+        estimates, problems, predictions = correct_all(target, learnt, needed)
+        sampling, predictions = _with_chances(learnt, predictions)
+        nuisances = _nuisances(target, learnt, predictions.columns)
         del learnt
         weight = np.nan
         if "ensemble" in methods:
@@ -156,6 +160,7 @@ def analyse(
         ensemble_weight=weight,
         sampling=sampling,
         predictions=predictions,
+        nuisances=nuisances,
         log=fitter.log,
         problems=list(dict.fromkeys(evidence.problems + problems + dropped_learners(fitter.log))),
     )
@@ -171,23 +176,54 @@ def _with_parts(methods: list[str], target: Target) -> list[str]:
     return [name for name in METHODS if name in needed]
 
 
-def _predictions(target: Target, learnt: Learnt) -> tuple[Sampling[Array] | None, Predictions]:
-    view = learnt.views.estimate[0]
-    own = target.predictions(view, view.predict_all(learnt.nuisances))
+def _with_chances(learnt: Learnt, own: Predictions) -> tuple[Sampling[Array] | None, Predictions]:
     if learnt.sampling is None:
         return None, own
+    view = learnt.views.estimate[0]
     sampling = view.predict_all(learnt.sampling)
     columns = {"sampling_prob": sampling.validated}
     if sampling.obtained is not None:
         columns["obtained_prob"] = sampling.obtained
     if view.eligible is not None:
         columns["eligible_prob"] = view.eligible
-    columns |= own.columns
-    for kind, projection in learnt.projections.items():
-        rows = zip(target.columns, view.predict(projection), strict=True)
-        columns |= {f"projection_{kind}_{name}": values for name, values in rows}
     bounded = own.bounded | count_bounded(sampling, view)
     return sampling, replace(own, columns=columns, bounded=bounded)
+
+
+@dataclass(frozen=True)
+class _OnRequest:
+    """Columns that are made anew when asked for. A pickle gets them, since models do not pickle."""
+
+    make: Callable[[], dict[str, Array]]
+
+    def __call__(self) -> dict[str, Array]:
+        with one_blas_thread():
+            return self.make()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial, (dict, self())
+
+
+def _nuisances(
+    target: Target, learnt: Learnt, chances: dict[str, Array]
+) -> Callable[[], dict[str, Array]]:
+    """Keep the predictions, or the models if they take less room."""
+
+    def columns(view: View) -> dict[str, Array]:
+        every = dict(chances)
+        for approach in learnt.nuisances:
+            every |= predictions_of(target, learnt, view, approach).columns
+        for kind, projection in learnt.projections.items():
+            rows = zip(target.columns, view.predict(projection), strict=True)
+            every |= {f"projection_{kind}_{name}": values for name, values in rows}
+        return every
+
+    views = learnt.views
+    if not views.estimate[0].is_large:
+        return partial(dict, columns(views.estimate[0]))
+    for view in (views.implied, *views.estimate, *views.held_out):
+        view.keep_only([])
+    return _OnRequest(lambda: columns(replace(views.estimate[0])))  # a copy, whose cache goes too
 
 
 def shown_settings(analysis: Analysis[Target]) -> Mapping[str, Any]:

@@ -55,7 +55,7 @@ class Design(Rows):
     @cached_property
     def mass(self) -> Array:
         """How much of the population each row stands for."""
-        weight = np.ones(len(self)) if self.weight is None else self.weight
+        weight = np.broadcast_to(1.0, len(self)) if self.weight is None else self.weight
         return weight if self.copies is None else weight * self.copies
 
     @cached_property
@@ -71,10 +71,14 @@ class Design(Rows):
     def mean(self, values: Array, rows: Array | None = None) -> Array:
         return (values @ self.share(rows)[..., None])[..., 0]
 
+    def on_known(self, values: Array) -> Array:
+        """Cut values down to the validated rows, unless they have no others."""
+        return values if values.shape[-1] == len(self.known) else values[..., self.known]
+
     def validated_mean(self, values: Array, prob: Array, rows: Array | None = None) -> Array:
         """The cohort's mean of something that only the validated rows show."""
         weight = (self.share(rows) / prob)[..., self.known]
-        return (values[..., self.known] @ weight[..., None])[..., 0] / weight.sum(-1, keepdims=True)
+        return (self.on_known(values) @ weight[..., None])[..., 0] / weight.sum(-1, keepdims=True)
 
     def cohort_mean(
         self, values: Array, prob: Array, rows: Array | None = None, eligible: Array | None = None

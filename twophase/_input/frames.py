@@ -44,6 +44,11 @@ def _copy_by_column(data: pd.DataFrame) -> pd.DataFrame:
     return frame
 
 
+def _is_same(first: Array, second: Array) -> bool:
+    """Bit for bit, so that gaps match too."""
+    return np.array_equal(first.view(np.int64), second.view(np.int64))
+
+
 def _from_polars(column: Any) -> Any:
     dtype = str(column.dtype)
     if dtype.startswith("Enum"):
@@ -140,7 +145,7 @@ class Columns:
         self._variables.clear()
         for name, values in copies.items():
             is_plain = name in self.frame and get_column(self.frame, name).dtype == np.float64
-            if is_plain and np.array_equal(self.frame[name], values):
+            if is_plain and _is_same(self.frame[name].to_numpy(), values):
                 self.frame[name] = pd.Series(values, self.index, copy=False)
 
     def unused_name(self, name: str) -> str:

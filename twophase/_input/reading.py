@@ -143,6 +143,10 @@ def read_sample(cohort: Cohort, n_jobs: int | None) -> tuple[Sample, list[Remark
             "records": outcome_records(values.blocks, roles),
         },
     )
+    copies = dict(zip(sample.phase_one_names, phase_one, strict=False))
+    copies |= {roles.outcome: true.outcome} | dict(zip([roles.treatment], true.arms, strict=False))
+    for each in (cohort.columns, columns):
+        each.save_memory(copies)
     return sample, problems
 
 

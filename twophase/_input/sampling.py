@@ -196,9 +196,9 @@ def read_sampling_prob(columns: Columns, sample: Sample, strata: Array | None) -
         return np.ones(len(columns)) if drawn.all() else None
     if is_column(columns.frame, roles.sampling_prob):
         variable = columns[roles.sampling_prob]
-        source, prob = f"Column {variable.name!r} (sampling_prob)", variable.numbers().copy()
+        source, prob = f"Column {variable.name!r} (sampling_prob)", variable.numbers().view()
         if sample.assumed is not None:
-            prob[sample.assumed] = 1.0
+            prob = np.where(sample.assumed, 1.0, prob)
         if np.isnan(prob).any() or (not drawn.all() and not prob[~drawn].any()):
             prob = _recover(source, prob, sample, columns)
     else:

@@ -163,9 +163,10 @@ class Fit(Results[ArmWords]):
     def nuisances(self) -> pd.DataFrame:
         """The predictions behind the estimates, on the index of the data; NaN outside the domain.
 
-        With ``cross_fit="full"`` they are held-out predictions, from the first split.
+        With ``cross_fit="full"`` they are held-out predictions, from the first split. Above about
+        a million rows they are predicted anew at each request, so keep the frame.
         """
-        domain, columns = self._analysis.cohort.domain, self._analysis.predictions.columns
+        domain, columns = self._analysis.cohort.domain, self._analysis.nuisances()
         every = {name: domain.expand(values, np.nan) for name, values in columns.items()}
         return pd.DataFrame(every, domain.whole.index, copy=False)
 

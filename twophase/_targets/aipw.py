@@ -347,23 +347,38 @@ def fit_arms(
     return {approach: fitted[own] for approach, own in wanted.items()}
 
 
-def aipw(outcome: Array, arms: Array, mean: Array, propensity: Array) -> Array:
-    """χ at this Y and A. At their imputations μ and λ, it is E[χ | Z]."""
-    return mean + arms * (outcome - mean) / propensity
+def aipw(
+    outcome: Array, arms: Array, mean: Array, propensity: Array, has_totals: bool = False
+) -> Array:
+    """χ = m + A (Y - m) / g; with totals, Y and A follow. At μ and λ, it is E[χ | Z]."""
+    *leading, n_arms, n_rows = np.broadcast(outcome, arms, mean, propensity).shape
+    every = np.empty((*leading, n_arms + 2 * has_totals, n_rows))
+    scores = np.subtract(outcome, mean, out=every[..., :n_arms, :])  # in place, to save memory
+    scores *= arms
+    scores /= propensity
+    scores += mean
+    return _fill_totals(every, outcome, arms) if has_totals else every
 
 
 def with_totals(scores: Array, outcome: Array, arms: Array) -> Array:
     """Two arms' scores, and then Y and A themselves."""
     every = np.empty((*scores.shape[:-2], 4, scores.shape[-1]))
     every[..., :2, :] = scores
-    every[..., 2, :] = (arms * outcome).sum(axis=-2)
+    return _fill_totals(every, outcome, arms)
+
+
+def _fill_totals(every: Array, outcome: Array, arms: Array) -> Array:
+    every[..., 2, :] = np.einsum("...kn,...kn->...n", arms, outcome)
     every[..., 3, :] = arms[..., 0, :]
     return every
 
 
-def arm_scores(view: View, nuisances: ArmNuisances[Array], has_totals: bool) -> Scores:
+def arm_scores(
+    view: View, nuisances: ArmNuisances[Array], has_totals: bool, rows: Array | slice
+) -> Scores:
+    """With χ on these ``rows``."""
     treatment = nuisances.treatment
-    each = [_scores(view, treatment, outcome, has_totals) for outcome in nuisances.outcomes]
+    each = [_scores(view, treatment, outcome, has_totals, rows) for outcome in nuisances.outcomes]
     if nuisances.guess is not None:
         return replace(
             each[0], guess=nuisances.guess if has_totals else nuisances.guess[..., :-2, :]
@@ -380,18 +395,21 @@ def arm_scores(view: View, nuisances: ArmNuisances[Array], has_totals: bool) -> 
 
 
 def _scores(
-    view: View, treatment: Treatment[Array], outcome: Outcome[Array], has_totals: bool
+    view: View,
+    treatment: Treatment[Array],
+    outcome: Outcome[Array],
+    has_totals: bool,
+    rows: Array | slice,
 ) -> Scores:
-    def columns(scores: Array, y: Array, arms: Array) -> Array:
-        return with_totals(scores, y, arms) if has_totals else scores
-
     y, arms, mean = outcome.values, treatment.arms, outcome.mean
-    plug_in = view.cohort_mean(columns(mean, mean, treatment.propensity))
+    plug_in = view.cohort_mean(
+        with_totals(mean, mean, treatment.propensity) if has_totals else mean
+    )
     propensity = treatment.scaled(treatment.propensity)
-    chi, guess = columns(aipw(y, arms, mean, propensity), y, arms), None
+    chi = aipw(y[..., rows], arms[..., rows], mean[..., rows], propensity[..., rows], has_totals)
+    guess = None
     if outcome.imputed is not None and treatment.imputed is not None:
-        imputed = outcome.imputed, treatment.imputed
-        guess = columns(aipw(*imputed, *_on_z(treatment, outcome)), *imputed)
+        guess = aipw(outcome.imputed, treatment.imputed, *_on_z(treatment, outcome), has_totals)
     shares = treatment.imputed if view.split.settings.project_residual else None
     return Scores(
         chi,
@@ -434,9 +452,7 @@ def _moments(treatment: Treatment[Array], outcome: Outcome[Array], has_totals: b
     models = _on_z(treatment, outcome)
 
     def chi(y: Array, arms: Array) -> Array:
-        return (
-            with_totals(aipw(y, arms, *models), y, arms) if has_totals else aipw(y, arms, *models)
-        )
+        return aipw(y, arms, *models, has_totals)
 
     # For each arm: how χ moves if the row is in it, and with its outcome's SD there.
     mean, factors = chi(imputed, share), []

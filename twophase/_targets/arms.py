@@ -128,10 +128,13 @@ class Arms(Target):
         return fitted
 
     def scores(self, view: View, nuisances: ArmNuisances[Array]) -> Scores:
-        scores, sample = arm_scores(view, nuisances, self.has_totals), self.sample
-        if not self.has_totals or not sample.treatment_always_seen:
-            return scores
-        return replace(scores, always_seen=(2, 3) if sample.outcome_always_seen else (3,))
+        always_seen: tuple[int, ...] = ()
+        if self.has_totals and self.sample.treatment_always_seen:
+            always_seen = (2, 3) if self.sample.outcome_always_seen else (3,)
+        # The naive method, which imputes nothing, reads χ on every row. So do those columns.
+        is_cut = view.is_large and nuisances.treatment.imputed is not None and not always_seen
+        rows = view.design.known if is_cut else slice(None)
+        return replace(arm_scores(view, nuisances, self.has_totals, rows), always_seen=always_seen)
 
     def moments(self, view: View, nuisances: ArmNuisances[Array]) -> Moments | None:
         if not self.sample.covariates_always_seen:  # λ and μ say nothing of the unseen ones
@@ -149,22 +152,19 @@ class Arms(Target):
             raise ValueError(f"The estimand {name!r} was not fitted: add it to estimands=.")
         return arm_estimands(name, self.labels, self.sample.true.is_binary)
 
-    def predictions(self, view: View, nuisances: dict[Approach, Any]) -> Predictions:
-        shown: dict[str, Array] = {}
-        bounded, propensity, floor = {}, None, tuple[float, ...]()
-        for approach, own in nuisances.items():
-            treatment = own.treatment
-            shown |= self._shares("treatment_imputation", treatment.imputed)
-            shown |= self._outcome_columns(approach, own)
-            shown |= self._shares(f"propensity_{approach}", treatment.propensity)
-            at_bound = treatment.propensity <= treatment.floor * (1 + 1e-9)
-            bounded[f"propensity_{approach}"] = int(at_bound.any(axis=0).sum())
-            if approach != "naive" or not floor:
-                floor = tuple(treatment.floor[:, 0].tolist())
-            if approach != "naive":  # that of weighting comes last, and is preferred
-                propensity = treatment.propensity[:, view.design.known]
-        are_imputed = any(own.guess is not None for own in nuisances.values())
-        return Predictions(shown, bounded, propensity, floor, are_imputed)
+    def predictions(self, view: View, approach: Approach, nuisances: Any) -> Predictions:
+        treatment = nuisances.treatment
+        columns = self._shares("treatment_imputation", treatment.imputed)
+        columns |= self._outcome_columns(approach, nuisances)
+        columns |= self._shares(f"propensity_{approach}", treatment.propensity)
+        at_bound = treatment.propensity <= treatment.floor * (1 + 1e-9)
+        return Predictions(
+            columns,
+            bounded={f"propensity_{approach}": int(at_bound.any(axis=0).sum())},
+            propensity=None if approach == "naive" else treatment.propensity[:, view.design.known],
+            floor=tuple(treatment.floor[:, 0].tolist()),
+            are_imputed=nuisances.guess is not None,
+        )
 
     def _outcome_columns(self, approach: Approach, own: ArmNuisances[Array]) -> dict[str, Array]:
         (outcome,) = own.outcomes

@@ -75,8 +75,8 @@ class Survival(Arms):
             return super().estimands(name)
         return [replace(each, is_time=True) for each in times]
 
-    def predictions(self, view: View, nuisances: dict[Approach, Any]) -> Predictions:
-        shown, follow_ups = super().predictions(view, nuisances), [*nuisances.values()][0].follow_up
+    def predictions(self, view: View, approach: Approach, nuisances: Any) -> Predictions:
+        shown, follow_ups = super().predictions(view, approach, nuisances), nuisances.follow_up
         if follow_ups:
             small = max(_SMALL_UNCENSORED, follow_ups[0].least_uncensored)
             shown.bounded["uncensored_prob"] = int((follow_ups[0].uncensored() < small).sum())

@@ -1,5 +1,7 @@
 """What a large cohort gets: fits on a subsample, predictions in blocks, and a check of memory."""
 
+import pickle
+
 import numpy as np
 import pytest
 from pandas.testing import assert_frame_equal
@@ -54,6 +56,29 @@ def test_a_subsample_changes_little(call, study, monkeypatch):
     most = 0.5 if call in (CALLS["full"], CALLS["survival"]) else 0.15
     assert (abs(part["estimate"] - whole["estimate"]) / scale < most * whole["se"]).all()
     assert np.allclose(part["se"], whole["se"], rtol=0.3 * most)
+
+
+@pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
+def test_saving_memory_changes_nothing(call, study, monkeypatch):
+    study.data["site"] = np.arange(9000) % 300
+    thin(monkeypatch)
+    kept = call(study)
+    monkeypatch.setattr("twophase._core.views._LARGE", 1)
+    lean = call(study)
+    for fit in (lean, pickle.loads(pickle.dumps(lean))):
+        assert_frame_equal(fit.summary(), kept.summary(), rtol=1e-12)
+        if isinstance(fit, twophase.Fit):
+            assert_frame_equal(fit.nuisances, kept.nuisances, check_exact=True)
+
+
+def test_a_large_fit_predicts_its_nuisances_on_request(study, monkeypatch):
+    thin(monkeypatch)
+    monkeypatch.setattr("twophase._core.views._LARGE", 1)
+    fit = twophase.estimate(study.data.assign(unnamed_secret=1.0), **study.roles)
+    first, second = (fit.nuisances["propensity_naive"].to_numpy() for _ in range(2))
+    assert np.array_equal(first, second)
+    assert not np.shares_memory(first, second)
+    assert b"unnamed_secret" not in pickle.dumps(fit)
 
 
 def test_threads_subgroups_and_waves_on_a_subsample(study, monkeypatch):

@@ -233,9 +233,10 @@ def test_the_implied_variance_stays_near_the_observed_one_on_skewed_counts():
 def test_raking_drops_the_total_that_no_weights_can_match(rng):
     is_read, x = np.arange(1000) % 5 == 0, rng.normal(size=1000)
     design = Design(is_read, np.full(1000, 0.2))
-    controls = controls_from(design, np.array([np.arange(1000) == 1, x, x**2]))
-    raked, matched = rake(design, design.prob, controls)
-    assert sorted(map(tuple, matched)) == sorted(map(tuple, controls[[0, 2, 3]]))
+    controls = controls_from(design, np.array([np.arange(1000) == 1, x, x**2]))[0]
+    raked, kept = rake(design, design.prob, controls)
+    matched = controls[kept]
+    assert sorted(kept) == [0, 2, 3]
     assert_allclose(matched @ (is_read / raked), matched.sum(axis=1), atol=1e-5)
 
 
