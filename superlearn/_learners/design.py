@@ -1,6 +1,6 @@
 """A design matrix whose rare terms are kept sparse, and its products."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -18,11 +18,13 @@ class Design:
     """``dense`` has a row for each term, the intercept first, and a column for each observation.
 
     Further terms are the columns of ``sparse``. Its last ``n_levels`` never share an observation.
+    If it has ``parts``, which are its rows in runs, its cross-products are the sum of theirs.
     """
 
     dense: Array
     sparse: Any = None
     n_levels: int = 0
+    parts: tuple["Design", ...] = ()
 
     @property
     def n_rows(self) -> int:
@@ -39,6 +41,9 @@ class Design:
     def take(self, rows: slice) -> "Design":
         dense = self.dense[:, rows] if rows.step is None else self.dense[:, rows].copy()
         return Design(dense, None if self.sparse is None else self.sparse[rows], self.n_levels)
+
+    def in_parts(self, runs: list[slice]) -> "Design":
+        return replace(self, parts=tuple(map(self.take, runs)))
 
     def to_dense(self) -> Array:
         return (
@@ -59,6 +64,9 @@ class Design:
 
     def gram(self, weights: Array) -> Array:
         """Weighted cross-products, for each row of weights; packed, if there are levels."""
+        if self.parts:
+            shares = np.split(weights, np.cumsum([part.n_rows for part in self.parts]), axis=1)
+            return sum(map(Design.gram, self.parts, shares), np.zeros(()))
         if self.sparse is None:
             return gram(self.dense, weights)
         n_dense, n_others = len(self.dense), self.n_terms - self.n_levels
@@ -80,20 +88,30 @@ class Design:
         """The sparse terms, already ``weighted``, times those of them that are not levels."""
         if self._pairs is None:
             return (weighted @ self._without_levels).toarray()
-        return (self._pairs @ weight).reshape(self.sparse.shape[1], -1)
+        crossed = (self._pairs @ weight).reshape(self.sparse.shape[1], -1)
+        square = crossed[: crossed.shape[1]]
+        square += np.tril(square, -1).T
+        return crossed
 
     @cached_property
     def _pairs(self) -> Any:
-        """Those products on each observation, which makes every weighting quicker."""
+        """Those products on each observation, which makes every weighting quicker.
+
+        Each pair is taken once, so they fill the lower triangle.
+        """
         first, second = self.sparse, self._without_levels
+        assert first.has_sorted_indices
+        assert second.has_sorted_indices
         in_first, in_second = np.diff(first.indptr), np.diff(second.indptr)
         if in_first.astype(float) @ in_second > _MOST_PAIRS:
             return None
-        counts = in_second.repeat(in_first)  # for each stored cell of the first
-        starts = second.indptr[:-1].repeat(in_first) - (np.cumsum(counts) - counts)
-        partner = starts.repeat(counts) + np.arange(counts.sum())
+        place = np.arange(first.nnz) - first.indptr[:-1].repeat(in_first)
+        counts = np.minimum(place + 1, in_second.repeat(in_first))  # for each cell of the first
+        before = np.append(0, np.cumsum(counts))
+        partner = (second.indptr[:-1].repeat(in_first) - before[:-1]).repeat(counts)
+        partner += np.arange(len(partner))
         cells = (first.indices * second.shape[1]).repeat(counts) + second.indices[partner]
-        ends = np.append(0, np.cumsum(in_first * in_second))
+        ends = before[first.indptr]
         products = first.data.repeat(counts) * second.data[partner]
         return csc_array((products, cells, ends), (first.shape[1] * second.shape[1], self.n_rows))
 
@@ -107,7 +125,7 @@ class Design:
 
     @cached_property
     def _without_levels(self) -> Any:
-        return self.sparse[:, : self.sparse.shape[1] - self.n_levels]
+        return self.sparse[:, : -self.n_levels] if self.n_levels else self.sparse
 
 
 def gram(terms: Array, weights: Array) -> Array:

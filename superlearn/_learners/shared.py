@@ -146,7 +146,8 @@ class Batch:
 
     def _hessians(self, design: Design, curvature: Array, systems: _Systems) -> Array:
         """One for each system. ``curvature`` has a row for each owner."""
-        by_fold = np.array([design.take(rows).gram(curvature[:, rows]) for rows in self.folds])
+        parts = zip(design.parts or map(design.take, self.folds), self.folds, strict=True)
+        by_fold = np.array([part.gram(curvature[:, rows]) for part, rows in parts])
         lift = np.zeros((len(systems.example), len(self.folds), len(curvature)))
         lift[np.arange(len(lift)), :, systems.owner[systems.example]] = self.mask[systems.example]
         summed = lift.reshape(len(lift), -1) @ by_fold.reshape(lift[0].size, -1)
@@ -208,7 +209,8 @@ class Batch:
             # A rare term needs all of its rows, so it joins after the pilot.
             dense = Design(design.dense), penalty[..., :size], anchors, _PILOT_TOLERANCE, stride
             coef[:, :size] = self._problems(*dense).solve(coef[:, :size])
-            coef = problems(_ROUGH_TOLERANCE).solve(coef)
+            design = design.in_parts(self.folds)  # so that sparse products are prepared once
+            coef = self._problems(design, penalty, anchors, _ROUGH_TOLERANCE).solve(coef)
         elif family.name != "gaussian":
             tolerance = _ANCHOR_TOLERANCE if is_penalised else FIT_TOLERANCE
             coef = problems(tolerance if stride == 1 else _PILOT_TOLERANCE, stride).solve(coef)

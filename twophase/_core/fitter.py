@@ -22,7 +22,7 @@ _EDGE = 1e-3
 _FOLDS_FOR_SHARING = 4  # with fewer, leaving one out leaves too few to weigh the learners on
 _UNVALIDATED_ROWS = 100_000  # regressions gain nothing from more
 _FITTED_ROWS = 250_000
-_BLOCK_ROWS = 2**15
+_BLOCK_ROWS, _BLOCK_CELLS = 2**15, 2**21  # a larger block would miss the cache
 
 
 @dataclass(frozen=True)
@@ -159,8 +159,8 @@ class RecordScores:
 def fit_record_scores(
     sample: Sample, design: Design, seed: int, n_jobs: int | None
 ) -> RecordScores:
-    covariates = np.vstack(_seen_covariates(sample))
-    if sample.is_complete or not covariates.size:
+    covariates = _seen_covariates(sample)
+    if sample.is_complete or not any(map(len, covariates)):
         return RecordScores([], n_jobs)
     folds = design.folds(np.zeros(len(sample)), STACK_FOLDS, seed)
     no_arms = np.empty((0, len(sample)))
@@ -177,7 +177,10 @@ def fit_record_scores(
         seen = ~np.isnan(np.vstack([arms, response]).sum(axis=0))
         if np.count_nonzero(np.bincount(folds[seen], design.mass[seen])) < 2:
             return None
-        features, response = np.vstack([arms, covariates])[:, seen], response[..., seen]
+        features, response = (
+            _stacked([arms, *covariates], np.flatnonzero(seen)),
+            response[..., seen],
+        )
         family: StackFamily = "binomial" if is_binary(response) else "gaussian"
         if family == "gaussian":
             response = np.clip(response, *np.quantile(response, [WINSOR, 1 - WINSOR]))
@@ -195,6 +198,13 @@ def fit_record_scores(
 
     scores = in_threads(fit, problems, n_jobs)
     return RecordScores([score for score in scores if score], n_jobs)
+
+
+def _stacked(parts: list[Array], rows: Array) -> Array:
+    """These rows of all the parts, as one array and without a copy of the other rows."""
+    if np.array_equal(rows, np.arange(parts[0].shape[1])):
+        return np.concatenate(parts)
+    return np.concatenate([part.take(rows, axis=1) for part in parts])
 
 
 def _seen_covariates(sample: Sample) -> list[Array]:
@@ -278,19 +288,20 @@ class Fitter:
         if is_wanted and len(self.record_scores()):
             scores = self.record_scores()
         parts = _features(request, self.view, scores)
-        features = np.concatenate(parts if request.varied is None else [request.varied, *parts])
+        parts = parts if request.varied is None else [request.varied, *parts]
+        n_features = sum(map(len, parts))
         plain, factors = request.features(self.sample)
-        n_columns = len(features) - (len(scores) if scores else 0)
+        n_columns = n_features - (len(scores) if scores else 0)
         n_leading = n_columns - len(plain) - len(factors)
         if scores and compact is not None:
             own = [n_leading + j for j in compact]
-            compact = [*range(n_leading), *own, *range(n_columns, len(features))]
+            compact = [*range(n_leading), *own, *range(n_columns, n_features)]
         n_rows = len(self.sample) if request.rows is None else int(request.rows.sum())
         library = request.learners or self.settings.library(
             request.library, n_rows, n_columns, compact if scores else None
         )
         fit = partial(
-            self._fit, request, library, features, range(n_columns - len(factors), n_columns)
+            self._fit, request, library, parts, range(n_columns - len(factors), n_columns)
         )
         try:
             fitted = [fit(batch) for batch in self._batches(request)]
@@ -333,7 +344,7 @@ class Fitter:
         self,
         request: Regression,
         library: list[Any],
-        features: Array,
+        parts: list[Array],
         factors: range,
         batch: _Batch,
     ) -> Stacks:
@@ -350,7 +361,7 @@ class Fitter:
             every = np.broadcast_to(values[..., rows], (len(split.train), n_names, len(rows)))
             return every[batch.sets].reshape(-1, len(rows)).T
 
-        X, offset = features.take(rows, axis=1).T, None
+        X, offset = _stacked(parts, rows).T, None
         if request.periods is not None and request.cases is not None:
             X[:, : request.cases.shape[1]] = request.cases[case]
             y, offset = request.periods[:, case, rows]
@@ -425,8 +436,10 @@ def predict_cases(
     n_rows, n_varied = parts[-1].shape[1], cases.shape[1]
     values = np.empty((len(stacks.weights), len(cases), n_rows))
 
+    size = min(_BLOCK_ROWS, 1 + _BLOCK_CELLS // (1 + sum(map(len, parts))))
+
     def fill(start: int) -> None:
-        rows = slice(start, start + _BLOCK_ROWS)
+        rows = slice(start, start + size)
         block = values[..., rows]
         varied = np.zeros((n_varied, block.shape[-1]))
         features = np.concatenate([varied, *(part[:, rows] for part in parts)])
@@ -438,5 +451,5 @@ def predict_cases(
             features[:n_varied] = case[:, None]
             block[:, k, seen] = stacks.predict(features.T, own_offset).T
 
-    in_threads(fill, range(0, n_rows, _BLOCK_ROWS), n_jobs)
+    in_threads(fill, range(0, n_rows, size), n_jobs)
     return values

@@ -247,7 +247,7 @@ def _regress(design: Array, groups: list[Array]) -> Iterator[_Fit]:
     for group in groups:
         seen = ~np.isnan(group[0])
         if seen.sum() > 2 * (len(design) + 1):
-            features = np.vstack([design[:, seen], np.ones(seen.sum())])
+            features = np.vstack([design.compress(seen, axis=1), np.ones(seen.sum())])
             coefs = least_squares(features @ features.T, features @ group[:, seen].T).T
             residuals = np.full(group.shape, np.nan)
             residuals[:, seen] = group[:, seen] - coefs @ features

@@ -122,6 +122,8 @@ def _settle_codes(columns: Columns, roles: Roles) -> tuple[Roles, list[Remark]]:
             continue
         if (variable := columns[name]).is_category or not variable.has_numbers:
             continue
+        if is_binary(variable.numbers()):  # it has no other code
+            continue
         is_predictor = name in (*roles.covariates, *roles.auxiliary)
         if is_predictor and third_codes(variable.numbers()):
             categories.append(name)

@@ -107,7 +107,7 @@ def check_categories(variable: Variable) -> None:
 
 
 def _is_numeric_id(name: Any, values: Array) -> bool:
-    if len(values) < 50 or (values != np.round(values)).any():
+    if len(values) < 50 or np.ptp(values) < _MANY_LEVELS or (values != np.round(values)).any():
         return False
     n_distinct = len(np.unique(values))
     if _ID_NAME.search(str(name)):

@@ -286,8 +286,11 @@ class _Parts:
     labels: list[str]
     codes: Array
 
-    def total(self, values: Array | None = None) -> Array:
-        return np.bincount(self.codes, values, len(self.labels))
+    def totals(self, known: Array, prob: Array) -> list[Array]:
+        """Each part's rows, how many of them are ``known``, and how many were expected to be."""
+        codes = self.codes.astype(np.intp)  # once, and not in each count
+        counted = [(codes, None), (codes[known], None), (codes, prob)]
+        return [np.bincount(*each, len(self.labels)) for each in counted]
 
 
 def check_sampling(
@@ -307,9 +310,8 @@ def check_sampling(
     divisions += _divide(records, others, n_jobs) + [_by_level(factor) for factor in factors]
     assumed = np.full(len(validated), validated.mean()) if prob is None else prob
     bar, problems = FALSE_REFUSALS / sum(len(parts.labels) for parts in divisions), []
-    totals = in_threads(
-        lambda parts: [*map(parts.total, (None, validated, assumed))], divisions, n_jobs
-    )
+    known = np.flatnonzero(validated)
+    totals = in_threads(lambda parts: parts.totals(known, assumed), divisions, n_jobs)
     if cluster is not None and not _were_drawn_together(validated, assumed, cluster):
         cluster = None
     contradictions = []
@@ -410,11 +412,13 @@ def with_hidden_steering(sample: Sample, design: Design) -> Sample:
         return sample
     some, named = slice(None, None, 1 + len(sample) // _ROWS_TO_TRY), len(sample.phase_one_names)
     steering = np.log(design.prob)
+    if np.ptp(steering) < 1e-9:
+        return sample
     values = np.vstack([steering[some], sample.phase_one[:named, some]])
     values -= values.mean(axis=1, keepdims=True)
     values /= np.maximum(np.linalg.norm(values, axis=1, keepdims=True), 1e-300)
     fitted = np.linalg.lstsq(values[1:].T, values[0], rcond=None)[0] @ values[1:]
-    if np.ptp(steering) < 1e-9 or fitted @ fitted >= _EXPLAINED:
+    if fitted @ fitted >= _EXPLAINED:
         return sample
     return replace(
         sample,

@@ -332,7 +332,10 @@ class Variable:
     def _plain_numbers(self) -> Array | None:
         if not self._is_stored_as_numbers:
             return self._held_numbers
-        values = self.column.to_numpy(dtype=float, na_value=np.nan)
+        if isinstance(self.column.dtype, np.dtype):  # pandas would first search it for gaps
+            values = self.column.to_numpy(dtype=float)
+        else:
+            values = self.column.to_numpy(dtype=float, na_value=np.nan)
         if not (values >= STATA_MISSING[0][0]).any():
             return values
         is_code = [(values >= low) & (values < high) for low, high in STATA_MISSING]
