@@ -31,7 +31,9 @@ class Line:
 class Corrected:
     """D in its parts: φ and κ on every row, and χ - φ and its weight on the validated rows.
 
-    ``basis`` is φ itself, unless φ is a ``line`` in another method's, which is then held once.
+    ``basis`` is φ itself, unless φ draws on another method's, which is then held once. It may be a
+    ``line`` in that, or have its last columns as the ``rest``.
+
     Two estimators are ratios, which a subgroup must take anew: a weighted mean of the validated
     rows (``is_weighted_mean``), and a mean of ``recorded`` values that have gaps.
     """
@@ -43,29 +45,39 @@ class Corrected:
     is_weighted_mean: bool = False
     recorded: Array | None = None
     line: Line | None = None
+    rest: Array | None = None
 
     @property
     def projection(self) -> Array:
         return self.projection_on(None)
 
     def projection_on(self, rows: Array | None) -> Array:
-        basis = on_rows(self.basis, rows)
+        return self._projected(lambda values: on_rows(values, rows))
+
+    def _projected(self, reduce: Callable[[Array], Array]) -> Array:
+        """φ after a choice or a mean of its rows, which is taken first."""
+        basis = reduce(self.basis)
+        if self.rest is not None:
+            return np.vstack([basis, reduce(self.rest)])
         return self.line.at(basis) if self.line else basis
 
     def values(self, design: Design, gradients: Array | None = None) -> Array:
         """D, or the given combinations of its columns."""
         gradients = np.eye(len(self.residual)) if gradients is None else gradients
-        line, basis = self.line, self.basis
-        values = line.combined(gradients).at(basis) if line else gradients @ basis
+        if self.line:
+            values = self.line.combined(gradients).at(self.basis)
+        else:
+            values = gradients[:, : len(self.basis)] @ self.basis
+        if self.rest is not None:
+            values += gradients[:, len(self.basis) :] @ self.rest
         if values.shape[1] == 1:
             values = values.repeat(len(design), axis=1)
         values[:, design.known] += gradients @ (self.weight * self.residual)
         return values
 
     def mean(self, design: Design, rows: Array | None = None) -> Array:
-        share, basis = design.share(rows), self.basis
-        level = basis[:, 0] if basis.shape[1] == 1 else basis @ share
-        level = self.line.at(level[:, None])[:, 0] if self.line else level
+        share = design.share(rows)
+        level = self._projected(lambda v: v if v.shape[1] == 1 else v @ share[:, None])[:, 0]
         return level + (self.weight * self.residual) @ share[design.known]
 
     def influence(self, design: Design, gradients: Array, rows: Array | None) -> Array:

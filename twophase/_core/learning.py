@@ -249,11 +249,14 @@ def _take_scores(learnt: Learnt, names: list[str], later: Any) -> dict[str, dict
     The views then let go of them. A large one keeps only the models that are needed ``later``.
     """
     views = [*learnt.views.estimate, *learnt.views.held_out]
-    model = learnt.scores[METHODS[names[0]].approach]
+    approach = METHODS[names[0]].approach
+    model = learnt.scores[approach]
 
     def scores(method: Method, view: View) -> Scores:
         own = view.predict(model)
-        if method.approach != "weighting":
+        if view.is_large:  # which makes room for φ
+            view.forget(learnt.nuisances[approach], but=later)
+        if approach != "weighting":
             return own
         guess = view.predict(learnt.projections[method.projection]) if method.projection else None
         moved = own.outcome_model if method.correct is tmle else None  # so that it goes with TMLE

@@ -145,16 +145,18 @@ def tmle(design: Design, prob: Array, scores: Scores) -> Result:
     assert model is not None
     assert projection is not None
     one_step = correct(design, prob, scores.chi, projection)
-    means, projection, residual = one_step.mean(design), projection.copy(), one_step.residual
+    means, residual, n_arms = one_step.mean(design), one_step.residual, len(model.arms)
     weight, problem = np.tile(one_step.weight, (len(means), 1)), ""
-    for k in range(len(model.arms)):
+    moved = np.empty((n_arms, len(design)))
+    for k in range(n_arms):
         arm = _target(_Arm(design, prob, model, k, projection[k]))
-        means[k], projection[k], residual[k] = arm.estimate, arm.projection, arm.residual
+        means[k], moved[k], residual[k] = arm.estimate, arm.projection, arm.residual
         weight[k] = 1 / arm.prob[design.known]
         if not arm.is_solved:
             problem = "TMLE did not solve its score equation, so its interval is unreliable."
         del arm  # before the next one takes as much room
-    return Result(means, Corrected(projection, residual, weight, prob), problem)
+    rest = projection[n_arms:] if len(projection) > n_arms else None
+    return Result(means, Corrected(moved, residual, weight, prob, rest=rest), problem)
 
 
 @dataclass(frozen=True)

@@ -160,14 +160,14 @@ class View:
                 self._predictions[model] = model(self)
         return self._predictions[model]
 
-    def forget(self, *models: Model) -> None:
-        for model in models:
+    def forget(self, models: Any, but: Any = None) -> None:
+        """Drop the values of these models. Both arguments are as for `predict_all`."""
+        for model in {*_each_model(models)} - {*_each_model(but)}:
             self._predictions.pop(model, None)
 
     def keep_only(self, models: Any) -> None:
-        """Forget all but the chances, and these models, given as for `predict_all`."""
-        kept = {self.prob_model, self.eligible_model, *_each_model(models)}
-        self.forget(*(model for model in self._predictions if model not in kept))
+        """Forget all but these models and the chances."""
+        self.forget([*self._predictions], but=[self.prob_model, self.eligible_model, models])
 
     def predict_all(self, models: Any) -> Any:
         """A dataclass, list or dict of models, with each one's values in its place."""
