@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtri, ndtri
+from scipy.stats import rankdata
 
 from twophase._core.fitter import WINSOR
 from twophase._core.settings import Settings
@@ -33,7 +34,10 @@ class Shapes:
     """
 
     def __init__(self, columns: Array, n_values: Array, with_waves: bool) -> None:
-        ranks = np.array([_ranks(column) for column in columns])
+        ranks = np.empty(columns.shape)
+        for own, column in zip(ranks, columns, strict=True):
+            order = column.argsort()  # rankdata's own sort is stable, and three times as slow
+            own[order] = (rankdata(column[order]) - 0.5) / len(column)
         self.columns, self.bins = columns, (ranks * _N_BINS).astype(int)
         self._cells = self.bins + _N_BINS * np.arange(len(columns))[:, None]
         self.sizes = self._totals(1.0)
@@ -132,12 +136,6 @@ def standardised(columns: Array) -> Array:
     centred = columns - columns.mean(axis=1, keepdims=True)
     spread = np.sqrt((centred**2).mean(axis=1, keepdims=True))
     return centred / np.where(spread > 0, spread, 1.0)
-
-
-def _ranks(column: Array) -> Array:
-    """Between 0 and 1, with ties at their middle."""
-    _, place, counts = np.unique(column, return_inverse=True, return_counts=True)
-    return ((counts.cumsum() - counts / 2) / len(column))[place]
 
 
 @dataclass(frozen=True)
@@ -249,7 +247,7 @@ def _regress(design: Array, groups: list[Array]) -> Iterator[_Fit]:
     for group in groups:
         seen = ~np.isnan(group[0])
         if seen.sum() > 2 * (len(design) + 1):
-            features = np.vstack([design[:, seen], np.ones(seen.sum())])
+            features = np.vstack([design.compress(seen, axis=1), np.ones(seen.sum())])
             coefs = least_squares(features @ features.T, features @ group[:, seen].T).T
             residuals = np.full(group.shape, np.nan)
             residuals[:, seen] = group[:, seen] - coefs @ features

@@ -134,6 +134,15 @@ def test_poisson_with_an_offset_and_a_spline_equals_statsmodels(cohort):
             )
 
 
+@pytest.mark.parametrize("absurd", [50, 300, 999])
+def test_an_absurd_offset_is_refused(cohort, absurd):
+    data = cohort.assign(exposure=np.log(cohort["years"]))
+    data.loc[data.index[0], "exposure"] = absurd
+    options = {"family": "poisson", "offset": "exposure", "missing_codes": {"exposure": []}}
+    with pytest.raises(ValueError, match="offset is so far out"):
+        regress("rel ~ central + age", data, **options)
+
+
 def test_raking_is_a_refit_with_calibrated_weights(paper):
     data, options = (
         paper.data.assign(y=paper.complete["y"]),
@@ -224,9 +233,10 @@ def test_the_implied_variance_stays_near_the_observed_one_on_skewed_counts():
 def test_raking_drops_the_total_that_no_weights_can_match(rng):
     is_read, x = np.arange(1000) % 5 == 0, rng.normal(size=1000)
     design = Design(is_read, np.full(1000, 0.2))
-    controls = controls_from(design, np.array([np.arange(1000) == 1, x, x**2]))
-    raked, matched = rake(design, design.prob, controls)
-    assert sorted(map(tuple, matched)) == sorted(map(tuple, controls[[0, 2, 3]]))
+    controls = controls_from(design, np.array([np.arange(1000) == 1, x, x**2]))[0]
+    raked, kept = rake(design, design.prob, controls)
+    matched = controls[kept]
+    assert sorted(kept) == [0, 2, 3]
     assert_allclose(matched @ (is_read / raked), matched.sum(axis=1), atol=1e-5)
 
 
