@@ -97,16 +97,8 @@ def test_imports_point_one_way(package):
     assert len(list(TopologicalSorter(graph).static_order())) >= len(graph) > 10  # or CycleError
 
 
-def imported_by(part):
-    root = Path(twophase.__file__).parent
-    paths = [root / f"{part}.py"] if (root / f"{part}.py").exists() else (root / part).rglob("*.py")
-    return {module for path in paths for module, _ in imports_in(path) if "twophase" in module}
-
-
-def test_the_papers_estimators_stand_alone():
-    assert imported_by("paper") == set()
-
-
 def test_the_core_reads_arrays_and_no_frame():
-    of_input = {module for module in imported_by("_core") if "._input" in module}
+    modules = {module for module, _ in imports_of(twophase._core)}
+    of_input = {module for module in modules if module.startswith("twophase._input")}
     assert of_input == {"twophase._input.sample", "twophase._input.design"}
+    assert "pandas" not in modules

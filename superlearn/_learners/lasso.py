@@ -250,7 +250,8 @@ class _Problem:
         """The held-out deviance and its standard error, for as many penalties as can matter.
 
         A flat or rising stretch does not end the search, since a signal may lie in the difference
-        of two columns. It ends when all that the training rows could still gain would not do.
+        of two columns. So the gain left on the training rows is taken as a bound on the held-out
+        gain. The search ends when even that would not beat the best penalty so far.
         """
         task, paths = self.task, [self.path(train) for train, _ in splits]
         tested = np.concatenate([test for _, test in splits])

@@ -52,7 +52,7 @@ def relaxed(
 def fit_risk(fitter: Fitter, request: Regression) -> Model:
     """A yes or no on some rows, for a guess that no projection will mend."""
     model = fitter.regress(request)
-    if request.library not in fitter.settings.relaxed:
+    if not fitter.relaxes(request):
         return model
     assert request.rows is not None
     weight = request.rows * (1.0 if request.weight is None else request.weight)
@@ -139,12 +139,12 @@ def _count(fitter: Fitter, cells: Model) -> int:
     return int(fitter.views.estimate[0].predict(cells).max()) + 1
 
 
-def fit_spread(view: View, squares: Array, guides: Array) -> Array:
-    """Every row's SD, from the ``squares`` of the known rows regressed on a few guides and on κ."""
+def fit_spread(view: View, squares: Array, extra_features: Array) -> Array:
+    """Every row's SD, from the ``squares`` of the known rows regressed on some features and κ."""
     known, design = view.known, view.design
     if not squares.any():
         return np.zeros(len(design))
-    features = np.vstack([guides, np.log(view.prob)]).T
+    features = np.vstack([extra_features, np.log(view.prob)]).T
     features = np.clip(features, features[known].min(axis=0), features[known].max(axis=0))
     scaled = squares / squares.mean()
     stacks = fit_stacks(

@@ -114,8 +114,9 @@ def _floor(view: View) -> Array:
 
 def _fit_chance(fitter: Fitter, label: str, response: Array, rows: Array | None) -> Model:
     """A shrunk chance flattens the largest weights, and hides the variance that they cause."""
-    model = fitter.regress(Regression("sampling", label, response, "binomial", "Z", rows))
-    if "sampling" not in fitter.settings.relaxed:
+    request = Regression("sampling", label, response, "binomial", "Z", rows)
+    model = fitter.regress(request)
+    if not fitter.relaxes(request):
         return model
     weight = np.ones(len(response)) if rows is None else 1.0 * rows
     split = fitter.split

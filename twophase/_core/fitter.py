@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any, Literal
 
 import numpy as np
-import pandas as pd
 from scipy.special import logit
 
 from superlearn import Stacks, fit_stacks
@@ -15,7 +14,7 @@ from twophase._core.views import Model, Split, T, View, Views, make_views, split
 from twophase._input.design import Design
 from twophase._input.sample import Sample, free_arms, is_binary
 from twophase._threads import in_threads, once
-from twophase._types import Array, Remark, StackFamily
+from twophase._types import Approach, Array, Remark, StackFamily
 
 WINSOR = 0.01  # of a continuous record, at each end
 _EDGE = 1e-3
@@ -44,12 +43,13 @@ class Regression:
     # Further features. Predictions set the ``varied`` ones to each row of ``cases`` in turn.
     varied: Array | None = None
     cases: Array | None = None
-    guides: Model | None = None
+    extra_features: Model | None = None
     offset: Model | None = None
     base: Model | None = None  # is added to the predictions
     # For a hazard, a row enters once for each case: its response and offset, or NaN if absent.
     periods: Array | None = None
     learners: list[Any] | None = None  # in place of the library's
+    approach: Approach | None = None  # if it serves only one
 
     @property
     def titles(self) -> list[str]:
@@ -80,21 +80,27 @@ class Regression:
 class Fitted:
     library: str
     label: str
+    approach: Approach | None
     has_own_learners: bool
+    has_record_scores: bool
     titles: list[str]
     learners: list[str]
     weights: Array  # by title and learner
     failures: dict[str, str]
 
     @classmethod
-    def of(cls, request: Regression, batches: list[Stacks], cross_fit: str) -> "Fitted":
+    def of(
+        cls, request: Regression, batches: list[Stacks], cross_fit: str, has_record_scores: bool
+    ) -> "Fitted":
         weights = batches[0].weights[: len(request.names)]
         if cross_fit == "full":
             weights = np.mean([stacks.weights for stacks in batches], axis=0)
         return cls(
             request.library,
             request.label,
+            request.approach,
             request.learners is not None,
+            has_record_scores,
             request.titles,
             batches[0].learner_names,
             weights,
@@ -102,28 +108,18 @@ class Fitted:
         )
 
 
-def learner_table(log: list[Fitted]) -> pd.DataFrame:
-    rows = [
-        (title, learner, weight, fitted.failures.get(learner, ""))
-        for fitted in log
-        for title, weights in zip(fitted.titles, fitted.weights.tolist(), strict=True)
-        for learner, weight in zip(fitted.learners, weights, strict=True)
-    ]
-    rows.sort(key=lambda row: row[0])
-    return pd.DataFrame(rows, columns=["model", "learner", "weight", "failure"])
-
-
 def dropped_learners(log: list[Fitted]) -> list[Remark]:
-    if not any(fitted.failures for fitted in log):
-        return []
-    table = learner_table(log)
+    failures: dict[str, dict[str, str]] = {}  # by learner and model
+    for fitted in log:
+        for learner, why in fitted.failures.items():
+            failures.setdefault(learner, {}).update(dict.fromkeys(fitted.titles, why))
     return [
         Remark(
-            f"The learner {learner!r} was left out of {rows['model'].nunique()} of the nuisance "
-            f"models, {rows['model'].iloc[0]} among them. {rows['failure'].iloc[0]}.",
+            f"The learner {learner!r} was left out of {len(own)} of the nuisance models, "
+            f"{min(own)} among them. {own[min(own)]}.",
             f"The learner {learner!r} failed, and was left out of some models.",
         )
-        for learner, rows in table[table["failure"] != ""].groupby("learner", sort=False)
+        for learner, own in sorted(failures.items())
     ]
 
 
@@ -252,6 +248,7 @@ class Fitter:
     record_scores: Callable[[], RecordScores]  # fitted for the first regression that needs them
     on_fit: Callable[[], Any]
     log: list[Fitted] = field(default_factory=list)
+    relaxed: set[tuple[str, Approach | None]] = field(default_factory=set)  # by library
 
     @property
     def view(self) -> View:
@@ -282,6 +279,12 @@ class Fitter:
         """One that may use the true values of these of the cohort's rows alone."""
         return replace(self, views=make_views(self.split.only(rows, settings), None), log=[])
 
+    def relaxes(self, request: Regression) -> bool:
+        """Say whether this model's shrinkage is to be undone, and note it if so."""
+        if is_wanted := request.library in self.settings.relaxed:
+            self.relaxed.add((request.library, request.approach))
+        return is_wanted
+
     def regress(self, request: Regression) -> RegressionModel:
         compact, scores = request.compact_columns(self.sample), None
         is_wanted = compact is not None and request.library in self.settings.record_scores
@@ -309,7 +312,7 @@ class Fitter:
             title = request.titles[0]
             raise ValueError(f"The {title} model could not be fitted. {error}") from error
         predictions = _predict(fitted, request, self.view, scores, self.n_jobs)
-        self.log.append(Fitted.of(request, fitted, self.settings.cross_fit))
+        self.log.append(Fitted.of(request, fitted, self.settings.cross_fit, bool(scores)))
         self.on_fit()
         first = fitted[0][: len(request.names)]
         return RegressionModel(request, scores, self.n_jobs, first, predictions)
@@ -403,8 +406,12 @@ def make_fitter(
 
 def _features(request: Regression, view: View, scores: RecordScores | None) -> list[Array]:
     """All but the varied ones."""
-    guides = [view.predict(request.guides)] if request.guides else []
-    return [*guides, *request.features(view.sample), *([view.predict(scores)] if scores else [])]
+    extra_features = [view.predict(request.extra_features)] if request.extra_features else []
+    return [
+        *extra_features,
+        *request.features(view.sample),
+        *([view.predict(scores)] if scores else []),
+    ]
 
 
 def _predict(

@@ -72,7 +72,10 @@ def learn(target: Target, fitter: Fitter, methods: list[str], with_moments: bool
     moments, answers, view = {}, {}, fitter.views.implied
     for approach in dict.fromkeys(blended):
         predicted = view.predict_all(nuisances[approach])
-        own, answers[approach] = target.moments(view, predicted), target.answers(view, predicted)
+        own, answers[approach] = (
+            target.moments(view, predicted),
+            target.binary_parts(view, predicted),
+        )
         if own is None:
             if "eem" not in projections:
                 projections["eem"] = fit_projection(target, fitter, scores[approach], "eem")
@@ -116,7 +119,7 @@ def _fit_moments(
     target: Target, views: Views, scores: Callable[[View], Scores], projection: Model
 ) -> Moments:
     """For a target that does not know its own: from the projection's held-out residuals."""
-    view, held_out, known = views.implied, views.honest, views.implied.known
+    view, held_out, known = views.implied, views.out_of_fold, views.implied.known
     residual = held_out.predict(scores).chi[:, known] - held_out.predict(projection)[:, known]
     records = view.sample.phase_one[view.sample.record_columns]
     means = view.design.validated_mean(view.predict(scores).chi, view.prob, view.usable)
@@ -149,12 +152,19 @@ def fit_projection(
     trained = fitter.view.predict(scores)
     chi, always_seen, sums_to_one = trained.chi, list(trained.always_seen), trained.sums_to_one
     request = Regression(
-        "projection", kind, chi, "gaussian", "Z", fitter.sample.validated, target.columns
+        "projection",
+        kind,
+        chi,
+        "gaussian",
+        "Z",
+        fitter.sample.validated,
+        target.columns,
+        approach="weighting",
     )
     if is_papers_eem(target, fitter.settings, kind):
         request = _on_all_rows(request, fitter.view, scores)
     else:
-        request = _on_validated_rows(request, fitter, scores)
+        request = _on_validated_rows(request, fitter, scores, kind)
     model = fitter.regress(request)
 
     def projection(view: View) -> Array:
@@ -177,13 +187,13 @@ def is_papers_eem(target: Target, settings: Settings, kind: str = "eem") -> bool
 
 
 def _on_validated_rows(
-    request: Regression, fitter: Fitter, scores: Callable[[View], Scores]
+    request: Regression, fitter: Fitter, scores: Callable[[View], Scores], kind: str
 ) -> Regression:
     guess = fitter.view.predict(scores).guess
     if guess is not None and fitter.settings.project_residual:
         response = request.response - guess
         request = replace(request, response=response, base=lambda view: view.predict(scores).guess)
-    if request.label != "eem":
+    if kind != "eem":
         return request
     prob = fitter.view.prob[..., None, :]
     weight = (1 - prob) / prob**2
@@ -239,6 +249,7 @@ def _merged(parts: list[Predictions]) -> Predictions:
     return replace(
         (corrected or parts)[-1],
         bounded={name: count for part in parts for name, count in part.bounded.items()},
+        is_scaled=any(part.is_scaled for part in parts),
         are_imputed=any(part.are_imputed for part in parts),
     )
 
@@ -275,14 +286,14 @@ def _estimate(
 ) -> tuple[Estimate, list[Remark]]:
     method, views, split = METHODS[name], learnt.views, learnt.views.training.split
     design = split.cohort_design.as_read
-    results = [_correct(method, view, by_view[view]) for view in views.estimate]
+    results = [_apply(method, view, by_view[view]) for view in views.estimate]
     means = np.mean([result.means for result in results], axis=0)
     scores = [result.corrected for result in results if result.corrected]
     if not scores:
         return Estimate(design, means, [], []), []
     others: list[Corrected] = []
     if views.held_out:
-        crossed = [_correct(method, view, by_view[view]) for view in views.held_out]
+        crossed = [_apply(method, view, by_view[view]) for view in views.held_out]
         held_out = [_for_cohort(split, each.left_out(), scores[0]) for each in crossed]
         if split.design.has_unequal_weights:
             # A heavy row steers the models that predict it. Cross-fitting removes the bias that
@@ -327,7 +338,7 @@ def _for_cohort(split: Split, working: Corrected, whole: Corrected) -> Corrected
     )
 
 
-def _correct(method: Method, view: View, scores: Scores) -> Result:
+def _apply(method: Method, view: View, scores: Scores) -> Result:
     if view.eligible is None or method.approach == "naive":
         return method.correct(view.design.as_read, view.prob, scores)
     return correct_among_eligible(method.correct, view.design, view.prob, scores, view.eligible)

@@ -32,6 +32,10 @@ class Method:
     correct: Callable[[Design, Array, Scores], Result]
 
     @property
+    def is_plug_in(self) -> bool:
+        return self.correct is _plug_in
+
+    @property
     def has_phase_two_variance(self) -> bool:
         return self.correct not in (_naive, _plug_in)
 
@@ -285,3 +289,8 @@ METHODS = {
     "raking": Method("weighting", "weighting", _raking),
     "naive": Method("naive", None, _naive),
 }
+
+
+def parts_of(method: str) -> list[Method]:
+    names = ["onestep_imputation", "eem"] if method == "ensemble" else [method]
+    return [METHODS[name] for name in names]

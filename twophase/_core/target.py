@@ -132,6 +132,7 @@ class Predictions:
     bounded: dict[str, int] = field(default_factory=dict)
     propensity: Array | None = None  # of each arm, on the validated rows
     floor: tuple[float, ...] = ()  # of each arm's propensity
+    is_scaled: bool = False  # so that each arm's weights sum to the cohort
     are_imputed: bool = False  # whether g and m were fitted on imputed covariates
 
 
@@ -186,7 +187,7 @@ class Target:
         """Return those of χ given Z. None leaves them to be learnt from the residuals."""
         return None
 
-    def answers(self, view: View, nuisances: Any) -> list[YesNo]:
+    def binary_parts(self, view: View, nuisances: Any) -> list[YesNo]:
         """List each yes or no in χ whose rarer side an interval must allow for, seen or not."""
         return []
 

@@ -142,10 +142,10 @@ def _model_share(influence: Array) -> Array:
 
 @dataclass(frozen=True)
 class Estimate:
-    """``scores`` average to the ``means``, and ``held_out`` give the observed variance.
+    """``corrected`` is D, which averages to the ``means``. ``held_out`` gives its variance.
 
-    A plug-in has neither. With unequal survey weights, half of the ``scores`` are the full-sample
-    D, and the rest are ``crossed``, the cross-fitted one of each repeat. ``gradients`` are
+    A plug-in has neither. With unequal survey weights, half of ``corrected`` is the full-sample
+    D, and the rest is ``crossed``, the cross-fitted one of each repeat. ``gradients`` are
     combinations of the columns, and ``rows`` a subgroup.
 
     With an ``eligible_share``, the scores are of the totals, and the means are their ratios.
@@ -153,7 +153,7 @@ class Estimate:
 
     design: Design
     means: Array
-    scores: Sequence[Corrected | Mixture]
+    corrected: Sequence[Corrected | Mixture]
     held_out: Sequence[Corrected | Mixture]
     implied: ImpliedVariance | None = None
     is_wald: bool = True  # or else a risk gets Wilson's interval
@@ -162,6 +162,10 @@ class Estimate:
     crossed: Sequence[Corrected | Mixture] = ()
     answers: Answers | None = None
     eligible_share: float | None = None
+
+    @property
+    def has_interval(self) -> bool:
+        return bool(self.corrected)
 
     def with_totals(self, totals: Array) -> "Estimate":
         """The estimate whose scores average to these."""
@@ -221,7 +225,7 @@ class Estimate:
         added = self.implied.shared_noise(gradients, rows)
         if not self.crossed:
             return added
-        half = gradients @ (self._average(self.scores, rows) - self._average(self.crossed, rows))
+        half = gradients @ (self._average(self.corrected, rows) - self._average(self.crossed, rows))
         return added + np.outer(2 * half, 2 * half)
 
     def influence(self, gradients: Array, rows: Array | None = None) -> list[Array]:
@@ -232,13 +236,13 @@ class Estimate:
 
     def in_group(self, rows: Array) -> "Estimate":
         """The estimate with the means of a subgroup. Pass the same ``rows`` for its variance."""
-        scores = [each.in_group(self.design, rows) for each in self.scores]
+        scores = [each.in_group(self.design, rows) for each in self.corrected]
         held_out = [each.in_group(self.design, rows) for each in self.held_out]
         crossed = [each.in_group(self.design, rows) for each in self.crossed]
         implied = self.implied
         if implied is not None and isinstance(scores[0], Corrected) and scores[0].is_weighted_mean:
             implied = replace(implied, projection=scores[0].projection)
-        own = replace(self, scores=scores, held_out=held_out, implied=implied, crossed=crossed)
+        own = replace(self, corrected=scores, held_out=held_out, implied=implied, crossed=crossed)
         return own.with_totals(self._average(scores, rows))
 
     def _average(self, repeats: Sequence[Corrected | Mixture], rows: Array | None) -> Array:
@@ -266,7 +270,7 @@ def ensemble(first: Estimate, second: Estimate, contrasts: Array) -> tuple[Estim
     estimate = replace(
         first,
         means=mixed(first.means, second.means, weight),
-        scores=mix(first.scores, second.scores),
+        corrected=mix(first.corrected, second.corrected),
         held_out=mix(first.held_out, second.held_out),
         crossed=mix(first.crossed, second.crossed),
         implied=implied,

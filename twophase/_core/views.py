@@ -226,7 +226,7 @@ class Views:
     implied: View  # for the variance that the models imply
 
     @property
-    def honest(self) -> View:
+    def out_of_fold(self) -> View:
         """The rows of ``implied``, with held-out predictions if there are any."""
         return self.held_out[0] if self.held_out else self.implied
 

@@ -20,8 +20,9 @@ from twophase._input.cohort import Cohort
 from twophase._input.design import Design
 from twophase._input.frames import Columns
 from twophase._input.sample import Sample
+from twophase._targets.survival import Survival
 from twophase._threads import one_blas_thread
-from twophase._types import Array, Remark, Unused
+from twophase._types import Approach, Array, Remark, Unused
 
 TargetT = TypeVar("TargetT", bound=Target, covariant=True)
 _ON_RECORDS = {"projection", "outcome_imputation", "treatment_imputation", "sampling"}
@@ -42,6 +43,7 @@ class Analysis(Generic[TargetT]):
     predictions: Predictions  # of the columns, it has only the chances
     nuisances: Callable[[], dict[str, Array]]  # gives them all
     log: list[Fitted]
+    relaxed: set[tuple[str, Approach | None]]
     problems: list[Remark]
 
     @property
@@ -57,7 +59,7 @@ class Analysis(Generic[TargetT]):
         """The ensemble, or else the first method with an interval that corrects for error."""
         if "ensemble" in self.methods:
             return "ensemble"
-        return min(self.methods, key=lambda name: (name.startswith("plugin"), name == "naive"))
+        return min(self.methods, key=lambda name: (METHODS[name].is_plug_in, name == "naive"))
 
     @property
     def prob(self) -> Array:
@@ -162,6 +164,7 @@ def analyse(
         predictions=predictions,
         nuisances=nuisances,
         log=fitter.log,
+        relaxed=fitter.relaxed,
         problems=list(dict.fromkeys(evidence.problems + problems + dropped_learners(fitter.log))),
     )
 
@@ -227,29 +230,44 @@ def _nuisances(
 
 
 def shown_settings(analysis: Analysis[Target]) -> Mapping[str, Any]:
-    """Return the settings that concern this analysis, under the names that a call gives them."""
-    settings, used = analysis.settings, _used_libraries(analysis)
-    learners = {
-        kind: tuple(dict.fromkeys(k for m in analysis.log if m.library == kind for k in m.learners))
-        for kind in NUISANCES
-        if kind in used
-    }
-    names = ["cross_fit", "n_folds", "n_repeats", "interval", "refine_sampling"]
-    names += ["add_log_probability", "project_residual"]
+    """Return the settings that concern this analysis. An aid is on only if it was applied."""
+    settings, sample, target, log = (
+        analysis.settings,
+        analysis.sample,
+        analysis.target,
+        analysis.log,
+    )
+    libraries = [kind for kind in NUISANCES if kind in _used_libraries(analysis)]
     shown = {
-        "methods": tuple(analysis.methods),
-        "learners": learners,
-        "random_state": settings.seed,
+        name: getattr(settings, name) for name in ("cross_fit", "n_folds", "n_repeats", "interval")
     }
-    shown |= {name: getattr(settings, name) for name in names}
-    for name in ("record_scores", "relaxed"):
-        shown[name] = tuple(kind for kind in getattr(settings, name) if kind in used)
-    if arms := analysis.sample.arm_labels:
-        names = ["imputation_fit", "find_steps", "scale_propensity", "impute_covariates"]
-        names += ["borrow_hazards"] if analysis.sample.roles.time is not None else []
-        shown |= {name: getattr(settings, name) for name in names}
-        shown["eem_fit"] = "paper" if is_papers_eem(analysis.target, settings) else "validated"
-        shown["propensity_bound"] = dict(zip(arms, analysis.predictions.floor, strict=True))
+    shown |= {"methods": tuple(analysis.methods), "random_state": settings.seed}
+    shown["learners"] = {
+        kind: tuple(
+            dict.fromkeys(k for fitted in log if fitted.library == kind for k in fitted.learners)
+        )
+        for kind in libraries
+    }
+    with_scores = {fitted.library for fitted in log if fitted.has_record_scores}
+    shown["record_scores"] = tuple(kind for kind in libraries if kind in with_scores)
+    shown["relaxed"] = tuple(kind for kind in libraries if kind in dict(analysis.relaxed))
+    if not sample.is_complete:
+        shown["refine_sampling"] = settings.refine_sampling
+        shown["add_log_probability"] = settings.add_log_probability
+    if "projection" in libraries:
+        shown["project_residual"] = settings.project_residual
+    if not sample.arm_labels:
+        return shown
+    shown["find_steps"] = settings.find_steps
+    shown["imputation_fit"] = settings.imputation_fit
+    shown["eem_fit"] = "paper" if is_papers_eem(target, settings) else "validated"
+    shown["propensity_bound"] = dict(
+        zip(sample.arm_labels, analysis.predictions.floor, strict=True)
+    )
+    shown["scale_propensity"] = analysis.predictions.is_scaled
+    shown["impute_covariates"] = analysis.predictions.are_imputed
+    if isinstance(target, Survival):
+        shown["borrow_hazards"] = analysis.sampling is not None and target.borrows_ratios(settings)
     return shown
 
 
@@ -284,11 +302,15 @@ def _idle_options(analysis: Analysis[Target]) -> dict[str, str]:
     """Why each would have no effect."""
     sample, estimates, cross_fit = analysis.sample, analysis.estimates, analysis.settings.cross_fit
     fitted = {(each.library, each.label) for each in analysis.log}
-    with_variance = [estimates[method] for method in analysis.methods if estimates[method].scores]
-    is_corrected = any(estimates[k].scores for k in analysis.methods if k != "naive")
+    with_variance = [
+        estimates[method] for method in analysis.methods if estimates[method].has_interval
+    ]
+    is_corrected = any(estimates[k].has_interval for k in analysis.methods if k != "naive")
     has_risk = any(estimand.is_risk for estimand in all_estimands(analysis.target))
     reasons = {}
-    if sample.is_complete or not any(method.endswith("_imputation") for method in estimates):
+    if sample.is_complete or not any(
+        METHODS[k].approach == "imputation" for k in estimates if k in METHODS
+    ):
         reasons["imputation_fit"] = "no method takes the imputation approach"
     if ("projection", "eem") not in fitted:
         reasons["eem_fit"] = "EEM's projection is not fitted"

@@ -30,14 +30,14 @@ class Lookup(Generic[TargetT]):
     def level(self, level: float | None) -> float:
         return self.default_level if level is None else level
 
-    def method(self, method: str | None, with_scores: bool = False) -> tuple[str, Estimate]:
+    def method(self, method: str | None, with_interval: bool = False) -> tuple[str, Estimate]:
         method = self.analysis.lead_method if method is None else method
         check_method(method, self.target, "method")
         if method not in self.analysis.methods:
             reason = why_unavailable(self.target, method) or "add it to methods="
             raise ValueError(f"The method {method!r} was not fitted: {reason}.")
         estimate = self.analysis.estimates[method]
-        if with_scores and not estimate.scores:
+        if with_interval and not estimate.has_interval:
             raise ValueError(f"The plug-in {method!r} has no influence values. Use another method.")
         return method, estimate
 
@@ -81,7 +81,7 @@ class ArmLookup(Lookup[Arms]):
         self._curves: dict[tuple[str, tuple[float, ...]], Curves] = {}
 
     def joint_test(self, method: str | None) -> JointTest:
-        estimate, contrasts = self.method(method, with_scores=True)[1], self.target.contrasts
+        estimate, contrasts = self.method(method, with_interval=True)[1], self.target.contrasts
         covariance = estimate.covariance(contrasts, pooled=True)
         first = slice(len(self.target.labels) - 1)  # the first arm against each of the others
         gaps = contrasts[first] @ estimate.means
@@ -91,7 +91,7 @@ class ArmLookup(Lookup[Arms]):
         self, method: str | None, times: Any, band: bool, level: float | None
     ) -> pd.DataFrame:
         """Apply the same correction at many horizons, once for each method."""
-        times, method = read_times(self.analysis, times), self.method(method, with_scores=True)[0]
+        times, method = read_times(self.analysis, times), self.method(method, with_interval=True)[0]
         if (method, times) not in self._curves:
             with gathering_warnings() as relayed:
                 self._curves[method, times] = fit_curves(self.analysis, times, method)

@@ -209,7 +209,7 @@ def _few_events(analysis: Analysis) -> Remark | None:
 
 def _dominant_row(analysis: Analysis) -> Remark | None:
     lead = analysis.estimates[analysis.lead_method]
-    if not lead.scores or _has_exact_limits(analysis):
+    if not lead.has_interval or _has_exact_limits(analysis):
         return None
     share = np.min([terms**2 for terms in _standardised(lead, analysis)], axis=0).max(axis=0)
     if not share.max() > _DOMINANT_SHARE:
@@ -227,7 +227,7 @@ def _long_tail(analysis: Analysis) -> Remark | None:
     """In a comparison, the two sides' tails cancel."""
     lead, sample = analysis.estimates[analysis.lead_method], analysis.sample
     compares = any(estimand.has_null for estimand in all_estimands(analysis.target))
-    if compares or sample.arm_labels or sample.true.is_binary or not lead.scores:
+    if compares or sample.arm_labels or sample.true.is_binary or not lead.has_interval:
         return None
     terms = _standardised(lead, analysis)[0][0]
     if abs((terms**3).sum()) < _NOTABLE_SKEWNESS:
@@ -255,7 +255,7 @@ def _standardised(lead: Estimate, analysis: Analysis) -> list[Array]:
 
     A row that stands out only when it is held out has not moved the estimate.
     """
-    both = (lead, replace(lead, held_out=lead.scores))
+    both = (lead, replace(lead, held_out=lead.corrected))
     influences = [estimate.influence(analysis.target.contrasts)[0] for estimate in both]
     return [t / np.maximum(np.linalg.norm(t, axis=1, keepdims=True), 1e-150) for t in influences]
 

@@ -197,7 +197,7 @@ def _bands(score: Array, rows: Array, validated: Array) -> list[Array]:
 def _corrected_counts(group: Group, method: str) -> Array:
     """What each row adds to the cases, and to the others."""
     estimate = group.analysis.estimates[method]
-    design, corrected = estimate.design, estimate.scores[0]
+    design, corrected = estimate.design, estimate.corrected[0]
     # The outcome is the first column, and with eligibility E is the last.
     columns = [0] if estimate.eligible_share is None else [0, -1]
     guess = np.broadcast_to(corrected.projection[columns], (len(columns), len(design)))

@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from twophase._core.methods import parts_of
 from twophase._core.target import Estimand, all_estimands
 from twophase._display import Block, Caption, Report
 from twophase._helpers import as_list, capitalised, listed
@@ -77,9 +78,8 @@ class ArmWords(Words[ArmLookup]):
                 "The propensity and outcome models were fitted on all rows, with the covariates "
                 "that only the charts held imputed."
             )
-        scaled = (
-            "scaled so that each arm's weights sum to the cohort, and " * settings.scale_propensity
-        )
+        is_scaled = predictions.is_scaled and parts_of(method)[-1].approach == "weighting"
+        scaled = "scaled so that each arm's weights sum to the cohort, and " if is_scaled else ""
         floor = floor_in_words(predictions.floor, self.arms)
         yield f"Propensity scores were {scaled}bounded below at {floor}."
 
@@ -100,7 +100,7 @@ class ArmWords(Words[ArmLookup]):
         for estimand, effects in zip(estimands, rows, strict=True):
             heading = ", ".join(filter(None, [self._heading(estimand), self.detail(estimand)]))
             blocks += [Caption(heading), effect_table(effects, places)]
-        if len(self.arms) > 2 and self.analysis.estimates[lead].scores:
+        if len(self.arms) > 2 and self.analysis.estimates[lead].has_interval:
             blocks.append(f"Test that all arms are alike: {lookup.joint_test(None)}.")
         blocks.append(describe_analysis(self))
         blocks += self._other_estimands(estimands[0], places)
@@ -251,7 +251,7 @@ class SurvivalWords(ArmWords):
 
     def figures(self) -> Figures:
         figures = super().figures()
-        if self.lookup.method(None)[1].scores:
+        if self.lookup.method(None)[1].has_interval:
             draw = partial(self.curves, None, False, None)
             figures["Answer"]["Risk over time, in each arm."] = draw
         return figures

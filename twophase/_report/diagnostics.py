@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from twophase._core.fitter import learner_table
 from twophase._display import Block, Report
 from twophase._inference.analysis import Analysis
 from twophase._input.design import effective_size
@@ -96,7 +95,7 @@ def diagnose(words: Words, problems: Sequence[str]) -> Diagnostics:
     weights = {"validated": weight} | {arm: combined[rows] for arm, rows in in_arm.items()}
     shown = shown_propensity(arms, propensity)
     quantiles = {"min": 0, "5%": 0.05, "median": 0.5, "95%": 0.95, "max": 1}
-    learners, influential = learner_table(words.analysis.log), _influential(words.analysis)
+    learners, influential = _learner_weights(words.analysis), _influential(words.analysis)
     positions = influential.index.to_numpy(dtype=int)
     return Diagnostics(
         agreement=agreement_table(words.analysis),
@@ -113,7 +112,7 @@ def diagnose(words: Words, problems: Sequence[str]) -> Diagnostics:
         bounded=pd.Series(words.analysis.predictions.bounded, dtype=int),
         balance=balance_table(words),
         influential=influential.set_axis(words.analysis.cohort.domain.whole.index[positions]),
-        learner_weights=learners.pivot_table("weight", "model", "learner", sort=False),
+        learner_weights=learners,
         ensemble_weight=words.analysis.ensemble_weight,
         precision_gain=_precision_gain(words.analysis),
         warnings=list(problems),
@@ -167,6 +166,19 @@ def balance_table(words: Words) -> pd.DataFrame:
         table = largest / np.where(varies, np.sqrt(variance), np.nan)
     frame = pd.DataFrame(table.T, pd.Index(names, name="covariate"), ["before", "after"])
     return frame[~np.array(is_rare, dtype=bool)]
+
+
+def _learner_weights(analysis: Analysis) -> pd.DataFrame:
+    rows = [
+        (title, learner, weight)
+        for fitted in analysis.log
+        for title, weights in zip(fitted.titles, fitted.weights.tolist(), strict=True)
+        for learner, weight in zip(fitted.learners, weights, strict=True)
+    ]
+    table = pd.DataFrame(
+        sorted(rows, key=lambda row: row[0]), columns=["model", "learner", "weight"]
+    )
+    return table.pivot_table("weight", "model", "learner", sort=False)
 
 
 def _influential(analysis: Analysis) -> pd.DataFrame:

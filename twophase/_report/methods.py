@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from twophase._core.fitter import Fitted
 from twophase._core.learning import is_papers_eem
-from twophase._core.methods import METHODS
+from twophase._core.methods import METHODS, parts_of
 from twophase._core.target import all_estimands
 from twophase._helpers import listed
 from twophase._inference.analysis import Analysis
@@ -13,6 +13,7 @@ from twophase._report.flow import count_flow
 from twophase._report.review import ReviewRecord, describe_review
 from twophase._report.text import describe_sampling
 from twophase._report.words import HIDDEN, Cite, Words
+from twophase._types import Approach
 from twophase._version import __version__
 
 _REFERENCES = {
@@ -80,7 +81,6 @@ _REFERENCES = {
 }
 
 _PAPER = "Barnatchez et al. 2025"
-_ON_RECORDS = ("outcome_imputation", "treatment_imputation", "projection")
 _EEM = "the one-step weighting estimator with empirical efficiency maximisation"
 # Each in words, with its sources.
 _METHODS = {
@@ -173,12 +173,8 @@ def _data(words: Words) -> Iterable[str]:
 
 
 def _estimator(words: Words, method: str, cite: Cite) -> Iterable[str]:
-    if words.sample.is_complete and method not in (
-        "tmle",
-        "naive",
-        "plugin_imputation",
-        "plugin_weighting",
-    ):
+    is_corrected = method != "tmle" and parts_of(method)[0].has_phase_two_variance
+    if words.sample.is_complete and is_corrected:  # they are then all the same
         if words.sample.arm_labels:
             source = cite("Robins, Rotnitzky and Zhao 1994")
             yield f"The estimator was augmented inverse probability weighting ({source})."
@@ -193,7 +189,7 @@ def _estimator(words: Words, method: str, cite: Cite) -> Iterable[str]:
 
 def _departures(analysis: Analysis, method: str) -> Iterable[str]:
     """Say where this estimator is not the one in the paper."""
-    settings, parts = analysis.settings, _parts(method)
+    settings, parts = analysis.settings, parts_of(method)
     if method == "ensemble":
         yield "One weight served all arms, and was chosen for their contrasts."
     if method == "tmle":
@@ -202,12 +198,12 @@ def _departures(analysis: Analysis, method: str) -> Iterable[str]:
             yield "The probabilities of selection moved only if that left the equation unsolved."
     if analysis.sample.is_complete or method == "raking":
         return
-    if "onestep_imputation" in parts and settings.imputation_fit == "weighted":
+    if METHODS["onestep_imputation"] in parts and settings.imputation_fit == "weighted":
         yield (
             "The imputed outcome was regressed on the covariates with the imputed probability of "
             "treatment as a weight, and not as a ratio of two regressions."
         )
-    kinds = {METHODS[part].projection for part in parts} - {None}
+    kinds = {part.projection for part in parts} - {None}
     if analysis.target.has_final_guess and kinds:
         yield "The projection on the records was computed from the imputation model."
     elif kinds and not ("eem" in kinds and is_papers_eem(analysis.target, settings)):
@@ -217,17 +213,15 @@ def _departures(analysis: Analysis, method: str) -> Iterable[str]:
             yield "The projection on the records began from what the imputation models predict."
 
 
-def _parts(method: str) -> list[str]:
-    return ["onestep_imputation", "eem"] if method == "ensemble" else [method]
+def _serves(approach: Approach | None, method: str) -> bool:
+    """Whether a model of this approach has a part in the method. None serves all that correct."""
+    if approach is None:
+        return method != "naive"
+    return approach in [part.approach for part in parts_of(method)]
 
 
 def _models_of(analysis: Analysis, method: str) -> list[Fitted]:
-    """Leave out the kinds of model that only other methods read."""
-    parts = [METHODS[part] for part in _parts(method)]
-    idle = {"sampling", "eligibility"} if method == "naive" else set()
-    if not any(part.projection or part.approach == "imputation" for part in parts):
-        idle |= {*_ON_RECORDS}
-    return [fitted for fitted in analysis.log if fitted.library not in idle]
+    return [fitted for fitted in analysis.log if _serves(fitted.approach, method)]
 
 
 def _learners(words: Words, method: str, cite: Cite) -> Iterable[str]:
@@ -247,7 +241,7 @@ def _learners(words: Words, method: str, cite: Cite) -> Iterable[str]:
     else:
         yield f"{start}."
         yield from (f"The {listed(kinds)} models drew on {k}." for k, kinds in served.items())
-    if relaxed := sorted({m.library for m in models} & {*words.analysis.settings.relaxed}):
+    if relaxed := sorted({k for k, own in words.analysis.relaxed if _serves(own, method)}):
         kinds = listed(kind.replace("_", " ") for kind in relaxed)
         yield f"The {kinds} models were then recalibrated, to undo their shrinkage."
 
@@ -261,7 +255,7 @@ def _learner_in_words(name: str) -> str:
 def _interval(words: Words, method: str, cite: Cite) -> Iterable[str]:
     analysis, settings, design = words.analysis, words.analysis.settings, words.analysis.design
     estimate, has_models = analysis.estimates[method], bool(_models_of(analysis, method))
-    if not estimate.scores:
+    if not estimate.has_interval:
         return
     folds = f"{settings.n_folds} folds"
     if settings.n_repeats > 1:

@@ -151,7 +151,7 @@ class Fit(Results[ArmWords]):
             On the index of the data. It is zero outside the domain.
         """
         wanted = self._lookup.estimand(estimand, arm)
-        estimate = self._lookup.method(method, with_scores=True)[1]
+        estimate = self._lookup.method(method, with_interval=True)[1]
         terms = estimate.influence(wanted.linearise(estimate.means)[1][None])[0][0]
         domain = self._analysis.cohort.domain
         every = domain.expand(terms, 0.0)
@@ -194,7 +194,7 @@ class Fit(Results[ArmWords]):
         -------
         Subgroups
         """
-        name, words = self._lookup.method(method, with_scores=True)[0], self._labelled(labels)
+        name, words = self._lookup.method(method, with_interval=True)[0], self._labelled(labels)
         estimands, level = self._lookup.estimands(estimand, arm), self._lookup.level(level)
         with gathering_warnings() as relayed:
             result, problems = compare_subgroups(words, column, estimands, name, level)
@@ -279,7 +279,7 @@ class Fit(Results[ArmWords]):
             if name not in own and given[name] is not None:
                 raise TypeError(f"{name}= is not for {kind!r}, which takes {own}.")
         words, wanted = self._labelled(labels), self._lookup.estimand(estimand, arm)
-        name = self._lookup.method(method, with_scores=True)[0]
+        name = self._lookup.method(method, with_interval=True)[0]
         question = Question(self._analysis, wanted, name, self._lookup.level(level))
         with gathering_warnings() as relayed:
             result = analyse(words, question, *(given[name] for name in own))

@@ -15,7 +15,7 @@ from twophase._helpers import check_choice
 from twophase._input.sample import Sample
 from twophase._input.screens import Screen
 from twophase._targets.agreement import BLOCK, MEASURES, measure_of, two_by_two
-from twophase._targets.means import group_codes, outcome_record, score_guides, with_groups
+from twophase._targets.means import group_codes, outcome_record, score_features, with_groups
 from twophase._types import AccuracyMethod, Approach, Array, Remark
 
 _PLANNED = ["sensitivity", "ppv"]
@@ -58,7 +58,7 @@ class Accuracy(Target):
         true, rows = fitter.sample.true.outcome, fitter.sample.validated
         request = Regression("outcome_imputation", "", true, "binomial", "Z", rows)
         if scored := [k for k, s in enumerate(self.screens) if s.is_probability and s.is_score]:
-            request = replace(request, guides=partial(score_guides, scored))
+            request = replace(request, extra_features=partial(score_features, scored))
         risk = fit_risk(fitter, request)
         own = [matched(fitter, risk, partial(cells, k)) for k in range(len(self.screens))]
         return {"weighting": Nuisances(place_scores, risk, own)}
@@ -80,7 +80,7 @@ class Accuracy(Target):
         mean = columns_at(nuisances.matched, view.sample, nuisances.placed)
         return Moments(mean, (spread * slopes(view.sample, nuisances.placed))[None])
 
-    def answers(self, view: View, nuisances: Nuisances[Array]) -> list[YesNo]:
+    def binary_parts(self, view: View, nuisances: Nuisances[Array]) -> list[YesNo]:
         """In the cells that the flags and the likelier answer make together."""
         if nuisances.risk is None or self.sample.outcome_always_seen:
             return []

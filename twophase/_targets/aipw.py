@@ -47,16 +47,14 @@ def on_covariates(
     fitter: Fitter, approach: Approach, library: str, response: Array, family: StackFamily
 ) -> Regression:
     """A regression on X, on the rows and with the weights that the approach gives it."""
-    sample = fitter.sample
+    sample, eligible = fitter.sample, fitter.view.eligible
+    request = Regression(library, approach, response, family, "X", None, approach=approach)
     if approach == "weighting":
-        weight = 1 / fitter.view.prob[..., None, :]
-        return Regression(library, approach, response, family, "X", sample.validated, weight=weight)
+        return replace(request, rows=sample.validated, weight=1 / fitter.view.prob[..., None, :])
     if approach == "imputation":
-        eligible = fitter.view.eligible
-        chance = None if eligible is None else eligible[..., None, :]
-        return Regression(library, approach, response, family, "X", None, weight=chance)
+        return request if eligible is None else replace(request, weight=eligible[..., None, :])
     is_seen = sample.variables(recorded=True).is_seen
-    return Regression(library, approach, response, family, "X*", None if is_seen.all() else is_seen)
+    return replace(request, given="X*", rows=None if is_seen.all() else is_seen)
 
 
 def fit_arm_imputation(fitter: Fitter) -> Model:
@@ -163,7 +161,7 @@ class Response:
     family: StackFamily
     label: str = ""
     is_always_seen: bool = False
-    guides: Model | None = None  # features beyond Z that help to impute it
+    extra_features: Model | None = None  # features beyond Z that help to impute it
 
 
 @dataclass(frozen=True)
@@ -188,7 +186,7 @@ def fit_outcome_imputation(fitter: Fitter, response: Response) -> Model:
         response.family,
         "Z",
         sample.validated,
-        guides=response.guides,
+        extra_features=response.extra_features,
     )
     if sample.treatment_always_seen:  # Z holds A, and only a row's own arm is ever used
         return _relaxed_by_arm(fitter, request, _for_every_arm(fitter.regress(request)))
@@ -238,7 +236,7 @@ def fit_outcome_spread(
     fitter: Fitter, response: Response, imputed: Model, imputed_arms: Model
 ) -> Array:
     """The SD of Y given A and Z, learnt from how far the held-out imputations miss."""
-    held_out = fitter.views.honest
+    held_out = fitter.views.out_of_fold
     outcome, known = held_out.predict(response.values)[0], held_out.known
     predicted = (held_out.sample.true.arms * held_out.predict(imputed)).sum(axis=0)
     if response.family != "binomial":
@@ -282,7 +280,7 @@ def _on_covariates(
 
 def _relaxed_by_arm(fitter: Fitter, request: Regression, model: Model) -> Model:
     """The default learners shrink an effect's variation most, so a small arm follows the rest."""
-    if request.library not in fitter.settings.relaxed:
+    if not fitter.relaxes(request):
         return model
     weight = fitter.sample.true.arms * fitter.sample.validated
     weight = weight if request.weight is None else weight * request.weight

@@ -141,7 +141,7 @@ class Arms(Target):
             return None
         return arm_moments(nuisances, self.has_totals)
 
-    def answers(self, view: View, nuisances: ArmNuisances[Array]) -> list[YesNo]:
+    def binary_parts(self, view: View, nuisances: ArmNuisances[Array]) -> list[YesNo]:
         if not self.has_yes_no_outcome or self.sample.outcome_always_seen:
             return []
         return arm_answers(view, nuisances, self.has_totals)
@@ -163,6 +163,7 @@ class Arms(Target):
             bounded={f"propensity_{approach}": int(at_bound.any(axis=0).sum())},
             propensity=None if approach == "naive" else treatment.propensity[:, view.design.known],
             floor=tuple(treatment.floor[:, 0].tolist()),
+            is_scaled=treatment.scale is not None,
             are_imputed=nuisances.guess is not None,
         )
 

@@ -208,7 +208,7 @@ def fit_hazards(
             label=f"{kind}, {approach}",
             varied=np.zeros((1, len(rows))),
             cases=_interval_codes(cuts),
-            guides=lambda view: free_arms(view.sample.variables(is_recorded).arms),
+            extra_features=lambda view: free_arms(view.sample.variables(is_recorded).arms),
             offset=lambda view: np.broadcast_to(0.0, len(view.sample)),
             periods=_periods(seen, rows, leaves, cuts, guesses[kind]),
         )

@@ -202,7 +202,7 @@ def _mix(
     """
     if fitter.settings.cross_fit == "none":  # its own rows would always favour the weighted fit
         return imputed
-    view = fitter.views.honest
+    view = fitter.views.out_of_fold
     known, start = view.known, view.predict(imputed)
     weight = (counts * view.design.mass / view.prob)[..., known]
     gap, miss = (view.predict(weighted) - start)[:, known], (response - start)[:, known]

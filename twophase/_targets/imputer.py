@@ -34,7 +34,7 @@ class Imputer:
     continuous: list[Any]
     read: Callable[[Sample], Values]  # every variable's true values
     outcome: Any
-    guides: Model | None = None  # features beyond Z
+    extra_features: Model | None = None  # features beyond Z
 
     @property
     def cells(self) -> list[tuple[Any, ...]]:
@@ -67,7 +67,7 @@ class Imputer:
                     names,
                     varied=earlier,
                     cases=cases,
-                    guides=self.guides,
+                    extra_features=self.extra_features,
                 )
             )
             if name in self.discrete:

@@ -25,7 +25,7 @@ def outcome_record(sample: Sample, position: int | None = None) -> Array:
     return np.array(records) if position is None else records[position]
 
 
-def score_guides(positions: list[int], view: View) -> Array:
+def score_features(positions: list[int], view: View) -> Array:
     """The log odds of these probabilities, which are all that a calibrated one needs."""
     scores = np.array([outcome_record(view.sample, k) for k in positions])
     return np.nan_to_num(logit(scores.clip(_EDGE, 1 - _EDGE)))
@@ -77,7 +77,7 @@ class Average(Target):
             return None
         return Moments(risk, np.sqrt(risk * (1 - risk))[None])
 
-    def answers(self, view: View, nuisances: Nuisances[Array]) -> list[YesNo]:
+    def binary_parts(self, view: View, nuisances: Nuisances[Array]) -> list[YesNo]:
         if nuisances.imputed is None or not self.is_share or self.sample.outcome_always_seen:
             return []
         is_yes, risk = (v[0, view.design.known] for v in (nuisances.outcome, nuisances.imputed))
@@ -116,7 +116,7 @@ class Shares(Target):
         assert chance is not None
         return Moments(chance, np.sqrt(chance * (1 - chance))[None])
 
-    def answers(self, view: View, nuisances: Nuisances[Array]) -> list[YesNo]:
+    def binary_parts(self, view: View, nuisances: Nuisances[Array]) -> list[YesNo]:
         """Each class against the rest."""
         if nuisances.imputed is None or self.sample.outcome_always_seen:
             return []
@@ -141,10 +141,18 @@ class Shares(Target):
         """Each class on Z, and on the log odds of its own probability."""
         true, models = fitter.view.predict(_true), []
         for k, name in enumerate(self.columns):
-            guides = partial(score_guides, [k]) if self.sample.roles.other_proxies else None
+            extra_features = (
+                partial(score_features, [k]) if self.sample.roles.other_proxies else None
+            )
             rows = fitter.sample.validated
             request = Regression(
-                "outcome_imputation", name, true[k], "binomial", "Z", rows, guides=guides
+                "outcome_imputation",
+                name,
+                true[k],
+                "binomial",
+                "Z",
+                rows,
+                extra_features=extra_features,
             )
             models.append(fit_risk(fitter, request))
         return lambda view: as_shares(np.concatenate(view.predict_all(models), axis=-2), None)

@@ -235,15 +235,21 @@ class Quantiles(Target):
         models: dict[bytes, Model] = {}
         for k, name in enumerate(self.columns):
             if (key := below[k, rows].tobytes()) not in models:  # tied values repeat a point
-                guides = partial(self._guides, ranks, k) if ranks else None
+                extra_features = partial(self._extra_features, ranks, k) if ranks else None
                 request = Regression(
-                    "outcome_imputation", name, below[k], "binomial", "Z", rows, guides=guides
+                    "outcome_imputation",
+                    name,
+                    below[k],
+                    "binomial",
+                    "Z",
+                    rows,
+                    extra_features=extra_features,
                 )
                 models[key] = fit_risk(fitter, request)
         ordered = [models[column[rows].tobytes()] for column in below]
         return lambda view: np.concatenate([model(view) for model in ordered], axis=-2)
 
-    def _guides(self, ranks: Model, position: int, view: View) -> Array:
+    def _extra_features(self, ranks: Model, position: int, view: View) -> Array:
         is_below = outcome_record(view.sample, 0) <= _points(self._true, view, position)
         return np.array([view.predict(ranks), is_below])
 

@@ -96,7 +96,7 @@ class SmallStrata(Coefficients):
         if "naive" in needs.approaches:
             fitted["naive"] = self._fit_naive(fitter)
         if "weighting" in needs.approaches:
-            imputations = replace(self.imputer, guides=self._surprise()).fit(fitter)
+            imputations = replace(self.imputer, extra_features=self._surprise()).fit(fitter)
             solve = partial(self._solve, imputations)
 
             def solved(view: View) -> _Solution:

@@ -55,9 +55,13 @@ class Survival(Arms):
         responses = []
         for k, (until, is_time) in enumerate(self.outcomes if true else []):
             assert true is not None
-            guides = partial(_first_set, naive[k].values) if naive else partial(_reached, until)
+            extra_features = (
+                partial(_first_set, naive[k].values) if naive else partial(_reached, until)
+            )
             response = _response(true, until, is_time)
-            responses.append(replace(response, is_always_seen=sample.is_complete, guides=guides))
+            responses.append(
+                replace(response, is_always_seen=sample.is_complete, extra_features=extra_features)
+            )
         return {
             approach: SurvivalNuisances(own.treatment, own.outcomes, follow_up=true)
             for approach, own in fit_arms(fitter, needs, responses, naive).items()

@@ -69,7 +69,7 @@ def read_goals(
         everyone = Group(None, analysis, target)
         quantities = [Quantity([(everyone, e)]) for k in names for e in target.estimands(k)]
     lead = analysis.estimates[analysis.lead_method]
-    is_efficient = lead.scores and analysis.lead_method not in ("naive", "ipw")
+    is_efficient = lead.has_interval and analysis.lead_method not in ("naive", "ipw")
     if not is_efficient or len(lead.means) < len(target.columns):
         analysis = analysis.of_other(
             target, ["eem" if "eem" in target.methods else target.methods[0]]

@@ -114,7 +114,7 @@ def test_tmle_solves_its_score_equation(name, hide_covariate, request, analyse):
         data[last] = data[last].where(data[dataset.roles["outcome"]].notna())
     fit = analyse(dataset, data, methods="tmle", learners={"outcome": [Mean()], "default": [GLM()]})
     targeted = fit._analysis.estimates["tmle"]
-    scores = targeted.scores[0].values(targeted.design)
+    scores = targeted.corrected[0].values(targeted.design)
     se = scores.std(axis=1) / np.sqrt(len(data))
     assert (np.abs(scores.mean(axis=1) - targeted.means) < 0.002 * se).all()
     assert not fit.warnings
