@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from test_docs import ROOT, python_in
+from test_docs import ROOT, examples_in
 
 from twophase.datasets import Dataset
 from twophase.design import next_wave
@@ -20,7 +20,7 @@ ROLES = {"outcome": "y", "proxy": "y_star", "sampling_prob": "kappa"}
 @pytest.fixture(scope="module")
 def spread():
     names = {}
-    exec(python_in(ROOT / "docs" / "contributing.md")[0], names)
+    exec(examples_in(ROOT / "docs" / "contributing.md")[0][0], names)
     return names["spread"]
 
 

@@ -17,7 +17,7 @@ from tqdm import tqdm
 
 from twophase._types import Array, TwoPhaseWarning
 
-_COPIES, _PER_ARM = 4, 50  # numbers held for each row: by column, and by arm
+_COPIES, _PER_ARM = 4, 25  # numbers held for each row: by column, and by arm
 # Unlike the warnings module's filters, this belongs to one thread.
 _is_quiet = ContextVar("is_quiet", default=False)
 _DELAY = 3.0  # seconds; quick work shows no bar
