@@ -93,6 +93,6 @@ def test_threads_subgroups_and_waves_on_a_subsample(study, monkeypatch):
 
 
 def test_too_much_for_memory_is_refused(study, monkeypatch):
-    monkeypatch.setattr("twophase._helpers._memory", lambda: 8e6)
+    monkeypatch.setattr("twophase._helpers._memory", lambda: 5e6)
     with pytest.raises(ValueError, match="9,000 rows .* GB of memory"):
         twophase.estimate(study.data, **study.roles)
