@@ -17,6 +17,7 @@ from tqdm import tqdm
 
 from twophase._types import Array, TwoPhaseWarning
 
+MIN_CLUSTERS = 5  # an analysis refuses fewer
 _COPIES, _PER_ARM = 4, 25  # numbers held for each row: by column, and by arm
 # Unlike the warnings module's filters, this belongs to one thread.
 _is_quiet = ContextVar("is_quiet", default=False)

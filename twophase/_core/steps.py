@@ -258,7 +258,7 @@ def _regress(design: Array, groups: list[Array]) -> Iterator[_Fit]:
 
 def with_sharp_terms(sample: Sample, design: Design, settings: Settings) -> Sample:
     """The sample, with the terms in X and Z and a note on them."""
-    seen = [j for j in range(len(sample.covariate_names)) if j not in sample.unseen_covariates]
+    seen = sample.seen_covariates
     if not seen or not settings.find_steps:
         return sample
     rows = _scanned_rows(design, settings.seed)

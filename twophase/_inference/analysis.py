@@ -12,7 +12,7 @@ from twophase._core.fitter import Fitted, dropped_learners, make_fitter
 from twophase._core.learning import Learnt, correct_all, is_papers_eem, learn, predictions_of
 from twophase._core.methods import METHODS
 from twophase._core.settings import NUISANCES, Options, Settings
-from twophase._core.target import Predictions, Target, all_estimands
+from twophase._core.target import Evidence, Predictions, Target, all_estimands
 from twophase._core.variance import Estimate, ensemble
 from twophase._core.views import View
 from twophase._helpers import as_list, check_choice, progress_bar
@@ -42,6 +42,7 @@ class Analysis(Generic[TargetT]):
     sampling: Sampling[Array] | None  # None if no method corrects
     predictions: Predictions  # of the columns, it has only the chances
     nuisances: Callable[[], dict[str, Array]]  # gives them all
+    evidence: Evidence
     log: list[Fitted]
     relaxed: set[tuple[str, Approach | None]]
     problems: list[Remark]
@@ -163,6 +164,7 @@ def analyse(
         sampling=sampling,
         predictions=predictions,
         nuisances=nuisances,
+        evidence=evidence,
         log=fitter.log,
         relaxed=fitter.relaxed,
         problems=list(dict.fromkeys(evidence.problems + problems + dropped_learners(fitter.log))),
@@ -237,7 +239,7 @@ def shown_settings(analysis: Analysis[Target]) -> Mapping[str, Any]:
         analysis.target,
         analysis.log,
     )
-    libraries = [kind for kind in NUISANCES if kind in _used_libraries(analysis)]
+    libraries = sorted(_used_libraries(analysis), key=NUISANCES.index)
     shown = {
         name: getattr(settings, name) for name in ("cross_fit", "n_folds", "n_repeats", "interval")
     }
@@ -250,7 +252,8 @@ def shown_settings(analysis: Analysis[Target]) -> Mapping[str, Any]:
     }
     with_scores = {fitted.library for fitted in log if fitted.has_record_scores}
     shown["record_scores"] = tuple(kind for kind in libraries if kind in with_scores)
-    shown["relaxed"] = tuple(kind for kind in libraries if kind in dict(analysis.relaxed))
+    relaxed = {library for library, _ in analysis.relaxed}
+    shown["relaxed"] = tuple(kind for kind in libraries if kind in relaxed)
     if not sample.is_complete:
         shown["refine_sampling"] = settings.refine_sampling
         shown["add_log_probability"] = settings.add_log_probability
@@ -326,7 +329,7 @@ def _idle_options(analysis: Analysis[Target]) -> dict[str, str]:
         reasons["n_repeats"] = "nothing is cross-fitted"
     if not (is_corrected and not sample.is_complete) and not (has_risk and with_variance):
         reasons["interval"] = "no variance here has a phase-two part"
-    if len(sample.unseen_covariates) == len(sample.covariate_names):
+    if not sample.seen_covariates:
         reasons["find_steps"] = "no numeric covariate is seen on every row"
     if ("sampling", "") not in fitted:
         reasons["refine_sampling"] = (

@@ -10,6 +10,7 @@ import pandas as pd
 
 from twophase._core.target import Estimand, Target
 from twophase._core.variance import Estimate, observed_covariance, with_diagonal
+from twophase._helpers import MIN_CLUSTERS
 from twophase._inference.analysis import Analysis
 from twophase._inference.effects import (
     Effect,
@@ -22,7 +23,7 @@ from twophase._inference.effects import (
 from twophase._input.codes import blank_missing_codes, check_spellings
 from twophase._input.cohort import MOST_GROUPS
 from twophase._input.sample import Sample
-from twophase._input.sampling import MIN_CLUSTERS, count_clusters, few_clusters
+from twophase._input.sampling import count_clusters, few_clusters
 from twophase._input.validated import is_in_charts_alone
 from twophase._input.values import Variable
 from twophase._targets.survival import Survival

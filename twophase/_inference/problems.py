@@ -154,7 +154,7 @@ def thin_evidence(analysis: Analysis) -> list[Remark]:
         checks = [_dominant_row]
     elif analysis.sample.is_complete:
         checks = [_uneven_weights, _dominant_row]
-    if analysis.target.evidence().is_bounded:
+    if analysis.evidence.is_bounded:
         checks = [check for check in checks if check not in (_dominant_row, _long_tail)]
     return next(([problem] for check in checks if (problem := check(analysis))), [])
 
@@ -196,7 +196,7 @@ def _few_events(analysis: Analysis) -> Remark | None:
         if not any(estimand.has_null for estimand in all_estimands(target)):
             return None
         least = _LEAST_EVENTS_WITH_EXACT_LIMITS
-    for kind, count in target.evidence().events.items():
+    for kind, count in analysis.evidence.events.items():
         if 0 < count < least:  # none at all has its own warning
             return Remark(
                 f"Too few charts: {kind} number only {count} among the validated rows, and an "

@@ -174,6 +174,10 @@ class Sample(Rows):
         return not any(name in self.phase_two for name in self.roles.covariates)
 
     @property
+    def seen_covariates(self) -> list[int]:
+        return [j for j in range(len(self.covariate_names)) if j not in self.unseen_covariates]
+
+    @property
     def record_columns(self) -> list[int]:
         return [j for j, name in enumerate(self.phase_one_names) if name in self.record_names]
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import bdtr, chdtrc
 
+from twophase._helpers import MIN_CLUSTERS
 from twophase._input.cohort import HINT, Cohort
 from twophase._input.design import Design
 from twophase._input.frames import Columns, is_column
@@ -18,7 +19,6 @@ from twophase._input.values import Variable
 from twophase._threads import in_threads
 from twophase._types import Array, Remark
 
-MIN_CLUSTERS = 5
 _FEW_CLUSTERS = 30
 _ROWS_PER_CELL = 5
 _MOST_LEVELS, _MOST_COLUMNS = 12, 12

@@ -69,7 +69,7 @@ def agreement_table(analysis: Analysis) -> pd.DataFrame:
 
 def _is_seen(analysis: Analysis, name: object) -> bool:
     """The others would claim that no event is missed."""
-    return not analysis.target.evidence().only_positives or name == "ppv"
+    return not analysis.evidence.only_positives or name == "ppv"
 
 
 def accuracy_for_print(table: pd.DataFrame) -> pd.DataFrame:

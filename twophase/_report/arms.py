@@ -69,9 +69,7 @@ class ArmWords(Words[ArmLookup]):
 
     def models(self, method: str, cite: Cite) -> Iterator[str]:
         settings, predictions = self.analysis.settings, self.analysis.predictions
-        if settings.find_steps and len(self.sample.unseen_covariates) < len(
-            self.sample.covariate_names
-        ):
+        if settings.find_steps and self.sample.seen_covariates:
             yield "The covariates were searched for thresholds and waves that smooth models miss."
         if predictions.are_imputed and method != "naive":
             yield (
@@ -355,8 +353,7 @@ def compare_subgroups(
     test = no_difference_test(members, estimands, method, estimated["se"].to_numpy())
 
     overall = [words.lookup.effect(estimand, method, level) for estimand in estimands]
-    voice = words.voice
-    titles = ["All", *(f"{voice.name(name)}: {voice.level(name, g.label)}" for g in groups)]
+    titles = ["All", *(words.voice.name_and_level(name, g.label) for g in groups)]
     if len(estimands) > 1:
         titles = [
             f"{title}, {words.detail(estimand)}" for title in titles for estimand in estimands

@@ -201,7 +201,7 @@ class _Cells:
             if not self.voice.is_small(((codes == k) & self.described).sum())
         ]
         for k in sorted(common) if variable.is_declared or variable.has_numbers else common:
-            yield f"{name}: {self.voice.level(variable.name, variable.labels[k])}", codes == k
+            yield self.voice.name_and_level(variable.name, variable.labels[k]), codes == k
         if len(variable.levels) > len(common):
             yield f"{name}: any other", ~np.isin(codes, common) & ~variable.gaps
 

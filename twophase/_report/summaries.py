@@ -85,12 +85,9 @@ class GroupWords(Words[GroupLookup]):
         return [self.lookup.everyone, *shown]
 
     def group_name(self, group: Group) -> str:
-        by, voice = self.lookup.by, self.voice
-        return (
-            "overall"
-            if group.label is None
-            else f"{voice.name(by)}: {voice.level(by, group.label)}"
-        )
+        if group.label is None:
+            return "overall"
+        return self.voice.name_and_level(self.lookup.by, group.label)
 
     def shows_a_small_count(self, method: str) -> bool:
         shown = self.shown_groups()
@@ -185,7 +182,8 @@ class MeanWords(GroupWords):
             for quantity in self.lookup.quantities(name, group=group.label):
                 estimand, words = quantity.sides[0][1], [self.group_name(group)]
                 if estimand.arm is not None:
-                    words = [*words[: len(self.lookup.groups)], self._label(estimand.arm)]
+                    label = self._label(estimand.arm)
+                    words = [*words, label] if self.lookup.groups else [label]
                 if not self.would_expose(group, estimand):
                     rows[", ".join(words)] = quantity
         return rows

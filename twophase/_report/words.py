@@ -53,6 +53,9 @@ class Voice:
     def level(self, column: Any, level: Any) -> str:
         return str(self.labels.get((column, level), level))
 
+    def name_and_level(self, column: Any, level: Any) -> str:
+        return f"{self.name(column)}: {self.level(column, level)}"
+
     def is_small(self, counts: Any) -> bool:
         """Whether any of them is too small to show. Zero describes nobody."""
         counts = np.asarray(counts)
@@ -108,8 +111,7 @@ class Words(Generic[LookupT]):
             variable, words[str(name)] = columns[name], voice.name(name)
             if has_indicators(variable) or name in (*roles.categories, roles.treatment):
                 for k, label in enumerate(variable.labels):
-                    level = voice.level(name, label)
-                    words[level_name(variable, k)] = f"{voice.name(name)}: {level}"
+                    words[level_name(variable, k)] = voice.name_and_level(name, label)
         return words
 
     # Estimands

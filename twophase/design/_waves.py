@@ -165,7 +165,7 @@ def next_wave(
     forecast: Forecast | str = Forecast(title, pool, models[0], design.as_read, present)
     if lacking := [goal.title for goal in goals if not goal.se > 0]:
         wait = (
-            "the charts tell more" if target.evidence().is_bounded else "some events are validated"
+            "the charts tell more" if efficient.evidence.is_bounded else "some events are validated"
         )
         forecast = f"until {wait}: {listed(lacking)} has no standard error yet"
         if len(lacking) < len(goals):

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from twophase._helpers import as_generator, as_list, proportional_prob, quietly, warn
+from twophase._helpers import MIN_CLUSTERS, as_generator, as_list, proportional_prob, quietly, warn
 from twophase._input.frames import Columns, aligned, as_frame, get_column
 from twophase._input.values import answer, describe_rows, fold
 from twophase._results.fit import Fit
@@ -35,7 +35,6 @@ _UNIT_COLUMN = "plasmode unit"
 _SOURCE_COLUMN = "plasmode source"
 _STRATUM_COLUMN = "plasmode stratum"
 _WEIGHT_COLUMN = "plasmode weight"
-_LEAST_UNITS = 5  # an analysis refuses fewer clusters
 _MANY_UNITS = 50  # with more, drawing them all again loses under 1% of the standard error
 
 
@@ -133,10 +132,10 @@ def plasmode(
         margins[record_key(name, arm)] = float(np.nan_to_num((effect.ci_high - effect.ci_low) / 2))
     cohort = _Cohort.of(frame, roles, bool(options.get("confirmed_only")))
     score = _read_rule(given, rule, shares, cohort.inside)
-    if resample and (n_drawn := cohort.units.draws.sum()) < _LEAST_UNITS:
+    if resample and (n_drawn := cohort.units.draws.sum()) < MIN_CLUSTERS:
         raise ValueError(
-            f"A replicate would have {n_drawn} sampling units, and {_LEAST_UNITS} are needed. Pass "
-            "resample=False to redraw only the validation sample."
+            f"A replicate would have {n_drawn} sampling units, and {MIN_CLUSTERS} are needed. "
+            "Pass resample=False to redraw only the validation sample."
         )
     if resample and as_list(roles.get("survey_strata")) and (cohort.units.draws == 1).any():
         parts = _parts_of_strata(full, cohort, analysis, estimands)
