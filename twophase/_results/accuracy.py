@@ -24,7 +24,7 @@ class AccuracyFit(Results[AccuracyWords]):
         The measures that these records and charts give.
     proxies, groups : list
         The records, and the levels of ``by``.
-    methods, n_rows, n_validated, n_ineligible, cross_fit, level, warnings
+    methods, n_rows, n_validated, n_ineligible, cross_fit, warnings
         As in `Fit`.
     """
 

@@ -33,8 +33,17 @@ class Results(Report, Generic[WordsT]):
         self.methods, self.estimands = list(analysis.methods), list(analysis.target.names)
         self.n_rows, self.n_validated = len(sample), int(sample.charts.sum())
         self.n_ineligible = sample.n_ineligible
-        self.level, self.cross_fit = words.lookup.default_level, analysis.settings.cross_fit
+        self.cross_fit = analysis.settings.cross_fit
         self.warnings = list(dict.fromkeys([*find_problems(analysis), *words.lookup.problems]))
+
+    @property
+    def level(self) -> float:
+        """The default confidence level."""
+        return self._words.lookup.default_level
+
+    @level.setter
+    def level(self, level: float) -> None:
+        self._words.lookup.default_level = level
 
     @property
     def n_lost(self) -> int:

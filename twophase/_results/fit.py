@@ -57,8 +57,6 @@ class Fit(Results[ArmWords]):
         The cross-fitting mode that was used.
     ensemble_weight : float
         The ensemble's weight on "onestep_imputation"; the rest is on "eem".
-    level : float
-        The default confidence level.
     warnings : list of str
         The problems that were warned of.
     """

@@ -27,7 +27,7 @@ class MeanFit(Results[MeanWords]):
         The levels of ``by``.
     categories : list
         The classes, if their shares were estimated.
-    methods, n_rows, n_validated, n_ineligible, cross_fit, level, warnings
+    methods, n_rows, n_validated, n_ineligible, cross_fit, warnings
         As in `Fit`.
     """
 

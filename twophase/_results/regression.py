@@ -37,7 +37,7 @@ class RegressionFit(Results[RegressionWords]):
     params, bse : Series
         The leading method's coefficients on the scale of the link, and their standard errors.
     formula, family : str
-    methods, n_rows, n_validated, n_ineligible, cross_fit, level, warnings
+    methods, n_rows, n_validated, n_ineligible, cross_fit, warnings
         As in `Fit`.
     """
 

@@ -253,3 +253,9 @@ def test_weighting_names_the_models_behind_its_variance(study):
     fit = twophase.mean(study.data, "event", proxy="event_ehr", sampling_prob="kappa")
     assert "super learner" in fit.methods_text(method="ipw")
     assert "super learner" not in fit.methods_text(method="naive")
+
+
+def test_a_fits_level_is_the_one_that_it_uses(complete):
+    fit = twophase.mean(complete, "y")
+    wanted, fit.level = fit.effect(level=0.8), 0.8
+    assert fit.effect() == wanted
