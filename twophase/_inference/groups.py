@@ -1,24 +1,20 @@
-"""The groups that the levels of a column make, and quantities within and between them."""
+"""The groups that the levels of a column make."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from twophase._core.target import Estimand, Target
-from twophase._core.variance import Estimate, observed_covariance, with_diagonal
+from twophase._core.variance import Estimate
 from twophase._helpers import MIN_CLUSTERS
 from twophase._inference.analysis import Analysis
 from twophase._inference.effects import (
     Effect,
-    JointTest,
     measure,
-    tail_that_reaches_zero,
     wald_effect,
-    wald_test,
 )
 from twophase._input.codes import blank_missing_codes, check_spellings
 from twophase._input.cohort import MOST_GROUPS
@@ -31,7 +27,6 @@ from twophase._types import Array, Remark
 
 _LEAST_VALIDATED, _FEW_VALIDATED = 2, 30
 _LEAST_TO_REFIT, _LEAST_OF_ARM_TO_REFIT = 10, 5
-_LEAST_LEVEL, _NEGLIGIBLE = 1e-9, 1e-15
 
 
 @dataclass(frozen=True)
@@ -61,34 +56,6 @@ class Group:
     def estimate(self, method: str) -> Estimate:
         estimate = self.analysis.estimates[method]
         return estimate if self.rows is None else estimate.in_group(self.rows)
-
-
-def _joint_covariance(parts: list[tuple[Group, Estimand]], method: str, se: Array) -> Array:
-    """Of estimands in several groups, which have these standard errors."""
-    influences = []
-    for group, estimand in parts:
-        estimate = group.estimate(method)
-        gradient = estimand.for_method(method).linearise(estimate.means)[1]
-        influences.append(estimate.influence(gradient[None], group.rows))
-    repeats = [np.vstack(repeat) for repeat in zip(*influences, strict=True)]
-    return with_diagonal(observed_covariance(estimate.design, repeats), se**2)
-
-
-def no_difference_test(
-    groups: list[Group], estimands: list[Estimand], method: str, se: Array
-) -> JointTest:
-    """Test that the estimands, which have these standard errors, are the same in every group."""
-    if len(groups) < 2:
-        return JointTest(np.nan, 0, np.nan)
-    design, means = groups[0].analysis.design, [group.estimate(method).means for group in groups]
-    values = [estimand.value_at(own) for own in means for estimand in estimands]
-    spread = _joint_covariance([(g, e) for g in groups for e in estimands], method, se)
-    contrast = np.kron(np.diff(np.eye(len(groups)), axis=0), np.eye(len(estimands)))
-    # Each level's variance rests on its own clusters, so the test has no more freedom than any.
-    freedom = min(design.degrees_of_freedom(group.rows) for group in groups) + len(contrast) - 1
-    return wald_test(
-        contrast @ values, contrast @ spread @ contrast.T, min(freedom, design.degrees_of_freedom())
-    )
 
 
 def check_levels(variable: Variable) -> None:
@@ -259,66 +226,3 @@ def _why_unknown(analysis: Analysis, rows: Array, is_refitted: bool) -> str:
     if design.cluster is not None and (count := count_clusters(design, rows)) < MIN_CLUSTERS:
         return f"only {count} clusters have validated rows in it, and {MIN_CLUSTERS} are needed"
     return analysis.target.why_unknown(rows) if isinstance(analysis.target, Survival) else ""
-
-
-@dataclass(frozen=True)
-class Quantity:
-    """With two ``sides``, it is the first less the second, or their ratio."""
-
-    sides: list[tuple[Group, Estimand]]
-    is_ratio: bool = False
-
-    @property
-    def is_on_log_scale(self) -> bool:
-        return self.is_ratio or self.sides[0][1].is_ratio
-
-    def effect(self, method: str, level: float) -> Effect:
-        effects = self._each(method, level)
-        (group, first), *others = self.sides
-        if not others:
-            versus = first.parts[1].arm if first.parts else None
-            return replace(effects[0], group=group.label, versus=versus)
-        return replace(self._compared(effects), group=group.label, versus=others[0][0].label)
-
-    def _compared(self, effects: list[Effect]) -> Effect:
-        first, method, level = self.sides[0][1], effects[0].method, effects[0].level
-        name = "ratio" if self.is_ratio else "difference"
-        compared = Estimand(name, first.value, arm=first.arm, is_ratio=self.is_ratio, has_null=True)
-        values, se = np.array([(each.estimate, each.se) for each in effects]).T
-        if np.isnan(values + se).any() or (self.is_ratio and values.min() <= 0):
-            return wald_effect(compared, method, np.nan, np.nan, level)
-        covariance, slopes = _joint_covariance(self.sides, method, se), self.slopes(values)
-        gap = float(np.subtract(*(np.log(values) if self.is_ratio else values)))
-        spread = float(np.sqrt(max(slopes @ covariance @ slopes, 0)))
-        effect = wald_effect(compared, method, gap, spread, level)
-        limits = partial(self._limits, method, covariance[0, 1] / (se.prod() or np.inf))
-        with np.errstate(over="ignore"):
-            low, high = np.exp(limits(1 - level)) if self.is_ratio else limits(1 - level)
-        least = min(np.nan_to_num(effect.p_value), _NEGLIGIBLE)
-        p_value = tail_that_reaches_zero(limits, least) if gap else 1.0
-        return replace(effect, ci_low=float(low), ci_high=float(high), p_value=p_value)
-
-    def slopes(self, values: Array) -> Array:
-        """How it moves with each side, at these values of theirs."""
-        signs = np.array([1.0, -1.0])[: len(values)]
-        return signs / values if self.is_ratio else signs
-
-    def _each(self, method: str, level: float) -> list[Effect]:
-        return [group.effect(estimand, method, level) for group, estimand in self.sides]
-
-    def _limits(self, method: str, correlation: float, tail: float) -> tuple[float, float]:
-        """From each side's own limits, which need not be symmetric (Zou and Donner 2008)."""
-        effects = self._each(method, max(1 - tail, _LEAST_LEVEL))
-        points = np.array([(each.ci_low, each.estimate, each.ci_high) for each in effects])
-        if self.is_ratio:
-            with np.errstate(divide="ignore"):
-                points = np.log(np.maximum(points, 0))
-        (down, up), (other_down, other_up) = np.diff(points)
-
-        def margin(one: float, other: float) -> float:
-            if np.isinf(one + other):
-                return np.inf
-            return float(np.sqrt(max(one**2 + other**2 - 2 * correlation * one * other, 0)))
-
-        gap = points[0, 1] - points[1, 1]
-        return gap - margin(down, other_up), gap + margin(up, other_down)

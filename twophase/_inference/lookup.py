@@ -10,9 +10,10 @@ from twophase._core.target import Estimand, Target, all_estimands
 from twophase._core.variance import Estimate
 from twophase._helpers import warn
 from twophase._inference.analysis import Analysis, TargetT, check_method, why_unavailable
+from twophase._inference.comparisons import Quantity
 from twophase._inference.curves import Curves, fit_curves, read_times
 from twophase._inference.effects import Effect, JointTest, measure, wald_test
-from twophase._inference.groups import Group, Quantity, read_groups
+from twophase._inference.groups import Group, read_groups
 from twophase._input.values import find_among
 from twophase._targets.arms import Arms
 from twophase._threads import gathering_warnings

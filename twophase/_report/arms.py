@@ -12,8 +12,9 @@ from twophase._core.methods import parts_of
 from twophase._core.target import Estimand, all_estimands
 from twophase._display import Block, Caption, Report
 from twophase._helpers import as_list, capitalised, listed
+from twophase._inference.comparisons import no_difference_test
 from twophase._inference.effects import NUMBERS, JointTest, tabulate
-from twophase._inference.groups import no_difference_test, read_groups
+from twophase._inference.groups import read_groups
 from twophase._inference.lookup import ArmLookup
 from twophase._inference.problems import floor_in_words
 from twophase._input.sample import UNNAMED_ARMS, Variables

@@ -11,8 +11,9 @@ import pandas as pd
 from twophase._core.target import Estimand, all_estimands
 from twophase._display import Block, Caption
 from twophase._helpers import capitalised, listed
+from twophase._inference.comparisons import Quantity
 from twophase._inference.effects import NUMBERS, Effect, tabulate
-from twophase._inference.groups import Group, Quantity
+from twophase._inference.groups import Group
 from twophase._inference.lookup import GroupLookup
 from twophase._report.plots import forest
 from twophase._report.text import describe_analysis, effect_table, with_interval

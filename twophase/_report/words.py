@@ -12,8 +12,8 @@ from twophase._core.target import Estimand
 from twophase._display import Block
 from twophase._helpers import as_list, capitalised
 from twophase._inference.analysis import Analysis
+from twophase._inference.comparisons import Quantity
 from twophase._inference.effects import Effect, decimals
-from twophase._inference.groups import Quantity
 from twophase._inference.lookup import Lookup
 from twophase._input.predictors import has_indicators, level_name
 from twophase._input.sample import Sample, arms_in_words

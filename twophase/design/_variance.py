@@ -17,8 +17,9 @@ from twophase._core.target import Estimand, Target
 from twophase._core.variance import Estimate, design_variance
 from twophase._core.views import View
 from twophase._inference.analysis import Analysis, why_unavailable
+from twophase._inference.comparisons import Quantity
 from twophase._inference.effects import critical_value
-from twophase._inference.groups import Group, Quantity
+from twophase._inference.groups import Group
 from twophase._input.design import Design
 from twophase._input.sample import Sample
 from twophase._results.base import Results
