@@ -5,9 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import parse_options, show
-from generators import Rng, flip
-from hard_designs import THIN
+from common import Rng, flip, parse_options, show
 from joblib import Memory, Parallel, delayed
 from scipy.special import expit
 
@@ -20,6 +18,7 @@ REVIEWS = {
     "every flag and 300 others": (15_000, 0.006, 15_000, 300),
     "250 at random": (6000, 0.04, 10, 240),
 }
+THIN = "Too few charts|so uneven|alone makes|has no validated"
 THIN_STUDIES = {"rare arm": [100, 400], "long tail": [40, 150], "rare slips": [50, 150, 800]}
 THIN_STUDIES |= {"few events": [120, 600], "plain mean": [100], "plain effect": [100]}
 

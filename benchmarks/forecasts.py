@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import parse_options, show
-from generators import Rng, flip
+from common import Rng, flip, parse_options, show
 from joblib import Memory, Parallel, delayed
 from scipy.special import expit
 from tqdm import tqdm

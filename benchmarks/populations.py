@@ -38,21 +38,6 @@ def simulated() -> pd.DataFrame:
     d["copied"] = np.where(flip(0.85), d["cost"], d["claimed"])  # mostly exact
     d["days"] = rng.poisson(np.exp(1.5 + 0.5 * d["x"]))
     d["days_coded"] = np.where(flip(0.6), d["days"], rng.poisson(1 + d["days"]))
-
-    # Among the eligible the risk rises by 0.06, and among the others treatment is confounded.
-    unseen = noise()
-    d["eligible"] = flip(expit(1 + 0.5 * d["x"] + unseen))
-    d["coded"] = np.where(flip(0.15), 1 - d["eligible"], d["eligible"])
-    d["stage"] = np.where(flip(expit(d["x"] - 0.3)), "late", "early")
-    d["a"] = flip(expit(0.6 * d["x"] + 1.5 * unseen * (1 - d["eligible"])))
-    risk = 0.3 * expit(d["x"]) + 0.05 * (d["stage"] == "late") + 0.06 * d["a"]
-    d["y"] = flip(risk + 0.4 * (1 - d["eligible"]) * (unseen > -0.5))
-    d["a_coded"] = np.where(flip(0.08), 1 - d["a"], d["a"])
-    d["y_coded"] = np.where(d["y"] == 1, flip(0.85), flip(0.08))
-    # A record that misses no event, and has more false alarms among the treated.
-    d["drug"] = flip(expit(0.6 * d["x"]))
-    d["bleed"] = flip(0.06 * expit(d["x"]) + 0.02 * d["drug"])
-    d["bleed_coded"] = d["bleed"] | flip(0.03 + 0.04 * d["drug"])
     return d
 
 

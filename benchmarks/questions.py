@@ -1,4 +1,4 @@
-"""Accuracy, shares, quantiles, eligibility and confirmed events, beside weighting and ppi-python.
+"""Accuracy on real data, and means, shares and quantiles beside ppi-python.
 
 Each cohort has 6,000 rows, drawn with replacement from a population whose answers are known.
 """

@@ -1,14 +1,13 @@
-"""Regression and means: coverage, RMSE beside the usual raking, planned waves, and speed."""
+"""Regression on real data, beside the usual raking and R's survey; and its speed."""
 
 import time
 import warnings
 from typing import Any
 
-import generators
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
-from common import parse_options, readable, show, wilms
+from common import parse_options, show, wilms
 from joblib import Memory, Parallel, delayed
 from scipy.optimize import root
 from threadpoolctl import threadpool_limits
@@ -136,26 +135,6 @@ def waves() -> None:
     show("A planned wave", pd.DataFrame([{"RMSE / case-control": rmse_ratio(planned, plain)}]))
 
 
-def coverage() -> None:
-    studies = {
-        generators.regression: (
-            {"family": ["gaussian", "binomial", "poisson", "cox"], "n_validated": [200, 600]},
-            "raking",
-        ),
-        generators.rare_share: ({"prevalence": [0.005, 0.03, 0.2], "n_validated": [200]}, "eem"),
-    }
-    for generator, (grid, method) in studies.items():
-        study = twophase.studies.simulate(
-            generator,
-            grid,
-            n_replicates=OPTIONS.replicates or 400,
-            methods=[method],
-            checkpoint=OPTIONS.checkpoints / f"{generator.__name__}.jsonl",
-            n_jobs=OPTIONS.jobs,
-        )
-        show(generator.__name__, readable(study.table, [*grid, "estimand"]))
-
-
 def survey() -> None:
     """Beside R 4.2.2 and survey 4.1, on every row."""
     if not OPTIONS.nhanes:
@@ -185,19 +164,19 @@ def survey() -> None:
 def speed() -> None:
     rows = []
     for n, n_validated, turns in ((5000, 500, 7), (1_000_000, 20_000, 1)):
-        rng = np.random.default_rng(0)
-        study = generators.regression("cox", n_validated, rng, n)
-        extra = {f"x{j}": rng.normal(size=n) for j in range(1, 9)}
-        data = study.data.assign(**extra, time=study.complete["time"])
-        names, common = ["x0", *extra], {"data": data, "sampling_prob": "kappa"}
+        study = twophase.datasets.clinic_follow_up(n=n, validated_share=n_validated / n)
+        names, data = study.roles["covariates"], study.data.assign(years=study.complete["years"])
+        common = {"data": data, "sampling_prob": "kappa"}
+        roles = {"outcome": "event", "treatment": "early_art"}
+        roles |= {f"{role}_proxy": f"{name}_ehr" for role, name in roles.items()}
         model = {
-            "formula": f"y ~ a + {' + '.join(names)}",
-            "proxies": {"y": "y_star", "a": "a_star"},
+            "formula": f"event ~ early_art + {' + '.join(names)}",
+            "proxies": {"event": "event_ehr", "early_art": "early_art_ehr"},
         }
         calls = {
-            "estimate": (twophase.estimate, generators.ROLES | {"covariates": names}),
+            "estimate": (twophase.estimate, roles | {"covariates": names}),
             "logistic": (twophase.regress, model | {"family": "binomial"}),
-            "Cox": (twophase.regress, model | {"family": "cox", "time": "time"}),
+            "Cox": (twophase.regress, model | {"family": "cox", "time": "years"}),
         }
         seconds: dict[str, list[float]] = {name: [] for name in calls}
         with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
@@ -210,7 +189,7 @@ def speed() -> None:
     show("Time beside the default estimate", pd.DataFrame(rows))
 
 
-STUDIES = {study.__name__: study for study in (survey, coverage, beside_raking, waves, speed)}
+STUDIES = {study.__name__: study for study in (survey, beside_raking, waves, speed)}
 
 if __name__ == "__main__":
     OPTIONS = parse_options(__doc__, STUDIES)

@@ -1,0 +1,87 @@
+"""One seed's study, from its traits to its scored answers."""
+
+import time
+import warnings
+from typing import Any
+
+import numpy as np
+
+import twophase
+from lots.checks import (
+    check_complete,
+    check_effect,
+    check_methods,
+    check_numbers,
+    describe,
+    is_refusal,
+)
+from lots.cohorts import draw_cohort
+from lots.covariates import Covariates, draw_covariates
+from lots.questions import QUESTIONS, Question
+from lots.reviews import review
+from lots.traits import draw_traits
+
+_TRUTH_FACTOR, _LEAST_FOR_TRUTH = 20, 50_000  # times the cohort's rows; rows
+_OTHER_METHODS = ("onestep_imputation", "onestep_weighting", "eem", "tmle")
+
+
+def run_study(seed: int, with_truth: bool = True, is_shown: bool = False) -> dict[str, Any]:
+    """Return plain values. If the study ``is_shown``, it prints its fit and lets errors through."""
+    start, traits, rng = time.process_time(), draw_traits(seed), np.random.default_rng([seed, 2])
+    covariates = draw_covariates(traits.surface == "rough", rng)
+    question = QUESTIONS[traits.call](traits, list(covariates.table), rng)
+    cohort = draw_cohort(traits, covariates, traits.n_rows, rng)
+    faults, answers, refusal = [], {}, ""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            data, design = review(question, cohort, rng)
+            fit = question.fit(data, **design)
+            if is_shown:
+                print(traits, question.options | design, fit, sep="\n\n")
+            answers = {"default": question.answer(fit)}
+            if traits.call == "estimate" and traits.groups != "in the charts":
+                answers |= {k: question.answer(fit, k) for k in _OTHER_METHODS if k in fit.methods}
+            faults += check_effect(answers["default"])
+            faults += check_numbers(question, fit)
+            faults += check_methods(question, fit, data)
+            faults += check_complete(question, cohort)
+        except Exception as error:
+            if is_shown:
+                raise
+            if is_refusal(error) and not answers:
+                refusal = str(error)
+            else:
+                faults.append(f"crashed: {describe(error)}")
+        faults += {f"a stray warning: {each.message}" for each in caught if _is_stray(each)}
+        truth = _truth(question, covariates) if with_truth and answers else np.nan
+    return {
+        "seed": seed,
+        "traits": traits.shown() | {"estimand": question.estimand},
+        "refusal": refusal,
+        "faults": faults,
+        "answers": {method: _numbers(effect, truth) for method, effect in answers.items()},
+        "seconds": time.process_time() - start,
+    }
+
+
+def _is_stray(warning: warnings.WarningMessage) -> bool:
+    """The packages that check ours may warn as they like."""
+    is_theirs = any(name in warning.filename for name in ("statsmodels", "sklearn"))
+    return not (is_theirs or issubclass(warning.category, twophase.TwoPhaseWarning))
+
+
+def _truth(question: Question, covariates: Covariates) -> float:
+    traits = question.traits
+    n_rows = max(_TRUTH_FACTOR * traits.n_rows, _LEAST_FOR_TRUTH)
+    rng = np.random.default_rng([traits.seed, 3])
+    return float(question.truth(draw_cohort(traits, covariates, n_rows, rng)))
+
+
+def _numbers(effect: twophase.Effect, truth: float) -> dict[str, float]:
+    """On the scale of the standard error."""
+    points = np.array([truth, effect.estimate, effect.ci_low, effect.ci_high])
+    with np.errstate(divide="ignore"):
+        points = np.log(points) if effect.scale == "log" else points
+    names = ["truth", "estimate", "ci_low", "ci_high", "se"]
+    return dict(zip(names, [*points.tolist(), float(effect.se)], strict=True))
