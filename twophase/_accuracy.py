@@ -39,7 +39,7 @@ def accuracy(
     outcome: Name,
     *,
     proxy: Names,
-    threshold: float | Mapping[Any, float] | None = None,
+    threshold: Label | Mapping[Any, Label] = None,
     by: Name = None,
     methods: AccuracyMethod | Sequence[AccuracyMethod] | None = None,
     auxiliary: Names = None,
@@ -76,11 +76,12 @@ def accuracy(
     outcome : column name
         The true yes or no. It is empty where a row is not validated.
     proxy : column name, or a list of up to 10
-        The records to judge: yes/no flags, or scores that are higher for a yes. A record is
-        judged on the rows that have it.
-    threshold : float or dict, optional
+        The records to judge: yes/no flags, or scores that are higher for a yes. An ordered
+        category is a score. A record is judged on the rows that have it.
+    threshold : float, label or dict, optional
         A score flags the rows at or above this; a dict gives one for each proxy. By default it is
-        0.5 for a score within 0 and 1. Any other score then gets only its AUC.
+        0.5 for a score within 0 and 1. Any other score then gets only its AUC. For an ordered
+        category, give one of its labels.
     by : column name, optional
         Also estimate in each level of this column, as in `mean`.
     methods : list of str, optional
@@ -120,7 +121,7 @@ def accuracy(
             "of several classes, make a yes/no column of it."
         )
     screens = read_screens(cohort, values, threshold)
-    flagged = _flagged_if_all_read_were(cohort, screens, values, true)
+    flagged = _flagged_if_all_read_were(cohort, screens, values, true, len(frame))
     if flagged is not None:
         named = [screen.with_threshold(repr(screen.name)) for screen in screens]
         words = f"{listed(named, 'or')} is positive"
@@ -135,8 +136,9 @@ def accuracy(
 
 
 def _flagged_if_all_read_were(
-    cohort: Cohort, screens: list[Screen], records: dict[Any, Array], true: Array
+    cohort: Cohort, screens: list[Screen], records: dict[Any, Array], true: Array, n_given: int
 ) -> Array | None:
+    """``n_given`` counts the caller's rows, those outside ``where=`` too."""
     roles = cohort.roles
     was_read = ~np.isnan(true)
     for role, name in (("validated", roles.validated), ("selected", roles.selected)):
@@ -144,18 +146,14 @@ def _flagged_if_all_read_were(
             was_read &= marks
     flags = {screen.name: screen.flag(records[screen.name]) == 1 for screen in screens}
     flagged = np.logical_or.reduce(list(flags.values()))
-    if not was_read.any() or (was_read & ~flagged).any():
+    if was_read.sum() in (0, n_given) or (was_read & ~flagged).any():
         return None
     by_chance = was_read.sum() / flagged.sum()  # of a row's being read, had all been open to it
-    if not flagged.all() and (~flagged).sum() * by_chance < _PLAINLY:
-        return None
-    alone = [name for name, flag in flags.items() if flag[was_read].all()]
-    if flagged.all() and 0 < len(alone) < len(flags) and flags[alone[0]].all():
-        return None  # one record flags everyone, which says nothing of the review
-    for name in alone:
-        if (flagged & ~flags[name]).sum() * by_chance >= _PLAINLY:
+    for name, flag in flags.items():
+        if flag[was_read].all() and (flagged & ~flag).sum() * by_chance >= _PLAINLY:
             raise ValueError(
                 f"Only rows that {name!r} flags were read, so the other proxies cannot be judged. "
                 "Pass it alone, or review rows that only the others flag."
             )
-    return flagged
+    are_all_positive = all(flag.all() for flag in flags.values())  # the rest were left out
+    return flagged if are_all_positive or (~flagged).sum() * by_chance >= _PLAINLY else None

@@ -14,6 +14,8 @@ from twophase._core.target import YesNo
 from twophase._input.design import Design
 from twophase._types import Array
 
+_ROUNDING = 1e-12
+
 
 @dataclass(frozen=True)
 class Cells:
@@ -51,12 +53,14 @@ class Cells:
         """How far all cells and the rest of the variance reach together, down and up.
 
         This is Zou and Donner's method of variance estimates recovery. ``margins`` gives those of
-        the rest, from its standard error.
+        the rest, from its standard error. A share that nothing moves, such as the sensitivity of a
+        record that flags nobody, gets no limits here.
         """
         moves = gradient @ self.slopes * np.array(self._steps(gradient, np.inf, ndtr(-quantile)))
         rest = max(observed - self._variance(gradient), 0)
         squares = np.array([moves.min(axis=0), moves.max(axis=0)]) ** 2
-        return np.sqrt(squares.sum(axis=1) + margins(np.sqrt(rest)) ** 2)
+        joint = np.sqrt(squares.sum(axis=1) + margins(np.sqrt(rest)) ** 2)
+        return np.full(2, np.inf) if joint.max() <= _ROUNDING else joint
 
     def _variance(self, gradient: Array) -> float:
         return float((gradient @ self.slopes) ** 2 @ (self.share * (1 - self.share) / self.size))
@@ -94,16 +98,18 @@ def _tally(design: Design, prob: Array, answers: list[YesNo], rows: Array | None
     """Rows that were sure to be read leave no doubt, and are in no cell."""
     known = design.known
     weight, unread = design.share(rows)[known] / prob[known], np.maximum(1 - prob[known], 0)
-    shares, sizes, slopes = [], [], []
+    charts, shares, sizes, slopes = np.flatnonzero((weight > 0) & (unread > 0)), [], [], []
     for each in answers:
-        for cell in np.unique(each.cell):
-            inside = (each.cell == cell) & (unread > 0)
-            moves = each.slopes[:, inside] * weight[inside]
-            pull = np.abs(moves).max(axis=0)
-            if squares := pull**2 @ unread[inside]:
-                shares.append(pull @ each.is_yes[inside] / pull.sum())
-                sizes.append(pull.sum() ** 2 / squares)
-                slopes.append(moves.sum(axis=1))
+        order = charts[np.argsort(each.cell[charts], kind="stable")]
+        starts = np.unique(each.cell[order], return_index=True)[1]
+        moves = each.slopes[:, order] * weight[order]
+        pull = np.abs(moves).max(axis=0)
+        terms = np.vstack([pull, pull * each.is_yes[order], pull**2 * unread[order], moves])
+        sums = np.add.reduceat(terms, starts, axis=1)
+        sums = sums[:, sums[2] > 0]
+        shares += [*sums[1] / sums[0]]
+        sizes += [*sums[0] ** 2 / sums[2]]
+        slopes += [*sums[3:].T]
     # Where the validated rows lack the heavy weights that the design has, some kind was not read.
     own = design.share(rows) ** 2 / (1 if design.copies is None else design.copies)
     is_typical = weight**2 @ unread >= own @ (1 / prob - 1) / 2

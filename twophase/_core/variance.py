@@ -1,9 +1,8 @@
 """One method's estimate of every score column's mean, and its variance."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -15,6 +14,16 @@ from twophase._types import Array
 
 _MODEL_FREEDOM = 40.0  # the implied variance counts as much as an observed one on so many df
 _ENSEMBLE_RIDGE = 0.01  # the paper's δ
+_T = TypeVar("_T")
+
+
+def _once(owner: Any, compute: Callable[[Any], _T], rows: Array | None) -> _T:
+    """Kept on its frozen ``owner``, since every number of a table asks for it again."""
+    key = compute.__name__, None if rows is None else np.packbits(rows).tobytes()
+    kept = vars(owner).setdefault("_by_rows", {})
+    if key not in kept:
+        kept[key] = compute(rows)
+    return kept[key]
 
 
 @dataclass(frozen=True)
@@ -57,12 +66,7 @@ class ImpliedVariance:
         return ((noise * weight) @ noise.swapaxes(1, 2)).sum(axis=0)
 
     def covariance(self, rows: Array | None) -> Array:
-        return self._of_cohort if rows is None else self._of(rows)
-
-    @cached_property
-    def _of_cohort(self) -> Array:
-        """Kept, since every coefficient of a regression asks for it."""
-        return self._of(None)
+        return _once(self, self._of, rows)
 
     def _of(self, rows: Array | None) -> Array:
         return self.design.implied_covariance(
@@ -185,6 +189,9 @@ class Estimate:
         return gradients if share is None else gradients_of_totals(gradients, self.means, share)
 
     def cells(self, rows: Array | None) -> Cells | None:
+        return _once(self, self._cells, rows)
+
+    def _cells(self, rows: Array | None) -> Cells | None:
         if self.answers is None:
             return None
         cells = self.answers.cells(rows)
@@ -236,6 +243,11 @@ class Estimate:
 
     def in_group(self, rows: Array) -> "Estimate":
         """The estimate with the means of a subgroup. Pass the same ``rows`` for its variance."""
+        if any(isinstance(k, Corrected) and k.recorded is not None for k in self.corrected):
+            return self._in_group(rows)  # it has scores of its own on every row, too many to keep
+        return _once(self, self._in_group, rows)
+
+    def _in_group(self, rows: Array) -> "Estimate":
         scores = [each.in_group(self.design, rows) for each in self.corrected]
         held_out = [each.in_group(self.design, rows) for each in self.held_out]
         crossed = [each.in_group(self.design, rows) for each in self.crossed]

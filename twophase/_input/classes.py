@@ -8,6 +8,7 @@ import numpy as np
 from twophase._input.cohort import MOST_GROUPS, Cohort
 from twophase._input.frames import Columns
 from twophase._input.predictors import check_categories
+from twophase._input.proxies import ROUNDING
 from twophase._input.roles import Roles
 from twophase._input.values import UNSURE, Variable
 from twophase._types import Blocks, Remark
@@ -61,7 +62,7 @@ def read_classes(columns: Columns, roles: Roles) -> Blocks:
     for variable in (columns[name] for name in (roles.outcome, *roles.outcome_proxies)):
         name = variable.name
         if roles.other_proxies and name != roles.outcome:
-            blocks[name] = {str(name): variable.numbers()}
+            blocks[name] = {str(name): variable.numbers().clip(0, 1)}
             continue
         places = variable.positions_in(classes)
         blocks[name] = {
@@ -93,7 +94,7 @@ def _in_order(columns: Columns, roles: Roles, scored: list[Any]) -> tuple[list[A
     for label, name in zip(scored, roles.outcome_proxies, strict=True):
         places.append(outcome.find(label))
         values = columns[name].numbers()
-        if (rows := (values < 0) | (values > 1)).any():
+        if (rows := (values < -ROUNDING) | (values > 1 + ROUNDING)).any():
             raise ValueError(
                 f"Column {name!r} must hold probabilities, but is outside 0 to 1 on "
                 f"{columns[name].describe(rows)}. Rescale it, or pass it in auxiliary=."

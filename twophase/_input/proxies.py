@@ -11,6 +11,7 @@ from twophase._helpers import quoted
 from twophase._input.codes import few_values, third_codes
 from twophase._input.frames import Columns
 from twophase._input.predictors import by_frequency, has_indicators, indicator, level_name
+from twophase._input.responses import has_own_coding, is_rating
 from twophase._input.roles import Roles
 from twophase._input.validated import FALSE_REFUSALS
 from twophase._input.values import UNSURE, Variable, is_number
@@ -18,6 +19,7 @@ from twophase._types import Array, Blocks, Remark
 
 _MOST_OTHER_ANSWERS, _MOST_LEVELS = 5, 500
 _OTHER_UNITS = 4  # a month has more weeks than this
+ROUNDING = 1e-6  # how far a few steps of float32 arithmetic may carry a probability
 NO_NAIVE = "There is no naive estimate"
 
 
@@ -45,12 +47,18 @@ def unsure_levels(proxy: Variable, true: Variable, is_event: bool) -> list[int]:
 
 
 def set_unsure_aside(columns: Columns, roles: Roles) -> tuple[Columns, Blocks, list[Remark]]:
-    """The columns with unsure answers as gaps; an indicator of each such answer; and notes."""
+    """The columns with unsure answers as gaps; an indicator of each such answer; and notes.
+
+    Probabilities that rounding has carried past 0 or 1 are put back.
+    """
     blanked, blocks, notes = {}, {}, []
     for name, proxy_name in roles.pairs:
         proxy = columns[proxy_name]
         is_event = name == roles.outcome and roles.event is not None
-        if proxy_name in roles.real:
+        if (is_event or columns[name].is_yes_no) and (mended := _within_bounds(proxy)) is not None:
+            columns = columns.with_values({proxy_name: mended})
+            proxy = columns[proxy_name]
+        if proxy_name in roles.real or is_rating(columns, roles, proxy_name):
             continue
         if others := unsure_levels(proxy, columns[name], is_event):
             rows = np.isin(proxy.codes, others)
@@ -72,6 +80,21 @@ def set_unsure_aside(columns: Columns, roles: Roles) -> tuple[Columns, Blocks, l
     return columns.with_values(blanked), blocks, notes
 
 
+def _within_bounds(proxy: Variable) -> Array | None:
+    """None, unless it has probabilities that are off by rounding, beside any whole codes."""
+    if proxy.kind != "number":
+        return None
+    values, dtype = proxy.numbers(), proxy.column.dtype
+    inside = values.clip(0, 1)
+    off = np.abs(values - inside)
+    is_near = (off > 0) & (off <= ROUNDING * np.nanmax(inside))  # a score may be in tiny units
+    if not is_near.any() or (values[(off > 0) & ~is_near] % 1).any():
+        return None
+    return np.where(is_near, inside, values).astype(
+        f"f{dtype.itemsize if dtype.kind == 'f' else 8}"
+    )
+
+
 def doubt_records(columns: Columns, roles: Roles) -> tuple[dict[Any, Remark], Blocks]:
     """Why a proxy has no one reading as the variable itself; and indicators of its further codes.
 
@@ -80,11 +103,15 @@ def doubt_records(columns: Columns, roles: Roles) -> tuple[dict[Any, Remark], Bl
     doubts, levels = {}, {}
     for name, proxy_name in roles.pairs:
         true, proxy = columns[name], columns[proxy_name]
-        if proxy_name in roles.real or not proxy.has_numbers:
+        fact = f"{NO_NAIVE}, since {proxy_name!r}"
+        if is_rating(columns, roles, proxy_name):
+            doubts[proxy_name] = Remark(f"{fact} is an ordered rating, and not yes or no.")
+        if proxy_name in (*roles.real, *doubts) or not proxy.has_numbers:
             continue
         is_event = name == roles.outcome and roles.event is not None
-        codes, fact = few_values(proxy.numbers()), f"{NO_NAIVE}, since {proxy_name!r}"
-        if len(codes) > 2 if is_event else true.is_yes_no and not {*codes} <= {0, 1}:
+        codes = few_values(proxy.numbers())
+        is_of_yes_no = has_own_coding(proxy, true, roles.event) if is_event else true.is_yes_no
+        if is_of_yes_no and not {*codes} <= {0, 1}:
             levels[proxy_name] = {
                 f"{proxy_name}={k:g}": 1.0 * (proxy.numbers() == k) for k in codes[2:]
             }

@@ -29,19 +29,56 @@ _HEDGED = re.compile(r"^(no|not|without|free)\b|\b(or|if|unknown|unclear|presume
 
 def read_outcome(columns: Columns, roles: Roles) -> dict[Any, Array]:
     """The values, by column."""
-    variables = [columns[k] for k in (roles.outcome, *roles.outcome_proxies)]
+    names = [roles.outcome, *roles.outcome_proxies]
+    ranks = {k: _ranks(columns[k], roles) for k in names if is_rating(columns, roles, k)}
+    variables = [columns[k] for k in names if k not in ranks]
+    values = dict.fromkeys(names, np.empty(0)) | ranks  # in the caller's order
     if roles.event is not None:
-        return _read_events(variables, roles.event)
+        return values | _read_events(variables, roles.event)
     for variable in variables:
         if _has_two_words(variable):
             raise ValueError(
                 f"Column {variable.name!r} has the labels {variable.labels}. Say which is the "
                 "event with event=."
             )
-    values = {variable.name: variable.numbers() for variable in variables}
+    values |= {variable.name: variable.numbers() for variable in variables}
     if roles.outcome not in roles.real:
         _check_codes(columns, roles, values.get(roles.outcome_proxy))
     return values
+
+
+def is_rating(columns: Columns, roles: Roles, name: Any) -> bool:
+    """Whether a column is an ordered record of a yes/no outcome, to be read by its ranks.
+
+    Stata's and SPSS's labels all come ordered. So yes and no, or the outcome's own two labels, stay
+    a flag, unless they are the two ends of a scale.
+    """
+    true, proxy = columns[roles.outcome], columns[name]
+    if name not in roles.outcome_proxies or proxy.kind != "ordered":
+        return False
+    if roles.event is None and not true.is_yes_no:
+        return False
+    keys = [level.key for level in proxy.levels]
+    if proxy.has_numbers:
+        return len(keys) > 2 and keys != sorted(keys)
+    event = proxy.find(1 if roles.event is None else roles.event)
+    places = enumerate(zip(proxy.levels, proxy.positions_in(true), strict=True))
+    own = [k for k, (at, place) in places if k == event or (at.answer, place) != (None, None)]
+    others = {key for k, key in enumerate(keys) if k not in own}
+    has_grades = bool(others if name in roles.real else others - UNSURE)
+    return has_grades and (len(own) < 2 or own == [0, len(keys) - 1])
+
+
+def _ranks(rating: Variable, roles: Roles) -> Array:
+    """From 1, among the declared levels."""
+    for level in (rating.levels[0], rating.levels[-1]):
+        if level.key in UNSURE - {"possible", "maybe"} and rating.name not in roles.real:
+            raise ValueError(
+                f"The order of {rating.name!r} has {level.label!r} at one end. If that stands for "
+                f"'unknown', pass missing_codes={{{rating.name!r}: [{level.label!r}]}}. If it is "
+                f"a grade, pass missing_codes={{{rating.name!r}: []}}."
+            )
+    return np.where(rating.gaps, np.nan, rating.column.cat.codes + 1.0)
 
 
 def _has_two_words(variable: Variable) -> bool:
@@ -86,7 +123,7 @@ def _rises_with(outcome: Array, proxy: Array | None) -> bool:
 def _read_events(variables: list[Variable], event: Any) -> dict[Any, Array]:
     true, values = variables[0], {}
     for variable in variables:
-        if variable is not true and has_own_coding(variable, event):
+        if variable is not true and has_own_coding(variable, true, event):
             values[variable.name] = variable.numbers()
             continue
         place = None if variable.has_more_levels(2) else variable.find(event)
@@ -100,13 +137,16 @@ def _read_events(variables: list[Variable], event: Any) -> dict[Any, Array]:
     return values
 
 
-def has_own_coding(proxy: Variable, event: Any) -> bool:
+def has_own_coding(proxy: Variable, true: Variable, event: Any) -> bool:
     """Whether a proxy is a score, or a flag that does not use the outcome's label for an event."""
     if not proxy.has_numbers:
         return False
     if proxy.has_more_levels(2):
         return True
-    return answer(fold(event)) is None and proxy.is_yes_no
+    if proxy.is_yes_no:
+        return answer(fold(event)) is None
+    is_code = proxy.find(event) is not None and bool(few_values(proxy.numbers()))
+    return not is_code and None in proxy.positions_in(true)
 
 
 def _differs(proxy: Variable, true: Variable, event: Any) -> bool:

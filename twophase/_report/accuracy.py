@@ -119,7 +119,7 @@ def roc(words: AccuracyWords, group: Group, ax: Axes | None) -> Axes:
         score = outcome_record(group.analysis.sample, k)
         rows = _scored_rows(group, score)
         cuts, (hits, alarms) = roc_curve(score[rows], counts[:, rows])
-        shown = np.unique(np.linspace(0, len(hits) - 1, _MOST_POINTS).astype(int))
+        shown = _spaced(hits + alarms)
         if voice.min_cell > 1:
             shown = _after_enough_charts(cuts, score[rows & group.analysis.sample.charts], voice)
         label = f"{voice.name(screen.name)}: AUC {with_interval(effect, 3)}"
@@ -131,6 +131,14 @@ def roc(words: AccuracyWords, group: Group, ax: Axes | None) -> Axes:
     ax.set(xlabel="1 − specificity", ylabel="Sensitivity", xlim=(0, 1), ylim=(0, 1))
     legend_above(ax, grows=is_ours)
     return ax
+
+
+def _spaced(distance: Array) -> Array:
+    """Points at even ``distance`` along a curve, each with the one before, as a tie needs both."""
+    if len(distance) <= _MOST_POINTS:
+        return np.arange(len(distance))
+    after = np.searchsorted(distance, np.linspace(0, distance[-1], _MOST_POINTS // 2)[1:])
+    return np.unique([0, *(after - 1), *after, len(distance) - 1])
 
 
 def _after_enough_charts(cuts: Array, read: Array, voice: Voice) -> Array:
@@ -184,14 +192,26 @@ def calibration(words: AccuracyWords, group: Group, ax: Axes | None) -> Axes:
 
 
 def _bands(score: Array, rows: Array, validated: Array) -> list[Array]:
-    """Each has about as many charts."""
-    read = score[rows & validated]
-    count = int(np.clip(len(read) // _CHARTS_PER_BAND, 2, _MOST_BANDS))
-    levels = np.unique(read)
-    if len(levels) > count:
-        levels = np.unique(np.quantile(read, np.arange(1, count + 1) / count, method="lower"))
-    band = np.searchsorted(levels[:-1], score)
-    return [rows & (band == k) for k in range(len(levels))]
+    """Each has about as many charts. A tie that fills a band is kept apart from other scores."""
+    levels, charts = np.unique(score[rows & validated], return_counts=True)
+    if not len(levels):
+        return []
+    count = _count_bands(charts.sum())
+    is_alone = (charts >= min(_CHARTS_PER_BAND, charts.sum() / count)) | (len(levels) <= count)
+    rest = np.repeat(np.arange(len(levels)), charts * ~is_alone)
+    parts = min(_count_bands(len(rest)), len(rest))
+    is_last = is_alone | np.append(is_alone[1:], True)
+    is_last[rest[(len(rest) - 1) * np.arange(1, parts) // parts]] = True
+    ends = np.flatnonzero(is_last)
+    while len(ends) > count:  # join the two neighbours with the fewest charts
+        passed = np.append(0, charts.cumsum()[ends])
+        ends = np.delete(ends, np.argmin(passed[2:] - passed[:-2]))
+    band = np.searchsorted(levels[ends[:-1]], score)
+    return [rows & (band == k) for k in range(len(ends))]
+
+
+def _count_bands(n_charts: int) -> int:
+    return int(np.clip(n_charts // _CHARTS_PER_BAND, 2, _MOST_BANDS))
 
 
 def _corrected_counts(group: Group, method: str) -> Array:

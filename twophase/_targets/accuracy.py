@@ -103,7 +103,7 @@ class Accuracy(Target):
         are_several, estimands = len(self.screens) > 1, []
         for k, screen in enumerate(self.screens):
             if screen.has(name):
-                is_known = not self._unread[k] & {*MEASURES[name].flags}
+                is_known = MEASURES[name].is_shown_by(self._tables[k], self._unread[k])
                 arm = screen.name if are_several else None
                 estimands.append(measure_of(name, 1 + k * len(BLOCK), arm, is_known))
         if not estimands:
@@ -117,7 +117,7 @@ class Accuracy(Target):
         return target
 
     def evidence(self) -> Evidence:
-        sample, problems = self.sample, []
+        problems = []
         for screen, (rows, _), unread in zip(self.screens, self._census, self._unread, strict=True):
             problems += [
                 f"No row that {screen.name!r} {'flags' if flag else 'leaves unflagged'} was read, "
@@ -130,10 +130,12 @@ class Accuracy(Target):
                     f"Column {screen.name!r} flags every row, so its sensitivity is 1 by "
                     "construction. Check its threshold, and keep the unflagged rows in the data."
                 )
-        outcome = sample.true.outcome[sample.validated & (group_codes(sample) == self._group)]
-        fewest = int(min(outcome.sum(), (1 - outcome).sum()))
+        fewest = int(min((table[:2] + table[2:]).min() for table in self._tables))
         if not fewest and not self.only_positives:
-            problems.append("The charts all give one answer, so some measures are undefined.")
+            where = " where a record is present" * any(rows[2] for rows, _ in self._census)
+            problems.append(
+                f"The charts all give one answer{where}, so some measures are undefined."
+            )
         remarks = [Remark(problem) for problem in problems]
         if 0 < fewest < _LEAST_FOR_AUC and "auc" in self.names:
             problem = (
@@ -144,15 +146,16 @@ class Accuracy(Target):
         return Evidence(super().evidence().events, True, True, self.only_positives, remarks)
 
     def _count_flags(self, group: int) -> None:
-        """For each record: the group's rows and charts by flag, and the flags with no chart."""
-        self._group, inside = group, group_codes(self.sample) == group
+        """For each record: the group's rows and charts by flag, the two-by-two table of its
+        eligible charts, and the flags with no chart."""
+        sample, inside = self.sample, group_codes(self.sample) == group
+        records, charts = sample.values["flags"].values(), inside & sample.validated
         self._census = [
-            [
-                np.bincount(flags[rows], minlength=3)
-                for rows in (inside, inside & self.sample.was_read)
-            ]
-            for flags in self.sample.values["flags"].values()
+            [np.bincount(flags[rows], minlength=3) for rows in (inside, inside & sample.was_read)]
+            for flags in records
         ]
+        outcome = sample.true.outcome[charts]
+        self._tables = [np.sum(two_by_two(outcome, flags[charts]), axis=1) for flags in records]
         self._unread = [
             {k for k in (0, 1) if rows[k] and not read[k]} for rows, read in self._census
         ]

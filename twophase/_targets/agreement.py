@@ -31,6 +31,13 @@ class Measure:
     lowest: float = 0.0
     base: Callable[..., Any] | None = None
 
+    def is_shown_by(self, charts: Array, unread: set[int]) -> bool:
+        """Whether the two-by-two table of the ``charts`` tells of it. Else only the models would.
+
+        ``unread`` are the flags that some rows have, but no chart.
+        """
+        return bool(not unread & {*self.flags} and charts.any() and self.whole(*charts) > 0)
+
 
 def _chance_errors(tp: Any, fp: Any, fn: Any, tn: Any, *_: Any) -> Any:
     """Those of a record that flags as many rows, at random."""
