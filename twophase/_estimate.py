@@ -15,6 +15,7 @@ from twophase._input.frames import as_frame
 from twophase._input.responses import read_horizon
 from twophase._input.roles import Roles
 from twophase._input.sample import Sample
+from twophase._input.times import with_tied_times
 from twophase._results.fit import Fit
 from twophase._run import gather, run
 from twophase._targets.arms import Arms
@@ -234,6 +235,7 @@ def estimate(
     cohort = read_cohort(as_frame(data), roles)
     if time is not None:
         horizon = read_horizon(horizon, cohort.recoded, cohort.roles)
+        cohort = with_tied_times(cohort, [time], horizon)
     cohort = assume_none_missed(cohort, time)
 
     def make_target(sample: Sample, design: Design, settings: Settings) -> Arms:

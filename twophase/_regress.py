@@ -6,6 +6,7 @@ from typing import Any, get_args
 
 import numpy as np
 
+from twophase._core.chances import sampling_weights
 from twophase._core.settings import Options, Settings
 from twophase._helpers import check_choice, warn
 from twophase._input.cohort import assume_none_missed, read_cohort
@@ -16,6 +17,7 @@ from twophase._input.formulas.terms import NO_TIME
 from twophase._input.frames import as_frame
 from twophase._input.roles import Roles
 from twophase._input.sample import Sample
+from twophase._input.times import with_tied_times
 from twophase._results.regression import RegressionFit
 from twophase._run import gather, run
 from twophase._targets.coefficients import Coefficients
@@ -133,18 +135,19 @@ def regress(
             f"proxies names {strays}, which the model does not use. Give it as {{variable: its "
             "proxy}."
         )
+    model.check_no_follow_up(proxies)
     if has_no_time := offset is not None and frame[offset].isin([-np.inf]).any():
         frame[offset] = frame[offset].replace(-np.inf, NO_TIME)
     outcome, *covariates = model.variables
     problems: list[Remark] = []
-    if model.response_reads_labels and event is not None:
-        event = None
+    if model.response_reads_labels and event is not None and not confirmed_only:
         problems.append(Unused("event= has no effect: the response names its own. Leave it out."))
     roles = gather(
         Roles,
         locals(),
         outcome=outcome,
         covariates=covariates,
+        event=None if model.response_reads_labels else event,
         time=None,  # it is one of the formula's variables
         outcome_proxy=proxies.pop(outcome, None),
         covariate_proxies=proxies,
@@ -155,14 +158,14 @@ def regress(
         is_hazard=family == "cox",
     )
     cohort, model = with_gap_terms(read_cohort(frame, roles), model)
-    cohort, model = with_plain_response(cohort, model)
-    cohort = assume_none_missed(cohort, time)
+    cohort, model = with_plain_response(cohort, model, event)
+    cohort = assume_none_missed(with_tied_times(cohort, [time, entry]), time)
     check_numbers(cohort, model)
     cohort = replace(cohort, problems=problems + cohort.problems)
 
     def make_target(sample: Sample, design: Design, settings: Settings) -> Coefficients:
         rows = ModelRows(cohort.recoded, model, family, sample, design, settings)
-        return choose_target(rows)
+        return choose_target(rows, lambda: design.mass * sampling_weights(sample, design, settings))
 
     fit = RegressionFit(run(cohort, make_target, options), level)
     warn(fit.warnings)

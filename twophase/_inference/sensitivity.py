@@ -8,6 +8,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import brentq
+from scipy.special import expit
 
 from twophase._core.target import Estimand
 from twophase._core.variance import Estimate, observed_covariance
@@ -19,8 +21,9 @@ from twophase._inference.effects import (
     measure,
     wald_effect,
 )
-from twophase._input.sample import Sample
+from twophase._input.sample import Sample, is_binary
 from twophase._targets.arms import Arms
+from twophase._targets.coefficients import Coefficients
 from twophase._targets.confounding import BiasScale
 from twophase._types import Array
 
@@ -257,11 +260,51 @@ def e_value(risk_ratio: float) -> float:
     return float(larger + np.sqrt(larger * (larger - 1)))
 
 
-def as_risk_ratios(ratios: Array, family: str) -> Array:
-    """Convert the odds ratios or hazard ratios of a common outcome, approximately."""
-    if family == "binomial":
-        return np.sqrt(ratios)
-    return (1 - 0.5 ** np.sqrt(ratios)) / (1 - 0.5 ** np.sqrt(1 / ratios))
+def as_risk_ratios(
+    analysis: Analysis[Coefficients], term: str, method: str, ratios: Array
+) -> tuple[Array, float]:
+    """The risk ratios that these odds or hazard ratios of a term imply; and the share with events.
+
+    Each is the ratio of the model's mean risks, with the term at 1 and at 0, or else half a unit
+    above and below its value. The baseline is that which gives the method's share of events.
+    """
+    model, is_naive = analysis.target.model, method == "naive"
+    table, rows = (model.recorded if is_naive else model.validated)(analysis.sample)
+    weight = analysis.design.mass[rows] if is_naive else analysis.validated_weights
+    if (table.y == 1).all():
+        raise ValueError(
+            "Every row has the event, so the hazard ratio implies no risk ratio and no E-value. "
+            "Censor the follow-up at a horizon, or use twophase.estimate with horizon=."
+        )
+    share, is_own = float(np.average(table.y, weights=weight)), np.isin(model.terms.names, term)
+    coef, x = np.nan_to_num(analysis.estimates[method].means), is_own @ table.x
+    others = (coef * ~is_own) @ table.x + table.offset
+    lower = 0 * x if x.any() and is_binary(x) else x - 0.5
+    # A coefficient speaks of the rows at no other level of its category, or of those it crosses.
+    parts = [{*texts} for texts in model.terms.parts.values()]
+    own = {*model.terms.parts.get(term, [term])}
+    linked = set().union(*(texts for texts in parts if own <= texts))
+    is_level = [
+        bool(k) and k <= linked and is_binary(v) for k, v in zip(parts, table.x, strict=True)
+    ]
+    is_apart = table.x[is_level & ~is_own].any(axis=0)
+    compared = weight if is_apart.all() else weight * ~is_apart
+
+    def risk(linear: Array) -> Array:
+        is_odds = model.family == "binomial"
+        return expit(linear) if is_odds else -np.expm1(-np.exp(np.minimum(linear, 10)))
+
+    def converted(slope: float) -> float:
+        linear = others + slope * x
+        reach = np.abs(linear).max() + 50
+        shift = brentq(
+            lambda k: np.average(risk(linear + k), weights=weight) - share, -reach, reach
+        )
+        high, low = (compared @ risk(others + shift + slope * (lower + k)) for k in (1, 0))
+        return float(high / low)
+
+    slopes = np.log(np.clip(ratios, 1e-300, 1e300))
+    return np.array([np.nan if np.isnan(k) else converted(k) for k in slopes]), share
 
 
 def _bias_scale(question: Question, sample: Sample) -> Estimate:

@@ -197,17 +197,21 @@ def _read_events(columns: Columns, roles: Roles) -> tuple[Array, Array]:
             f"With confirmed_only=True, column {proxy!r} must be yes or no on every row, but is "
             f"neither on {columns.describe(gaps)}. Mark those that were open to review."
         )
+    response = (
+        " A formula's response is taken to mark the event. If it marks the opposite, name the "
+        "event with event=."
+    ) * roles.has_formula
     if (missed := (flag == 0) & (outcome == 1)).any():
         raise ValueError(
             f"confirmed_only=True assumes that {proxy!r} misses no event, but {name!r} has one on "
             f"{columns.describe(missed)} where none is recorded. Leave it out, and "
-            "give every row its chance of review."
+            f"give every row its chance of review.{response}"
         )
     n_read = int(((flag == 1) & ~np.isnan(outcome)).sum())
     if n_read < min(MIN_VALIDATED, max(flag.sum() / 2, 1)):
         raise ValueError(
             f"Only {n_read} of the {flag.sum():,.0f} recorded events were read. Read at least "
-            f"{MIN_VALIDATED}, or half of them."
+            f"{MIN_VALIDATED}, or half of them.{response}"
         )
     return outcome, flag
 

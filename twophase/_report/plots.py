@@ -8,6 +8,7 @@ import pandas as pd
 
 from twophase._helpers import as_list, capitalised, check_choice
 from twophase._inference.effects import Effect, decimals
+from twophase._input.times import tied
 from twophase._report.canvas import (
     LINE_INCHES,
     LONGEST_AXIS_LABEL,
@@ -157,7 +158,10 @@ def _numbers_at_risk(words: Words, is_naive: bool, ax: Axes) -> None:
     seen = sample.variables(recorded=is_naive)
     rows, heading = (seen.is_seen, "Records") if is_naive else (sample.validated, "Validated rows")
     heading = f"{'Number' if sample.is_complete else heading} at risk"
-    ticks = [tick for tick in ax.get_xticks() if 0 <= tick <= ax.get_xlim()[1]]
+    assert seen.time is not None
+    times = np.union1d(seen.time, ax.get_xlim())
+    ticks = [tied([tick], times).item() for tick in ax.get_xticks()]
+    ticks = [tick for tick in ticks if 0 <= tick <= ax.get_xlim()[1]]
     ax.set_xticks(ticks)  # so that they stay above their numbers if the figure is resized
 
     def write(text: str, time: float, line: int, shift: int = 0, align: str = "center") -> None:
@@ -179,7 +183,6 @@ def _numbers_at_risk(words: Words, is_naive: bool, ax: Axes) -> None:
     write(heading, 0, 0, -12, "left")
     line = 1
     for name, arm in zip(map(wrapped, words.arms), seen.arms, strict=True):
-        assert seen.time is not None
         write(name, 0, line, -22, "right")
         for tick in ticks:
             count = (seen.time[rows & (arm == 1)] >= tick).sum()

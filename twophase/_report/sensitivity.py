@@ -21,8 +21,6 @@ from twophase._report.regression import RegressionWords
 from twophase._report.words import Words
 from twophase._types import Array, Axes
 
-_RARE = 0.15  # below this risk, an odds or hazard ratio stands for the risk ratio
-
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Sensitivity(Report):
@@ -188,28 +186,21 @@ def confounded_coefficient(words: RegressionWords, effect: Effect) -> Sensitivit
             "An E-value is for a ratio. For a difference in means, use twophase.estimate and "
             "its sensitivity('confounding')."
         )
-    analysis, model = words.analysis, words.lookup.target.model
-    table, rows = model.validated(analysis.sample)
-    weight = analysis.design.mass[rows] if analysis.sampling is None else analysis.validated_weights
-    risk, converted = np.average(table.y, weights=weight), ""
-    if model.family == "poisson":
-        how = "The rate ratio was taken as a risk ratio."
-    elif risk < _RARE:
-        how = f"With events in {risk:.0%} of rows, it was taken as a risk ratio."
-    else:
-        how = f"With events in {risk:.0%} of rows, it was first converted to an approximate "
-        how += "risk ratio."
-        converted = model.family
-    return _e_values(exponentiated(effect), words.ratio.lower(), converted, how)
+    effect, what = exponentiated(effect), words.ratio.lower()
+    if words.lookup.target.model.family == "poisson":
+        return _e_values(effect, what, how="The rate ratio was taken as a risk ratio.")
+    given = np.array([effect.estimate, effect.ci_low, effect.ci_high])
+    ratios, share = as_risk_ratios(words.lookup.analysis, effect.estimand, effect.method, given)
+    how = f"With events in {share:.0%} of rows, that stands for a risk ratio of {ratios[0]:.2f}."
+    return _e_values(effect, what, ratios, how)
 
 
-def _e_values(effect: Effect, what: str, family: str = "", how: str = "") -> Sensitivity:
-    """``what`` names the ratio. That of a ``family`` is first converted, as ``how`` says."""
+def _e_values(effect: Effect, what: str, ratios: Array | None = None, how: str = "") -> Sensitivity:
+    """``what`` names the ratio. It and its limits stand for risk ``ratios``, as ``how`` says."""
     table = tabulate([effect], ["estimate", "ci_low", "ci_high"])
-    if np.isnan(ratios := table.to_numpy()[0]).any():
+    if np.isnan(given := table.to_numpy()[0]).any():
         raise ValueError(f"The {what} is undefined, so it has no E-value. Validate more events.")
-    with np.errstate(all="ignore"):  # a limit may be zero or infinite
-        ratio, low, high = as_risk_ratios(ratios, family) if family else ratios
+    ratio, low, high = given if ratios is None else ratios
     nearest = low if effect.ci_low > 1 else high if effect.ci_high < 1 else 1.0
     tip, of_limit = e_value(ratio), e_value(nearest)
     limit = f", and of {of_limit:.2f} to move its interval to 1"

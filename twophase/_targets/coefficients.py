@@ -1,7 +1,7 @@
 """The coefficients of a regression, with φ from the model's scores on imputed rows."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, get_args
@@ -15,7 +15,7 @@ from twophase._input.formulas.terms import Table, read_contrast
 from twophase._targets.imputer import Imputations
 from twophase._targets.likelihoods import Cox, Likelihood, fit_model
 from twophase._targets.model_rows import ModelRows
-from twophase._types import Approach, Array, RegressionMethod, Remark
+from twophase._types import Approach, Array, RegressionMethod
 
 _MOST_FACTOR_NUMBERS = 10**8
 _SMALL_STRATUM = 20  # rows
@@ -38,9 +38,8 @@ class Coefficients(Target):
 
     names: list[str]
 
-    def __init__(self, model: ModelRows, doubts: Sequence[Remark] = ()) -> None:
+    def __init__(self, model: ModelRows) -> None:
         super().__init__(model.sample)
-        self._doubts = doubts
         self.model, self.imputer, self.names = model, model.imputer(), model.terms.names
         self.columns = tuple(self.names)
         self.planned = [name for name in self.names if name != "Intercept"] or self.names
@@ -110,7 +109,7 @@ class Coefficients(Target):
         return Estimand(str(contrast), value, has_null=True)
 
     def evidence(self) -> Evidence:
-        evidence = replace(super().evidence(), problems=list(self._doubts))
+        evidence = super().evidence()
         if self.model.family not in ("cox", "poisson"):
             return evidence
         n_events = int((self.sample.true.outcome[self.sample.validated] > 0).sum())

@@ -4,54 +4,101 @@ The risk sets are then those of the whole cohort, imputed. Each validated row co
 its residual: its true score against those risk sets, less its imputed one.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from twophase._core.correction import counted_eligible
 from twophase._core.fitter import Fitter
 from twophase._core.target import Moments, Needs, Scores
 from twophase._core.views import Model, View
+from twophase._input.design import effective_size
 from twophase._input.formulas.terms import Table
 from twophase._targets.coefficients import Coefficients, Nuisances
 from twophase._targets.imputer import Imputations
 from twophase._targets.likelihoods import Cox, fit_model
 from twophase._targets.model_rows import ModelRows
-from twophase._types import Approach, Array, Remark
+from twophase._types import Approach, Array
 
-_LEAST_STRATA = 5
+_LEAST_STRATA, _HANDFUL = 5, 10
 _DRAWN_ROWS, _LEAST_DRAWS, _MOST_DRAWS = 60_000, 4, 10
-_LEAST_FOR_WEIGHTING, _ENOUGH_FOR_WEIGHTING = 10, 30  # validated rows in a stratum
+_LARGE = 30  # validated rows in a stratum
+_MOST_BIAS = 0.4  # standard errors
+_LEAST_CORRELATION = 0.6  # of a predictor with its proxy
 _FLATTEST = 100  # times the first variance; beyond it the coefficients are running away
 _MAX_STEPS, _SETTLED = 20, 0.05  # of a standard error
 
 
-def choose_target(model: ModelRows) -> Coefficients:
-    """The weighted fit's bias goes as strata / rows, and its standard error as 1 / √rows."""
-    if model.family != "cox" or model.sample.is_complete:
+def choose_target(model: ModelRows, weigh: Callable[[], Array]) -> Coefficients:
+    """Impute the risk sets of many strata if that can be done; else weight, if that is unbiased.
+
+    ``weigh`` gives the sampling weights.
+    """
+    sample = model.sample
+    if model.family != "cox" or sample.is_complete:
         return Coefficients(model)
-    table, rows = model.validated(model.sample)
-    n_strata, special = len(np.unique(table.strata)), model.formula.special
-    if n_strata < max(_LEAST_STRATA, np.sqrt(len(rows)) / 4):
+    table, rows = model.validated(sample)
+    n_strata, n_charts = len(np.unique(table.strata)), sample.charts.sum()
+    if n_strata < _LEAST_STRATA:
         return Coefficients(model)
-    times = [special[k] for k in ("time", "entry") if special.get(k) in model.sample.phase_two]
-    if not times or model.are_strata_whole:
+    is_few = n_strata < np.sqrt(n_charts) / 4
+    reason = "" if model.are_strata_whole else _why_not_imputed(model)
+    if not is_few and not reason:
         return SmallStrata(model)
-    # Imputed times put the wrong rows at risk, and no correction by single rows makes up for it.
-    size = len(rows) / n_strata
-    fact = (
-        f"Column {times[0]!r} is known on validated rows only, so risk sets cannot be imputed, and "
-        f"a stratum has only {size:.1f} of those rows on average"
+    if is_few or (n_strata <= _HANDFUL and n_charts >= _LARGE * n_strata):
+        return Coefficients(model)
+    # Raking's bias goes as strata / rows even with equal weights, and its error as 1 / √rows.
+    is_large = len(rows) >= n_strata**2
+    if is_large and _weighting_bias(table, weigh()[rows], n_strata) < _MOST_BIAS:
+        return Coefficients(model)
+    raise ValueError(
+        f"The {n_strata:,} strata hold {n_charts / n_strata:.1f} validated rows on average, too "
+        f"few for a weighted Cox model. Nor can their risk sets be imputed, since {reason}. "
+        "Validate whole strata, merge strata, or leave out strata() and pass cluster=."
     )
-    remedy = "Validate whole strata, merge strata, or leave out strata() and pass cluster=."
-    if size < _LEAST_FOR_WEIGHTING:
-        raise ValueError(f"{fact}. {remedy}")
-    doubt = Remark(
-        f"{fact}. Unequal weights may then bias the coefficients toward zero. {remedy}",
-        "The strata hold few validated rows, which may bias the coefficients toward zero.",
-    )
-    return Coefficients(model, [doubt] if size < _ENOUGH_FOR_WEIGHTING else [])
+
+
+def _why_not_imputed(model: ModelRows) -> str:
+    """No correction by single rows makes up for the wrong rows at risk, or for blind guesses."""
+    sample, formula, roles = model.sample, model.formula, model.sample.roles
+    at_risk = {roles.eligible, formula.special["time"], formula.special.get("entry")}
+    at_risk |= model.terms.columns_of(formula.strata)
+    for name in sample.phase_two:
+        if name in at_risk:
+            return f"{name!r} decides who is at risk, and is known on validated rows only"
+        if name == roles.outcome:  # the score is linear in it
+            continue
+        pairs = [pair for own, _, _, pair in sample.proxy_pairs if own == name]
+        if not any(
+            abs(pd.DataFrame(pair.T).corr().to_numpy()[0, 1]) >= _LEAST_CORRELATION
+            for pair in pairs
+        ):
+            return (
+                f"{name!r} has no proxy whose correlation with it is {_LEAST_CORRELATION} or more"
+            )
+    return ""
+
+
+def _weighting_bias(table: Table, weight: Array, n_strata: int) -> float:
+    """About how many standard errors unequal weights move a log hazard ratio of one.
+
+    An event takes the wrong share of its own risk set, by as much as its weight is unusual.
+    """
+    is_event = table.y > 0
+    if not is_event.any():
+        return 0.0
+    own, times = weight[is_event], table.time[is_event]
+
+    def weight_before(ends: Array) -> Array:
+        order = np.argsort(ends)
+        return np.append(0, np.cumsum(weight[order]))[np.searchsorted(ends[order], times)]
+
+    at_risk = own @ (weight_before(table.entry) - weight_before(table.time)) / n_strata
+    shift = own @ np.abs(own - np.average(weight, weights=weight)) / at_risk
+    return float(shift / np.sqrt(1 / effective_size(own) + 1 / effective_size(weight)))
 
 
 @dataclass(frozen=True)
@@ -96,7 +143,7 @@ class SmallStrata(Coefficients):
         if "naive" in needs.approaches:
             fitted["naive"] = self._fit_naive(fitter)
         if "weighting" in needs.approaches:
-            imputations = replace(self.imputer, extra_features=self._surprise()).fit(fitter)
+            imputations = replace(self.imputer, extra_features=self._of_strata()).fit(fitter)
             solve = partial(self._solve, imputations)
 
             def solved(view: View) -> _Solution:
@@ -124,19 +171,21 @@ class SmallStrata(Coefficients):
     def moments(self, view: View, nuisances: Nuisances) -> Moments | None:
         return None
 
-    def _surprise(self) -> Model | None:
-        """Each row's event less its stratum's cumulative hazard, which tells more than its time
-        does of its covariates (White and Royston 2009)."""
-        sample, model = self.sample, self.model
-        sources = {*model.terms.columns_of(model.formula.strata), *model.formula.special.values()}
-        if sample.seen_outcome is None or sources & {*sample.phase_two}:
-            return None
-        events = 1.0 * (sample.seen_outcome > 0.5)
-        if not events.any():
-            return None
-        table = replace(model.with_borrowed_values(), y=events, x=np.zeros((1, len(sample))))
-        residuals = Cox(table, np.ones(len(sample)), [""], coef=np.zeros(1)).martingale_residuals()
-        return lambda view: (residuals if view.is_cohort else view.split.working(residuals))[None]
+    def _of_strata(self) -> Model:
+        """What a row's stratum tells of it: the other rows' mean records, and its event less the
+        cumulative hazard, which tells more than its time does (White and Royston 2009)."""
+        sample, table = self.sample, self.model.with_borrowed_values()
+        strata = np.unique(table.strata, return_inverse=True)[1]
+        n_others = np.maximum(np.bincount(strata) - 1, 1)[strata]
+        records = sample.phase_one[sample.record_columns]
+        features = [(np.bincount(strata, own)[strata] - own) / n_others for own in records]
+        has_times = not {*self.model.formula.special.values()} & {*sample.phase_two}
+        if has_times and sample.seen_outcome is not None and (sample.seen_outcome > 0.5).any():
+            table = replace(table, y=1.0 * (sample.seen_outcome > 0.5), x=0 * table.time[None])
+            null = Cox(table, np.ones(len(sample)), [""], coef=np.zeros(1))
+            features.append(null.martingale_residuals())
+        values = np.reshape(features, (-1, len(sample)))
+        return lambda view: values if view.is_cohort else view.split.working(values)
 
     def _solve(self, models: Imputations, view: View) -> _Solution:
         imputations, known = view.predict_all(models), view.design.known

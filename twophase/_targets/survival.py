@@ -14,6 +14,7 @@ from twophase._core.settings import Settings
 from twophase._core.target import Estimand, Evidence, Needs, Predictions, column
 from twophase._core.views import Model, T, View
 from twophase._input.sample import Sample, arms_in_words
+from twophase._input.times import tied
 from twophase._targets.aipw import ArmNuisances, Response, fit_arms
 from twophase._targets.arms import AMONG_ONE_ARM, Arms, against_reference
 from twophase._targets.hazards import Hazards, exit_kinds, fit_hazards, recorded_ratios
@@ -51,9 +52,10 @@ class Survival(Arms):
         if is_corrected:
             ratios = recorded_ratios(fitter, recorded) if recorded and borrows_ratios else None
             true = fit_hazards(fitter, "weighting", self.horizon, ratios)
-        naive = [_response(recorded, *key) for key in self.outcomes] if recorded else []
+        outcomes = self._tied_outcomes()
+        naive = [_response(recorded, *key) for key in outcomes] if recorded else []
         responses = []
-        for k, (until, is_time) in enumerate(self.outcomes if true else []):
+        for k, (until, is_time) in enumerate(outcomes if true else []):
             assert true is not None
             extra_features = (
                 partial(_first_set, naive[k].values) if naive else partial(_reached, until)
@@ -124,6 +126,15 @@ class Survival(Arms):
                     f"longest validated time in {self.sample.roles.time!r} is {longest:g}"
                 )
         return ""
+
+    def _tied_outcomes(self) -> list[tuple[float, bool]]:
+        """A curve's time takes the value that the data have for it."""
+        times = [each.time for each in (self.sample.true, self.sample.recorded) if each is not None]
+        fixed = np.unique(np.append(np.array(times), [0, self.horizon]))
+        return [
+            (until if until == self.horizon else tied([until], fixed).item(), is_time)
+            for until, is_time in self.outcomes
+        ]
 
     def _outcome_columns(self, approach: Approach, own: ArmNuisances[Array]) -> dict[str, Array]:
         return {}

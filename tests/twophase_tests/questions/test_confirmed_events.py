@@ -138,3 +138,31 @@ def test_waves_and_studies_draw_recorded_events_alone():
     model = {"formula": "bleed ~ drug", "family": "binomial", "proxies": {"bleed": "coded"}}
     study = plasmode(whole, None, 0.5, **model, confirmed_only=True, n_replicates=1, progress=False)
     assert not study.table["failures"].any()
+
+
+@pytest.mark.parametrize(
+    ("response", "event", "sign"),
+    [
+        ("I(y == 0)", None, -1),
+        ("I(y < 1)", None, -1),
+        ("I(1 - y)", None, -1),
+        ("I(y == 1)", None, 1),
+        ("I(answer == 'no')", None, -1),
+        ("I(status == 'died')", None, 1),
+        ("I(status == 'alive')", "died", -1),
+        ("I(1 - status)", "died", -1),
+    ],
+)
+@pytest.mark.parametrize("is_flag", [True, False])
+def test_a_response_may_mark_the_event_or_its_absence(rng, response, event, sign, is_flag):
+    a = rng.integers(2, size=2000)
+    y = rng.binomial(1, 0.1 + 0.1 * a)
+    code = pd.Series(y | (rng.random(2000) < 0.05))
+    labels = {"answer": ["no", "yes"], "status": ["alive", "died"], "y": [0, 1]}
+    name = next(name for name in labels if name in response)
+    data = pd.DataFrame({"a": a, name: pd.Series(np.take(labels[name], y)).where(code == 1)})
+    data["code"] = code if is_flag else np.take(labels[name], code)
+    options = {"family": "binomial", "proxies": {name: "code"}, "confirmed_only": True}
+    fit = twophase.regress(f"{response} ~ a", data, **options, event=event)
+    low, high = (np.log(y[a == k].sum() / (1 - y[a == k]).sum()) for k in (0, 1))
+    assert fit.params["a"] == pytest.approx(sign * (high - low))

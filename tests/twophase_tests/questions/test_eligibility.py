@@ -110,7 +110,7 @@ def test_the_other_analyses_find_their_answers(large):
         assert_finds(model.effect(term), truth)
 
 
-@pytest.mark.parametrize("formula", ["ended ~ a", "ended ~ a + strata(ward)"])
+@pytest.mark.parametrize("formula", ["ended ~ a", "ended ~ a + strata(ward % 8)"])
 def test_cox_models_find_the_hazard_ratio(formula):
     options = {"family": "cox", "time": "days", "proxies": {"a": "a_star"}}
     effect = twophase.regress(formula, cohort(10_000, 0.3)[0], **options, **FOUND).effect("a")

@@ -82,17 +82,65 @@ def test_a_level_with_no_validated_row_has_no_coefficient(rng):
     assert fit.params.isna().to_dict() == {"a": False, "rare": True}
 
 
-def test_a_validated_time_in_small_strata_is_refused(rng):
-    data = clinics(rng, 300).assign(time=lambda d: d["time"].where(d["is_read"]))
-    with pytest.raises(ValueError, match="'time' is known on validated rows only.*whole strata"):
-        regress("case ~ a + strata(site)", data, **COX, sampling_prob=0.15)
+@pytest.mark.parametrize(
+    ("hidden", "options", "reason"),
+    [
+        ("time", {}, "'time' decides who is at risk"),
+        ("ok", {"eligible": "ok"}, "'ok' decides who is at risk"),
+        ("x", {}, "'x' has no proxy"),
+        ("x", {"proxies": {"x": "faint"}}, "'x' has no proxy whose correlation"),
+    ],
+)
+def test_small_strata_that_cannot_be_imputed_are_refused(rng, hidden, options, reason):
+    data = clinics(rng, 300).assign(ok=rng.integers(2, size=3000))
+    data["faint"] = data["x"] + rng.normal(0, 3, 3000)
+    data[hidden] = data[hidden].where(data["is_read"])
+    with pytest.raises(ValueError, match=f"{reason}.*whole strata"):
+        regress("case ~ a + x + strata(site)", data, **COX, **options, sampling_prob=0.15)
+
+
+def confirmed(rng, n_sites, chance):
+    """The fit to the whole cohort, and the call on a review of some recorded events."""
+    site, a = rng.integers(n_sites, size=8000), rng.integers(2, size=8000)
+    due = rng.exponential(np.exp(1.8 - a))
+    whole = pd.DataFrame({"site": site, "a": a, "case": 1 * (due < 1), "time": np.minimum(due, 1)})
+    is_false = (due >= 1) & (rng.random(8000) < 0.03)
+    data = whole.assign(code=(due < 1) | is_false, coded=np.where(is_false, 0.5, whole["time"]))
+    is_read = data["code"] & (rng.random(8000) < chance)
+    data[["case", "time"]] = data[["case", "time"]].where(is_read)
+    options = {"proxies": {"case": "code", "time": "coded"}, "confirmed_only": True}
+    formula = "case ~ a + strata(site)"
+    fit = regress(formula, data, **COX, **options, sampling_prob=chance)
+    return regress(formula, whole, **COX).params["a"], fit.effect("a")
+
+
+def test_unread_rows_do_not_make_strata_large(rng):
+    with pytest.raises(ValueError, match="too few for a weighted Cox model"):
+        confirmed(rng, 85, 0.04)
+
+
+@pytest.mark.parametrize(("n_sites", "chance"), [(4, 0.04), (8, 0.15), (30, 0.5)])
+def test_confirmed_events_in_large_risk_sets_are_weighted(rng, n_sites, chance):
+    truth, effect = confirmed(rng, n_sites, chance)
+    assert abs(effect.estimate - truth) < 3 * effect.se
+
+
+def test_an_exposure_that_varies_by_stratum_is_imputed_from_its_stratum(rng):
+    site = np.arange(60_000) // 20
+    a = 1 * (rng.random(60_000) < rng.random(3000)[site])
+    due = rng.exponential(np.exp(0.7 - a))
+    data = pd.DataFrame({"site": site, "a": a, "case": 1 * (due < 1), "time": np.minimum(due, 1)})
+    data["record"] = np.where(rng.random(60_000) < 0.12, 1 - a, a)
+    data["a"] = data["a"].where(rng.random(60_000) < 0.25)
+    options = {"proxies": {"a": "record"}, "sampling_prob": 0.25}
+    effect = regress("case ~ a + strata(site)", data, **COX, **options).effect("a")
+    assert abs(effect.estimate - 1) < 3 * effect.se
 
 
 def test_a_validated_time_in_larger_strata_keeps_the_weighted_fit(rng):
-    data = clinics(rng, 20)
+    data = clinics(rng, 15)
     read = data[data["is_read"]]
     right = sm.PHReg(read["time"], read[["x"]], read["case"], strata=read["site"]).fit().params
     data["time"] = data["time"].where(data["is_read"])
-    with pytest.warns(TwoPhaseWarning, match="risk sets cannot be imputed"):
-        fit = regress("case ~ x + strata(site)", data, **COX, sampling_prob=0.15, methods="ipw")
+    fit = regress("case ~ x + strata(site)", data, **COX, sampling_prob=0.15, methods="ipw")
     assert fit.params["x"] == pytest.approx(right[0], rel=1e-6)

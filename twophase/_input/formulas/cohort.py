@@ -2,16 +2,19 @@
 
 from copy import copy
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from twophase._input.codes import code_error, third_codes
 from twophase._input.cohort import Cohort
-from twophase._input.formulas.expressions import Input, parse_column
+from twophase._input.formulas.expressions import Input, parse_column, parse_expression
 from twophase._input.formulas.factors import ROW, Factor
 from twophase._input.formulas.formula import Formula
 from twophase._input.formulas.terms import explained
 from twophase._input.predictors import find_slips
+from twophase._input.values import Variable
 from twophase._types import Array
 
 
@@ -31,7 +34,7 @@ def with_gap_terms(cohort: Cohort, formula: Formula) -> tuple[Cohort, Formula]:
     return replace(cohort, columns=columns, recoded=recoded, roles=roles), formula
 
 
-def with_plain_response(cohort: Cohort, formula: Formula) -> tuple[Cohort, Formula]:
+def with_plain_response(cohort: Cohort, formula: Formula, event: Any) -> tuple[Cohort, Formula]:
     """A response made of labels, as ``I(status == 'died')``, takes the place of its column."""
     columns, roles, response = cohort.recoded, cohort.roles, formula.response
     outcome = columns[roles.outcome]
@@ -56,8 +59,22 @@ def with_plain_response(cohort: Cohort, formula: Formula) -> tuple[Cohort, Formu
                 derived[proxy.name] = recorded
     formula = copy(formula)
     formula.response = parse_column(outcome.name, response.text)
+    if roles.confirmed_only and _marks_no_event(values, outcome, event):
+        # The column must go on marking the events, since those alone were open to review.
+        derived = {name: 1 - marks for name, marks in derived.items()}
+        opposite = parse_expression("1 - y", pd.DataFrame(columns=["y"]))
+        formula.response = replace(opposite, text=response.text, columns=[outcome.name])
     doubts = {name: doubt for name, doubt in cohort.doubts.items() if name not in derived}
     return replace(cohort, recoded=columns.with_values(derived), doubts=doubts), formula
+
+
+def _marks_no_event(response: Array, outcome: Variable, event: Any) -> bool:
+    """Whether the response is the opposite of the ``event`` label, or else of a number above 0."""
+    if event is None:
+        return outcome.has_numbers and (response == (outcome.numbers() == 0))[~outcome.gaps].all()
+    if (place := outcome.find(event)) is None:
+        raise ValueError(f"event={event!r} is not among {outcome.labels[:6]}. Name one of them.")
+    return bool((response == (outcome.codes != place))[~outcome.gaps].all())
 
 
 def _derive(formula: Formula, source: Input) -> tuple[Factor, Array]:
@@ -77,7 +94,7 @@ def check_numbers(cohort: Cohort, formula: Formula) -> None:
     """A term uses a number as it is, so a code or a slip would decide its coefficient."""
     columns, roles = cohort.recoded, cohort.roles
     times = [formula.special[role] for role in ("time", "entry") if role in formula.special]
-    if len({columns[name].kind == "duration" for name in times}) > 1:
+    if len({cohort.columns[name].kind == "duration" for name in times}) > 1:
         raise ValueError(
             f"One of {times} is a duration, which is read in days, and the other a number of "
             "unknown units. Give both the same type."

@@ -90,6 +90,21 @@ class Formula:
         uses = {use for _, use in self.response.uses}
         return len(self.response.columns) == 1 and uses <= {"comparison", "text"}
 
+    def check_no_follow_up(self, proxies: dict[Any, Any]) -> None:
+        """A Cox model's terms are fixed at entry, so these would tell it each row's future."""
+        if not self.is_cox:
+            return
+        ends = {*self.response.columns, self.special["time"]} - {self.special.get("entry")}
+        ends |= {proxies[name] for name in ends & proxies.keys()}
+        used = [name for expression in self.expressions.values() for name in expression.columns]
+        for name in (name for name in [*used, self.special.get("offset")] if name in ends):
+            raise ValueError(
+                f"Column {name!r} tells how or when follow-up ended, so a Cox model's terms, "
+                "offset and strata cannot use it. For an effect that changes with time, split each "
+                "row into periods, pass their starts as entry= and the patient as cluster=, and "
+                "use the start in the term."
+            )
+
     def inputs(self, columns: Columns) -> dict[Any, Input]:
         for expression in self.expressions.values():
             for name, use in expression.uses:
