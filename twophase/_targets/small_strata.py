@@ -195,6 +195,11 @@ class SmallStrata(Coefficients):
         weight /= view.design.share() @ counted
         limit = _FLATTEST * np.diag(risk_sets.fit.inverse)
         for _ in range(_MAX_STEPS):
+            if self.model.are_strata_whole and not view.split.settings.ridge:
+                # The corrected score then has the slope of the true risk sets, not the imputed.
+                table, rows = view.predict(self._validated)
+                own = view.design.mass[rows] / view.prob[rows]
+                risk_sets.fit.inverse = Cox(table, own, self.names, coef=risk_sets.fit.coef).inverse
             guess = risk_sets.event_influence()
             residual = self._residual(view, imputations, risk_sets, guess[:, known])
             coef = view.design.mean(guess, counted) + residual @ weight
@@ -234,8 +239,9 @@ class SmallStrata(Coefficients):
         table, rows = view.predict(self._validated)
         if view.split.settings.ridge:
             return np.zeros(len(self.names), dtype=bool)
-        pooled = replace(table, strata=np.zeros(len(rows), dtype=int))
-        return fit_model("cox", pooled, np.ones(len(rows)), self.names, 0.0).unknown
+        if not self.model.are_strata_whole:
+            table = replace(table, strata=np.zeros(len(rows), dtype=int))
+        return fit_model("cox", table, np.ones(len(rows)), self.names, 0.0).unknown
 
     def _residual(
         self, view: View, imputations: Imputations, risk_sets: _RiskSets, by_event: Array

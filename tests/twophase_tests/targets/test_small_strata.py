@@ -51,6 +51,16 @@ def test_a_fifth_of_the_rows_recover_it(unit, pairs, whole):
     assert "risk sets were imputed" in fit.methods_text()
 
 
+def test_whole_pairs_with_no_proxy_are_no_surer_than_their_own_fit(pairs):
+    shift = np.random.default_rng(2).normal(0, 2, len(pairs))[pairs["pair"]]
+    is_read = (np.random.default_rng(1).random(len(pairs)) < 0.2)[pairs["pair"]]
+    data = pairs.assign(x=(pairs["x"] + shift).where(is_read))
+    fit = regress(FORMULA, data, **COX, sampling_prob=0.2, cluster="pair")
+    own = regress(FORMULA, data[is_read], **COX)
+    assert fit.bse["x"] > own.bse["x"]
+    assert abs(fit.params["x"] - 0.5) < 3 * fit.bse["x"]
+
+
 def clinics(rng, n_sites):
     """A treatment that whole clinics give, in sites that cut across them."""
     clinic, x = np.arange(3000) // 50, rng.normal(size=3000)
