@@ -21,10 +21,11 @@ from twophase._input.codes import blank_missing_codes
 from twophase._input.cohort import Cohort, read_cohort
 from twophase._input.design import Design
 from twophase._input.frames import Columns, get_column
+from twophase._input.parts import is_completed
 from twophase._input.reading import read_sample
 from twophase._input.roles import Domain, Roles, check_roles, read_domain
 from twophase._input.sample import Sample
-from twophase._input.sampling import read_design, with_hidden_steering
+from twophase._input.sampling import read_design, stated_chances, with_hidden_steering
 from twophase._input.validated import STRAY_SHARE, is_in_charts_alone, read_eligible
 from twophase._threads import gathering_warnings
 
@@ -61,11 +62,17 @@ def _with_groups(columns: Columns, roles: Roles) -> Roles:
     columns = blank_missing_codes(columns, roles)[0]
     as_covariate = replace(roles, covariates=[roles.by], categories=[roles.by])
     gaps, unread = columns[roles.by].gaps, columns[roles.outcome].gaps
+    charts = ~unread
     if roles.eligible is not None:
         eligible = read_eligible(columns, roles)
         unread = np.isnan(eligible) | (unread & (eligible == 1))
+        charts &= eligible == 1
     if unread.any():
-        return roles if is_in_charts_alone(gaps, unread) else as_covariate
+        # Its values on unread rows can be ignored only if the chances are known without them.
+        is_open = gaps.any() and not (roles.confirmed_only or roles.by in roles.stray_gaps)
+        prob = stated_chances(columns, roles, ~unread) if is_open else None
+        is_ignored = prob is not None and is_completed(gaps, charts, prob)
+        return roles if is_ignored or is_in_charts_alone(gaps, unread) else as_covariate
     # All else is on every row. So if a sample was drawn, it was to learn the groups.
     return replace(as_covariate, by_is_validated=roles.is_sampled and gaps.mean() > STRAY_SHARE)
 
@@ -96,6 +103,7 @@ def _run_once(
         sample, sample_problems = read_sample(cohort, n_jobs)
         design, design_problems, design_notes = read_design(cohort, sample, n_jobs)
         sample = replace(sample, notes=(*cohort.notes, *sample.notes, *design_notes))
+        settings = _with_possible_folds(settings, design)
         if settings.add_log_probability:
             sample = with_hidden_steering(sample, design)
         target = make_target(sample, design, settings)
@@ -107,3 +115,13 @@ def _run_once(
             columns.save_memory(dict(zip(sample.phase_one_names, sample.phase_one, strict=False)))
         analysis = analyse(cohort, target, design, settings, methods, n_jobs, options.progress)
     return replace(analysis, problems=[*problems, *analysis.problems, *relayed])
+
+
+def _with_possible_folds(settings: Settings, design: Design) -> Settings:
+    """A fold holds whole groups, so there are no more folds than those."""
+    if settings.n_folds > (n_charts := int(design.validated.sum())):
+        raise ValueError(
+            f"n_folds={settings.n_folds} exceeds the {n_charts} validated rows. Use 5 or 10."
+        )
+    n_groups = n_charts if design.fold_groups is None else int(design.fold_groups.max()) + 1
+    return replace(settings, n_folds=min(settings.n_folds, max(n_groups, 2)))

@@ -18,8 +18,9 @@ from twophase._inference.effects import (
 )
 from twophase._input.codes import blank_missing_codes, check_spellings
 from twophase._input.cohort import MOST_GROUPS
+from twophase._input.parts import is_completed, is_seldom_read
 from twophase._input.sample import Sample
-from twophase._input.sampling import count_clusters, few_clusters
+from twophase._input.sampling import check_parts, count_clusters, few_clusters
 from twophase._input.validated import is_in_charts_alone
 from twophase._input.values import Variable
 from twophase._targets.survival import Survival
@@ -77,11 +78,13 @@ def read_groups(
 ) -> tuple[list[Group], list[Remark]]:
     """A group for each level, and any problems with them."""
     sample, variable = analysis.sample, _read_column(analysis, name)
-    is_refitted = _is_in_charts_alone(variable, sample)
+    is_refitted = _is_of_charts(variable, analysis)
     if name not in sample.roles.named:
         check_spellings(variable, is_on_every_row=not is_refitted)
     column_problems = _check_baseline(sample, variable, is_refitted) if sample.arm_labels else []
     check_levels(variable)
+    if not is_refitted and name not in (*sample.roles.covariates, *sample.roles.records):
+        check_parts([variable], sample, analysis.design.prob, analysis.design.fold_groups)
     target = analysis.target if is_refitted else analysis.target.on(sample, variable.codes)
     if target is not analysis.target:
         analysis = analysis.of_other(target, methods)
@@ -162,15 +165,26 @@ def _read_column(analysis: Analysis, name: Any) -> Variable:
     return blank_missing_codes(columns, replace(roles, competing=None))[0][name]
 
 
-def _is_in_charts_alone(variable: Variable, sample: Sample) -> bool:
-    if sample.assumed is not None and is_in_charts_alone(variable.gaps, sample.assumed):
+def _is_of_charts(variable: Variable, analysis: Analysis) -> bool:
+    """Whether it is seen more often on charts than the design allows a phase-one column to be."""
+    sample, design, gaps = analysis.sample, analysis.design, variable.gaps
+    if sample.assumed is not None and is_in_charts_alone(gaps, sample.assumed):
         raise ValueError(
             f"Column {variable.name!r} is known on read charts only. With confirmed_only=True, "
             "groups must be seen on every row."
         )
-    if variable.name in sample.roles.filled:
+    roles = sample.roles
+    if variable.name in sample.phase_two or variable.name in roles.filled:
+        return variable.name in sample.phase_two
+    if variable.name in roles.records or sample.assumed is not None or not gaps.any():
         return False
-    return variable.name in sample.phase_two or is_in_charts_alone(variable.gaps, ~sample.was_read)
+    if variable.name == roles.by or is_in_charts_alone(gaps, ~sample.was_read):
+        return True
+    prob = design.prob if analysis.sampling is None else analysis.sampling.selected
+    prob = np.ones(len(gaps)) if prob is None else prob
+    return is_completed(gaps, sample.validated, prob) or is_seldom_read(
+        gaps, sample.selected, prob, design.fold_groups
+    )
 
 
 def _count_rows(analysis: Analysis, rows: Array, is_refitted: bool) -> int:

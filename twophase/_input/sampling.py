@@ -1,22 +1,21 @@
 """From the caller's columns to a sampling design, checked against who was validated."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import bdtr, chdtrc
 
 from twophase._helpers import MIN_CLUSTERS
 from twophase._input.cohort import HINT, Cohort
 from twophase._input.design import Design
 from twophase._input.frames import Columns, is_column
+from twophase._input.parts import check_sampling, completed_error, is_completed
 from twophase._input.roles import Roles, read_survey_weight
 from twophase._input.sample import Sample, is_binary
-from twophase._input.validated import FALSE_REFUSALS, is_beyond_chance
+from twophase._input.validated import is_beyond_chance
 from twophase._input.values import Variable
-from twophase._threads import in_threads
 from twophase._types import Array, Remark
 
 _FEW_CLUSTERS = 30
@@ -27,11 +26,7 @@ _ALL_READ = (
     "empty them or mark the others with validated=. If all were reviewed, leave out"
 )
 LOST_HINT = "If charts were drawn but not obtained, mark every drawn row with selected=."
-_SURPLUS_HINT = "Phase-two columns, eligibility too, must be empty on rows that were not drawn."
-_CLUMPED = 0.2  # a lenient test, since to miss clumping would refuse a sound study
-_N_BANDS = 5
-_LARGE_PART = 0.15  # of the cohort
-_PLAINLY = 15.0  # rows expected where none was found: chance does that once in three million
+_ROUNDING = 1e-6  # a float32 has seven digits
 _EXPLAINED = 0.8  # of the variance of log κ
 _ROWS_TO_TRY = 20_000
 _NAME = "log of the sampling probability"
@@ -57,7 +52,7 @@ def read_design(
     try:
         prob = read_sampling_prob(columns, sample, strata)
         notes = _check_one_sided(sample, prob, together)
-        problems = _contradictions(columns, sample, prob, together, n_jobs)
+        problems = check_parts(_phase_one_columns(cohort, sample), sample, prob, together, n_jobs)
     except ValueError as error:
         if not _has_only_recorded_events(sample):
             raise
@@ -77,22 +72,58 @@ def read_design(
     return design, problems + _check_clusters(design, roles), notes
 
 
-def _contradictions(
-    columns: Columns, sample: Sample, prob: Array | None, cluster: Array | None, n_jobs: int | None
+def _phase_one_columns(cohort: Cohort, sample: Sample) -> list[Variable]:
+    """As the caller has them, so that no gap is filled."""
+    roles = sample.roles
+    names = [*roles.responses, *roles.records, *roles.covariates, roles.survey_weight]
+    names = [k for k in names if k is not None and k not in sample.phase_two]
+    found = [cohort.recoded[name] for name in names]
+    found += [cohort.columns[k] for k in [*roles.strata, *roles.survey_strata] if k not in names]
+    if len(roles.survey_strata) > 1:
+        first, *rest = (cohort.columns[name].column.astype(str) for name in roles.survey_strata)
+        found.append(
+            Variable(first.str.cat([k.to_numpy() for k in rest], " / ").rename("survey_strata"))
+        )
+    return found
+
+
+def check_parts(
+    variables: list[Variable],
+    sample: Sample,
+    prob: Array | None,
+    cluster: Array | None,
+    n_jobs: int | None = None,
 ) -> list[Remark]:
-    """Among the rows that were open to review."""
-    rows = slice(None) if sample.assumed is None else ~sample.assumed
-    others = dict(zip(sample.phase_one_names, sample.phase_one[:, rows], strict=False))
-    records = {name: others.pop(name) for name in sample.record_names}
-    factors = [columns[name] for name in sample.phase_one_factor_sources]
-    if sample.assumed is not None:
-        factors = [Variable(factor.column[rows]) for factor in factors]
+    """Check who was drawn against each column, among the rows that were open to review."""
+    roles, rows = sample.roles, slice(None) if sample.assumed is None else ~sample.assumed
+    labelled = [*roles.categories, *roles.strata, *roles.survey_strata]
+    recorded = [k for k in [*roles.responses, *roles.records] if k not in roles.auxiliary]
+    records: dict[Any, Array | Variable] = {}
+    others: dict[Any, Array | Variable] = {}
+    for variable in variables:
+        name, own = variable.name, records if variable.name in recorded else others
+        is_assumed = sample.assumed is not None and name not in roles.records
+        if is_assumed and is_completed(variable.gaps, sample.charts):
+            raise completed_error(name)
+        if name not in labelled and not variable.is_category and variable.has_numbers:
+            own[name] = variable.numbers()[rows]
+        else:
+            own[name] = variable if sample.assumed is None else Variable(variable.column[rows])
     prob = None if prob is None else prob[rows]
     cluster = None if cluster is None else pd.factorize(cluster[rows])[0]
-    hint = LOST_HINT if sample.roles.selected is None else ""
-    return check_sampling(
-        records, others, sample.selected[rows], prob, cluster, hint, n_jobs, factors
-    )
+    hint = LOST_HINT if roles.selected is None else ""
+    return check_sampling(records, others, sample.selected[rows], prob, cluster, hint, n_jobs)
+
+
+def stated_chances(columns: Columns, roles: Roles, read: Array) -> Array | None:
+    """Each row's chance of review, before there is a sample; or None, unless the call gives all."""
+    if roles.strata:
+        strata = columns.groups(roles.strata, "strata")
+        return (np.bincount(strata, read) / np.bincount(strata))[strata]
+    if not is_column(columns.frame, roles.sampling_prob):
+        return None if roles.sampling_prob is None else np.full(len(read), read.mean())
+    prob = columns[roles.sampling_prob].numbers()
+    return prob if (prob > 0).all() else None
 
 
 def _has_only_recorded_events(sample: Sample) -> bool:
@@ -204,6 +235,8 @@ def read_sampling_prob(columns: Columns, sample: Sample, strata: Array | None) -
     else:
         source, prob = "sampling_prob", np.full(len(columns), float(roles.sampling_prob))
         prob = prob if sample.assumed is None else np.where(sample.assumed, 1.0, prob)
+    if prob.max() > 1:
+        prob = np.where(prob < 1 + _ROUNDING, np.minimum(prob, 1), prob)
     _check_probabilities(source, prob, columns, drawn)
     if drawn.all() and is_beyond_chance(prob):
         raise ValueError(
@@ -279,128 +312,6 @@ def _stratum_shares(columns: Columns, sample: Sample, strata: Array) -> Array:
             "variance needs two. Merge it with a similar stratum, or validate more of it."
         )
     return (np.bincount(strata, sample.selected) / size)[strata]
-
-
-@dataclass(frozen=True)
-class _Parts:
-    labels: list[str]
-    codes: Array
-
-    def totals(self, known: Array, prob: Array) -> list[Array]:
-        """Each part's rows, how many of them are ``known``, and how many were expected to be."""
-        codes = self.codes.astype(np.intp)  # once, and not in each count
-        counted = [(codes, None), (codes[known], None), (codes, prob)]
-        return [np.bincount(*each, len(self.labels)) for each in counted]
-
-
-def check_sampling(
-    records: Mapping[str, Array],
-    others: Mapping[str, Array],
-    validated: Array,
-    prob: Array | None,
-    cluster: Array | None,
-    shortfall_hint: str = "",
-    n_jobs: int | None = None,
-    factors: Sequence[Variable] = (),
-) -> list[Remark]:
-    """Refuse if a large part had no chance of review, or if ``prob`` is flatly contradicted."""
-    if validated.all():
-        return []
-    divisions = [_Parts(["the cohort"], np.zeros(len(validated), dtype=np.uint8))]
-    divisions += _divide(records, others, n_jobs) + [_by_level(factor) for factor in factors]
-    assumed = np.full(len(validated), validated.mean()) if prob is None else prob
-    bar, problems = FALSE_REFUSALS / sum(len(parts.labels) for parts in divisions), []
-    known = np.flatnonzero(validated)
-    totals = in_threads(lambda parts: parts.totals(known, assumed), divisions, n_jobs)
-    if cluster is not None and not _were_drawn_together(validated, assumed, cluster):
-        cluster = None
-    contradictions = []
-    for parts, (size, count, expected) in zip(divisions, totals, strict=True):
-        clumping = _clumping(parts, cluster)
-        is_unseen = (count == 0) & (size >= _LARGE_PART * len(validated))
-        is_unseen &= size * validated.mean() / clumping > _PLAINLY
-        for k in np.flatnonzero(is_unseen):
-            unseen = f"None of the {size[k]:,} rows with {parts.labels[k]} was validated"
-            if not 0.05 < expected[k] / clumping[k] < _PLAINLY:
-                raise ValueError(
-                    f"{unseen}, so they plainly had no chance of review, and nothing shows what "
-                    "their true values are. Validate some of them, or restrict the cohort."
-                )
-            rest = ", so the estimate extrapolates to them. Validate some."
-            problems = [Remark(unseen + rest, f"None in a large group was validated{rest}")]
-        chance = _two_sided(count / clumping, size / clumping, expected / np.maximum(size, 1))
-        if prob is not None and chance[k := chance.argmin()] < bar:
-            where = "" if parts is divisions[0] else "the rows with "
-            contradictions.append(
-                f"The sampling probabilities do not fit {where}{parts.labels[k]}: they "
-                f"imply about {expected[k]:,.0f} validated rows of {size[k]:,}, but "
-                f"{count[k]:,.0f} are. Give each row its own probability, or pass "
-                "sampling_prob=None, without strata, to estimate them. "
-                + (shortfall_hint if count[k] < expected[k] else "" if where else _SURPLUS_HINT)
-            )
-    if contradictions:
-        raise ValueError(contradictions[0].strip())
-    return problems
-
-
-def _by_level(factor: Variable) -> _Parts:
-    labels = [f"{factor.name!r} at {label!r}" for label in factor.labels]
-    return _Parts([f"{factor.name!r} missing", *labels], factor.codes + 1)
-
-
-def _divide(
-    records: Mapping[str, Array], others: Mapping[str, Array], n_jobs: int | None
-) -> list[_Parts]:
-    """By each column, and by the first two records together."""
-    divisions = in_threads(
-        lambda column: _bands(*column), [*records.items(), *others.items()], n_jobs
-    )
-    if len(records) > 1:
-        one, other = divisions[:2]
-        labels = [f"{first} and {second}" for first in one.labels for second in other.labels]
-        divisions.append(_Parts(labels, one.codes.astype(int) * len(other.labels) + other.codes))
-    return divisions
-
-
-def _bands(name: str, values: Array) -> _Parts:
-    some = values[:: 1 + len(values) // 20_000]
-    levels = np.unique(some)
-    if len(levels) <= _N_BANDS and np.isin(values, levels).all():
-        return _Parts([f"{name!r} at {v:g}" for v in levels], _count_below(levels, values))
-    cuts = np.unique(np.quantile(some, np.arange(1, _N_BANDS) / _N_BANDS))
-    labels = [f"{name!r} from {a:.4g} to {b:.4g}" for a, b in zip(cuts, cuts[1:], strict=False)]
-    labels = [f"{name!r} up to {cuts[0]:.4g}", *labels, f"{name!r} above {cuts[-1]:.4g}"]
-    return _Parts(labels, _count_below(cuts, values))
-
-
-def _count_below(cuts: Array, values: Array) -> Array:
-    """For a few cuts, far quicker than a search."""
-    return (values > cuts[:, None]).sum(axis=0, dtype=np.uint8)
-
-
-def _were_drawn_together(validated: Array, prob: Array, cluster: Array) -> bool:
-    """Whether the clusters differ in their charts by more than single draws would make them."""
-    prob = np.minimum(prob * validated.sum() / prob.sum(), 1)
-    surplus, variance = validated - prob, np.bincount(cluster, prob * (1 - prob))
-    squares = np.bincount(cluster, surplus)[variance > 0] ** 2 / variance[variance > 0]
-    return bool(chdtrc(len(squares), squares.sum()) < _CLUMPED)
-
-
-def _clumping(parts: _Parts, cluster: Array | None) -> Array:
-    """The most rows of each part that may have been drawn as one, which gives a safe bound."""
-    largest = np.ones(len(parts.labels))
-    if cluster is not None:
-        cells, sizes = np.unique(cluster * len(largest) + parts.codes, return_counts=True)
-        np.maximum.at(largest, cells % len(largest), sizes)
-    return largest
-
-
-def _two_sided(count: Array, size: Array, share: Array) -> Array:
-    """Binomial tails, which overstate those of a count whose rows have unequal chances."""
-    size, share = np.ceil(size).astype(int), np.minimum(share, 1.0)
-    lower = bdtr(np.minimum(np.ceil(count), size), size, share)
-    upper = bdtr(size - np.floor(count), size, 1 - share)
-    return 2 * np.minimum(lower, upper)
 
 
 def with_hidden_steering(sample: Sample, design: Design) -> Sample:

@@ -110,13 +110,15 @@ def _drawn_by_gaps(columns: Columns, roles: Roles, answered: list[Array]) -> Arr
 
     If there are far more such rows than were to be drawn, a column comes from elsewhere.
     """
-    some, every = np.logical_or.reduce(answered), np.logical_and.reduce(answered)
+    every = np.logical_and.reduce(answered)
     if roles.sampling_prob is None:
         return every if roles.strata else None
     prob = roles.sampling_prob
     is_named = is_column(columns.frame, prob)
     expected = np.nansum(columns[prob].numbers()) if is_named else len(columns) * float(prob)
-    return some if some.sum() < expected + 4 * np.sqrt(abs(expected)) else every
+    most = expected + 4 * np.sqrt(abs(expected))
+    some = np.logical_or.reduce([every, *(rows for rows in answered if rows.sum() < most)])
+    return some if some.sum() < most else every
 
 
 def _check_marks(columns: Columns, roles: Roles, gaps: dict[Any, Array], marked: Array) -> None:
@@ -235,11 +237,12 @@ def check_known_for_all(columns: Columns, roles: Roles) -> None:
     """With no gaps it is a domain, unless the unread rows seem to hold a placeholder."""
     is_out = read_eligible(columns, roles) == 0
     gaps = np.logical_or.reduce([columns[name].gaps for name in roles.analysed])
-    is_all_read = not gaps[~is_out].any() and is_out.mean() < 0.5
+    is_drawn = roles.sampling_prob is not None or bool(roles.strata)
+    is_all_read = not gaps[~is_out].any() and is_out.mean() < 0.5 and not is_drawn
     if roles.eligible in roles.real or is_all_read or not gaps.any():
         return
-    for side in (gaps, ~gaps):
-        if side[is_out].all() and is_beyond_chance(np.full(is_out.sum(), side.mean())):
+    for rows, side in ((is_out, gaps), (is_out, ~gaps), (~is_out, ~gaps)):
+        if side[rows].all() and is_beyond_chance(np.full(rows.sum(), side.mean())):
             raise ValueError(
                 f"Column {roles.eligible!r} (eligible) has no gaps, and its answer follows who "
                 "was reviewed. If the unread rows hold a placeholder, such as an unticked box, "

@@ -12,8 +12,8 @@ from statsmodels.stats.proportion import proportion_confint
 import twophase
 from superlearn import GLM
 from twophase import TwoPhaseWarning
+from twophase._input.parts import check_sampling
 from twophase._input.predictors import find_wild
-from twophase._input.sampling import check_sampling
 from twophase.datasets import clinic_cohort
 from twophase.design import next_wave
 
