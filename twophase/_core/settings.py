@@ -13,7 +13,7 @@ NUISANCES: tuple[str, ...] = get_args(Nuisance)
 STACK_FOLDS = 5
 _RELAXED = ("outcome", "outcome_imputation", "sampling")
 USUAL_BOUND = 0.01  # of a propensity, and of the chance of staying uncensored
-_MOST_FITS = 1000  # of each model; time and memory grow with them
+_MOST = {"n_folds": 50, "n_repeats": 200}  # memory grows as the fourth power of the folds
 _TALL = 20_000  # rows; on so many, a lightly shrunk GLM adds nothing to the other two
 _WIDE = 20  # columns; beyond this, all pairwise products are slow and too many to learn
 
@@ -46,11 +46,9 @@ class Options:
         check_choice("interval", self.interval, get_args(Interval))
         check_count("n_folds", self.n_folds, least=2)
         check_count("n_repeats", self.n_repeats, least=1)
-        if int(self.n_folds) * int(self.n_repeats) > _MOST_FITS:
-            raise ValueError(
-                f"n_folds={self.n_folds} with n_repeats={self.n_repeats} would fit each model over "
-                f"{_MOST_FITS:,} times. Use 5 or 10 folds, and up to 100 repeats."
-            )
+        for name, most in _MOST.items():
+            if (count := getattr(self, name)) > most:
+                raise ValueError(f"{name} may be at most {most}, not {count}. Five or ten will do.")
         if self.find_steps not in (True, False, "auto"):
             raise ValueError(f"find_steps must be True, False or 'auto', not {self.find_steps!r}.")
         bound = self.propensity_bound

@@ -102,8 +102,7 @@ def check_parts(
     others: dict[Any, Array | Variable] = {}
     for variable in variables:
         name, own = variable.name, records if variable.name in recorded else others
-        is_assumed = sample.assumed is not None and name not in roles.records
-        if is_assumed and is_completed(variable.gaps, sample.charts):
+        if name not in roles.records and _is_completed_on_charts(variable, sample, prob, cluster):
             raise completed_error(name)
         if name not in labelled and not variable.is_category and variable.has_numbers:
             own[name] = variable.numbers()[rows]
@@ -113,6 +112,16 @@ def check_parts(
     cluster = None if cluster is None else pd.factorize(cluster[rows])[0]
     hint = LOST_HINT if roles.selected is None else ""
     return check_sampling(records, others, sample.selected[rows], prob, cluster, hint, n_jobs)
+
+
+def _is_completed_on_charts(
+    variable: Variable, sample: Sample, prob: Array | None, cluster: Array | None
+) -> bool:
+    """Who was drawn does not show it if other rows were closed to review, or found ineligible."""
+    if sample.assumed is not None:
+        return is_completed(variable.gaps, sample.charts, None, cluster)
+    is_filled = sample.ineligible is not None and variable.name in sample.roles.filled
+    return is_filled and is_completed(variable.gaps, sample.charts, prob, cluster)
 
 
 def stated_chances(columns: Columns, roles: Roles, read: Array) -> Array | None:

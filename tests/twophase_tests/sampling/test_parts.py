@@ -64,6 +64,13 @@ def test_a_completed_column_is_no_phase_one_column(rng, role, design):
         CALLS["estimate"](d.assign(g=d["g"].mask(d["u"] > 0.97)), **role, **design)
 
 
+def test_gaps_on_ineligible_charts_do_not_hide_a_completed_column(rng):
+    d = completed(cohort(rng), 0.5)
+    d["ok"] = (1.0 * (d["x"] > 0)).where(d["read"])
+    with pytest.raises(ValueError, match="follows who was read"):
+        CALLS["mean"](d.assign(g=d["g"].mask(d["ok"] == 0)), by="g", eligible="ok")
+
+
 def test_a_completed_covariate_is_a_phase_two_covariate(rng):
     d = cohort(rng)
     d["g"] = d["g"].mask(d["u"] > 0.95)  # so some charts are lost
@@ -117,15 +124,15 @@ def test_sites_that_were_drawn_or_missed_by_chance_are_not_refused(rng):
 
 
 @pytest.mark.parametrize("call", CALLS)
-@pytest.mark.parametrize("size", [{"n_folds": 900}, {"n_folds": 10**9}, {"n_repeats": 10**9}])
+@pytest.mark.parametrize("size", [{"n_folds": 50}, {"n_folds": 10**9}, {"n_repeats": 10**9}])
 def test_absurd_sizes_are_refused(rng, call, size):
     with pytest.raises(ValueError, match=next(iter(size))):
-        CALLS[call](cohort(rng, 1000), **size)
+        CALLS[call](cohort(rng, 300), **size)
 
 
 def test_there_are_no_more_folds_than_clusters(rng):
     d = cohort(rng, 2000).assign(site=lambda d: d["site"] % 8)
-    one, other = (CALLS["mean"](d, cluster="site", cross_fit="full", n_folds=k) for k in (8, 99))
+    one, other = (CALLS["mean"](d, cluster="site", cross_fit="full", n_folds=k) for k in (8, 40))
     assert one.effect().se == other.effect().se
 
 
