@@ -23,6 +23,12 @@ REFUSED = [
     {"confirmed_only": "yes", "eligible": "with a record"},
     {"confirmed_only": "yes", "eligible": "with no record"},
     {"confirmed_only": "yes", "groups": "in the charts"},
+    {"strata": "many", "errors": "outcome"},
+    {"strata": "many", "errors": "both"},
+    {"strata": "many", "records": "none"},
+    {"strata": "many", "hidden": "with no record"},
+    {"strata": "many", "eligible": "with a record"},
+    {"strata": "many", "eligible": "with no record"},
 ]
 
 
@@ -96,7 +102,7 @@ def _draw_options(seed: int, call: str, outcome: str, rng: Rng) -> Traits:
         confirmed_only=pick({"no": 1, "yes": 1}, has_events and call != "accuracy"),
         groups=pick({"no": 4, "in the records": 2, "in the charts": 1}, call != "regress"),
         arms=pick({"two": 3, "three": 1}, has_arms),
-        strata=pick({"no": 1, "few": 1, "many": 1}, (call, outcome) == ("regress", "time")),
+        strata=pick({"no": 1, "few": 1, "many": 8}, (call, outcome) == ("regress", "time")),
         hidden=pick(from_charts, has_arms),
         competing=pick({"no": 2, "yes": 1}, (call, outcome) == ("estimate", "time")),
     )
