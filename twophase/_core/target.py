@@ -76,7 +76,8 @@ class Estimand:
 
     ``arm`` says which of several it is about: an arm, a class, a quantile or a record. A risk lies
     from ``lowest`` to 1, and ``base`` gives the part of the rows that it is a share of. One that
-    compares two others on the same charts has them as its ``parts``.
+    compares two others on the same charts has them as its ``parts``. ``in_range`` moves means that
+    noise has carried out of their range back to it.
     """
 
     name: str
@@ -90,6 +91,7 @@ class Estimand:
     base: Callable[[Array], Any] | None = None
     is_time: bool = False
     parts: tuple["Estimand", ...] = ()
+    in_range: Callable[[Array], Array] = np.asarray
 
     def for_method(self, method: str) -> "Estimand":
         return self
@@ -97,13 +99,15 @@ class Estimand:
     def value_at(self, means: Array) -> float:
         if np.isnan(means).any() or (self.is_defined and not self.is_defined(means)):
             return np.nan
-        return float(self.value(means))
+        value = self.value(self.in_range(means))
+        return float(np.clip(value, self.lowest, 1) if self.is_risk else value)
 
     def linearise(self, means: Array) -> tuple[float, Array]:
         """The value and its gradient, by the complex step, which is exact to rounding."""
         if np.isnan(value := self.value_at(means)):
             return value, np.full(len(means), np.nan)
-        return value, self.value(means[:, None] + 1e-100j * np.eye(len(means))).imag * 1e100
+        stepped = self.in_range(means)[:, None] + 1e-100j * np.eye(len(means))
+        return value, self.value(stepped).imag * 1e100
 
 
 def column(position: int, means: Array) -> Array:

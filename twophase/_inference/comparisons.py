@@ -10,14 +10,15 @@ from twophase._core.variance import observed_covariance, with_diagonal
 from twophase._inference.effects import (
     Effect,
     JointTest,
-    tail_that_reaches_zero,
+    Measured,
+    measured,
     wald_effect,
     wald_test,
 )
 from twophase._inference.groups import Group
 from twophase._types import Array
 
-_LEAST_LEVEL, _NEGLIGIBLE = 1e-9, 1e-15
+_ROUNDING = 1e-12  # of a gap
 
 
 def _joint_covariance(parts: list[tuple[Group, Estimand]], method: str, se: Array) -> Array:
@@ -60,43 +61,40 @@ class Quantity:
         return self.is_ratio or self.sides[0][1].is_ratio
 
     def effect(self, method: str, level: float) -> Effect:
-        effects = self._each(method, level)
         (group, first), *others = self.sides
         if not others:
             versus = first.parts[1].arm if first.parts else None
-            return replace(effects[0], group=group.label, versus=versus)
-        return replace(self._compared(effects), group=group.label, versus=others[0][0].label)
+            return replace(group.effect(first, method, level), group=group.label, versus=versus)
+        return replace(self._compared(method, level), group=group.label, versus=others[0][0].label)
 
-    def _compared(self, effects: list[Effect]) -> Effect:
-        first, method, level = self.sides[0][1], effects[0].method, effects[0].level
-        name = "ratio" if self.is_ratio else "difference"
+    def _compared(self, method: str, level: float) -> Effect:
+        first, name = self.sides[0][1], "ratio" if self.is_ratio else "difference"
         compared = Estimand(name, first.value, arm=first.arm, is_ratio=self.is_ratio, has_null=True)
-        values, se = np.array([(each.estimate, each.se) for each in effects]).T
+        sides = [
+            measured(group.analysis.estimates[method], estimand, method, group.rows)
+            if group.has(method)
+            else Measured(np.nan, np.nan)
+            for group, estimand in self.sides
+        ]
+        values, se = np.array([(each.value, each.se) for each in sides]).T
         if np.isnan(values + se).any() or (self.is_ratio and values.min() <= 0):
             return wald_effect(compared, method, np.nan, np.nan, level)
         covariance, slopes = _joint_covariance(self.sides, method, se), self.slopes(values)
         gap = float(np.subtract(*(np.log(values) if self.is_ratio else values)))
         spread = float(np.sqrt(max(slopes @ covariance @ slopes, 0)))
-        effect = wald_effect(compared, method, gap, spread, level)
-        limits = partial(self._limits, method, covariance[0, 1] / (se.prod() or np.inf))
-        with np.errstate(over="ignore"):
-            low, high = np.exp(limits(1 - level)) if self.is_ratio else limits(1 - level)
-        least = min(np.nan_to_num(effect.p_value), _NEGLIGIBLE)
-        p_value = tail_that_reaches_zero(limits, least) if gap else 1.0
-        return replace(effect, ci_low=float(low), ci_high=float(high), p_value=p_value)
+        limits = partial(self._limits, sides, covariance[0, 1] / (se.prod() or np.inf))
+        return Measured(gap, spread, reach=limits).effect(compared, method, level)
 
     def slopes(self, values: Array) -> Array:
         """How it moves with each side, at these values of theirs."""
         signs = np.array([1.0, -1.0])[: len(values)]
         return signs / values if self.is_ratio else signs
 
-    def _each(self, method: str, level: float) -> list[Effect]:
-        return [group.effect(estimand, method, level) for group, estimand in self.sides]
-
-    def _limits(self, method: str, correlation: float, tail: float) -> tuple[float, float]:
+    def _limits(
+        self, sides: list[Measured], correlation: float, tail: float
+    ) -> tuple[float, float]:
         """From each side's own limits, which need not be symmetric (Zou and Donner 2008)."""
-        effects = self._each(method, max(1 - tail, _LEAST_LEVEL))
-        points = np.array([(each.ci_low, each.estimate, each.ci_high) for each in effects])
+        points = np.array([np.insert(each.limits(tail), 1, each.value) for each in sides])
         if self.is_ratio:
             with np.errstate(divide="ignore"):
                 points = np.log(np.maximum(points, 0))
@@ -108,4 +106,6 @@ class Quantity:
             return float(np.sqrt(max(one**2 + other**2 - 2 * correlation * one * other, 0)))
 
         gap = points[0, 1] - points[1, 1]
-        return gap - margin(down, other_up), gap + margin(up, other_down)
+        limits = gap + np.array([-margin(down, other_up), margin(up, other_down)])
+        limits[np.abs(limits) < _ROUNDING * abs(gap)] = 0  # tied values can meet exactly
+        return limits[0], limits[1]

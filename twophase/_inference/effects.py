@@ -26,7 +26,7 @@ ROUNDING = 1e-12  # of a risk
 _USUAL_LEVEL = 0.95  # of the interval whose width gives a quantile's standard error
 Reach: TypeAlias = Callable[[float], tuple[float, float]]  # two limits, for a tail probability
 _FAR = 1e100  # stands for an endless limit
-_LEAST_TAIL = 1e-15  # a beta quantile beyond this is lost to rounding
+_LEAST_TAIL, _GREATEST_TAIL = 1e-15, 1 - 1e-9  # beyond these, limits are lost to rounding
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,8 @@ class Effect:
     ci_low, ci_high : float
         The confidence interval at ``level``.
     p_value : float
-        Two-sided, against zero, or against one for a ratio.
+        Two-sided, against zero, or against one for a ratio. It is under ``1 - level`` just when
+        the interval leaves that value out.
     level : float
     arm : label or None
         Of several arms, classes, proxies or quantiles, the one that this is about.
@@ -134,98 +135,121 @@ def rounded(effect: Effect, places: int | None) -> list[str]:
     return ["undefined" if np.isnan(value) else format(value, style) for value in numbers]
 
 
+@dataclass(frozen=True)
+class Measured:
+    """An estimate, and its limits at any level. A ratio's are those of its logarithm."""
+
+    value: float
+    se: float
+    freedom: float = np.inf
+    reach: Reach | None = None  # or else Wald's
+
+    def limits(self, tail: float) -> tuple[float, float]:
+        """They hold the estimate, and leave this probability in the two tails together."""
+        if self.reach is None:
+            margin = _critical(tail, self.freedom) * self.se
+            return self.value - margin, self.value + margin
+        low, high = self.reach(tail)
+        return float(min(low, self.value)), float(max(high, self.value))
+
+    def effect(self, estimand: Estimand, method: str, level: float) -> Effect:
+        """The p-value is read from the limits, so the two cannot disagree."""
+        wald = wald_effect(estimand, method, self.value, self.se, level, self.freedom)
+        if self.reach is None:
+            return wald
+        limits = self.limits(1 - level)
+        with np.errstate(over="ignore"):
+            low, high = np.exp(limits).tolist() if estimand.is_ratio else limits
+        p_value = _tail_that_reaches_zero(self.limits, 1 - level, np.nan_to_num(wald.p_value))
+        return replace(wald, ci_low=low, ci_high=high, p_value=p_value)
+
+
 def measure(
     estimate: Estimate, estimand: Estimand, method: str, level: float, rows: Array | None = None
 ) -> Effect:
     """One estimand of one method, in the cohort or in a subgroup."""
+    return measured(estimate, estimand, method, rows).effect(estimand, method, level)
+
+
+def measured(estimate: Estimate, estimand: Estimand, method: str, rows: Array | None) -> Measured:
     estimate = estimate if rows is None else estimate.in_group(rows)
     estimand, freedom = estimand.for_method(method), estimate.design.degrees_of_freedom(rows)
     if isinstance(estimand, Inverse):
-        return _inverted(estimate, estimand, method, level, rows)
+        return _inverted(estimate, estimand, freedom, rows)
     value, gradient = estimand.linearise(estimate.means)
     if estimate.is_unknown(gradient[None]).item():
         value = np.nan
     if estimand.is_risk and abs(value) < ROUNDING:
         value = 0.0
     se = float(np.sqrt(estimate.covariance(gradient[None], rows).item()))
-    effect = wald_effect(estimand, method, value, se, level, freedom)
-    is_finite = np.isfinite([value, se]).all()
-    cells = estimate.cells(rows) if is_finite else None
-    if estimand.is_risk and not estimate.is_wald and is_finite:
-        limits = _share_limits(estimate, estimand, se, critical_value(level, freedom), cells, rows)
-        effect = _with_limits(effect, limits)
-    if cells:
-        reach = partial(cells.reach, estimand.value, estimate.means, gradient, se**2)
-        effect = _stretched(effect, estimand, reach)
-    if estimand.is_risk:
-        effect = _with_limits(effect, np.clip([effect.ci_low, effect.ci_high], estimand.lowest, 1))
-    return effect
+    wald = Measured(value, se, freedom)
+    if not np.isfinite([value, se]).all() or not (estimate.answers or estimand.is_risk):
+        return wald
+    cells, means, plain = estimate.cells(rows), estimand.in_range(estimate.means), wald.limits
+    wilsons = estimand.is_risk and not estimate.is_wald
+    start = _share_limits(estimate, estimand, wald, cells, rows) if wilsons else plain
+
+    def reach(tail: float) -> tuple[float, float]:
+        low, high = start(tail)
+        if cells:
+            # Wald's all but never errs on a rare count's short side, so the long one gets it all.
+            own = tail / 2 if estimand.is_risk else tail
+            least, most = cells.reach(estimand.value, means, gradient, se**2, own)
+            low, high = min(low, least), max(high, most)
+        return (max(low, estimand.lowest), min(high, 1.0)) if estimand.is_risk else (low, high)
+
+    return replace(wald, reach=reach)
 
 
 def _share_limits(
-    estimate: Estimate,
-    estimand: Estimand,
-    se: float,
-    quantile: float,
-    cells: Cells | None,
-    rows: Array | None,
-) -> Array:
+    estimate: Estimate, estimand: Estimand, wald: Measured, cells: Cells | None, rows: Array | None
+) -> Reach:
     """Wilson's. With no standard error, they are those of all the rows that it is a share of."""
-    (value, gradient), low = estimand.linearise(estimate.means), estimand.lowest
+    value, gradient, low = wald.value, estimand.linearise(estimate.means)[1], estimand.lowest
     n_rows = (len(estimate.design) if rows is None else rows.sum()) * (estimate.eligible_share or 1)
     n_rows *= 1.0 if estimand.base is None else estimand.base(estimate.means)
+    observed = estimate.observed_variance(gradient, rows) if cells and cells.are_all else np.nan
 
-    def limits(se: float) -> Array:
+    def limits(quantile: float, se: float) -> Array:
         share = (value - low) / (1 - low)
         if se <= ROUNDING:
             return low + (1 - low) * wilson(share, n_rows, quantile)
         return low + (1 - low) * risk_limits(share, se / (1 - low), quantile)
 
-    if cells is None or not cells.are_all:
-        return limits(se)
+    def margins(quantile: float, se: float) -> Array:
+        return np.abs(limits(quantile, se) - value) if se > ROUNDING else np.zeros(2)
 
-    def margins(se: float) -> Array:
-        return np.abs(limits(se) - value) if se > ROUNDING else np.zeros(2)
+    def reach(tail: float) -> tuple[float, float]:
+        ends = limits(quantile := _critical(tail, wald.freedom), wald.se)
+        if cells and cells.are_all:
+            # The models' part of the variance need not make it wider than the exact interval.
+            down, up = cells.joint_margins(gradient, observed, quantile, partial(margins, quantile))
+            ends = ends.clip(value - down, value + up)
+        return ends[0], ends[1]
 
-    # The models' part of the variance need not make it wider than the exact interval.
-    observed = estimate.observed_variance(gradient, rows)
-    down, up = cells.joint_margins(gradient, observed, quantile, margins)
-    return limits(se).clip(value - down, value + up)
+    return reach
 
 
 def _inverted(
-    estimate: Estimate, estimand: Inverse, method: str, level: float, rows: Array | None
-) -> Effect:
+    estimate: Estimate, estimand: Inverse, freedom: float, rows: Array | None
+) -> Measured:
     """Woodruff's (1952) interval: the values whose share below could be the wanted one."""
-    means, freedom = estimate.means, estimate.design.degrees_of_freedom(rows)
-    if np.isnan(value := estimand.value_at(means)):
-        return wald_effect(estimand, method, value, np.nan, level)
-    share_se = np.sqrt(estimate.covariance(estimand.share_gradient(means)[None], rows).item())
+    if np.isnan(value := estimand.value_at(estimate.means)):
+        return Measured(value, np.nan)
+    share, grid = estimand.share, estimand.grid
+    curve = grid.curve(estimate.means)
+    share_se = grid.share_se(estimate.means, share, partial(estimate.covariance, rows=rows))
+    if np.isnan(share_se):
+        return Measured(value, np.nan)
 
-    def limits(level: float) -> tuple[Array, Array]:
-        shares = estimand.share + critical_value(level, freedom) * share_se * np.array([-1, 1])
-        return shares, np.array([estimand.grid.inverse(means, s) for s in shares.clip(0, 1)])
+    def reach(tail: float) -> tuple[float, float]:
+        return curve.limits(share, share_se, _critical(tail, freedom))
 
-    shares, ends = limits(_USUAL_LEVEL)
-    se = float(np.ptp(ends) * share_se / np.ptp(shares.clip(0, 1))) if share_se else 0.0
-    shares, ends = limits(level)
-    ends = np.where([shares[0] < 0, shares[1] > 1], [-np.inf, np.inf], ends)
-    return _with_limits(wald_effect(estimand, method, value, se, level, freedom), ends)
-
-
-def _stretched(effect: Effect, estimand: Estimand, reach: Reach) -> Effect:
-    """An interval that holds all that the cells reach, and the p-value to match."""
-    # A Wald interval all but never errs on a rare count's short side, so the long one gets it all.
-    limits = np.array(reach((1 - effect.level) / (2 if estimand.is_risk else 1)))
-    with np.errstate(over="ignore"):
-        low, high = np.exp(limits) if estimand.is_ratio else limits
-    if estimand.has_null:
-        effect = replace(effect, p_value=tail_that_reaches_zero(reach, effect.p_value))
-    return _with_limits(effect, np.array([min(effect.ci_low, low), max(effect.ci_high, high)]))
-
-
-def _with_limits(effect: Effect, limits: Array) -> Effect:
-    return replace(effect, ci_low=float(limits[0]), ci_high=float(limits[1]))
+    usual = _critical(1 - _USUAL_LEVEL, freedom)
+    width = np.ptp(np.clip(curve.limits(share, share_se, usual), *curve.points[[0, -1]]))
+    shares = np.clip(share + usual * share_se * np.array([-1, 1]), 0, 1)
+    se = float(width * share_se / np.ptp(shares)) if np.ptp(shares) else 0.0
+    return Measured(value, se, freedom, reach)
 
 
 def wald_effect(
@@ -263,8 +287,11 @@ def tabulate(effects: list[Effect], columns: list[str], index: Any = None) -> pd
 
 def critical_value(level: float, freedom: float = np.inf) -> float:
     check_level(level)
-    tail = (1 + level) / 2
-    return float(ndtri(tail) if freedom == np.inf else stdtrit(freedom, tail))
+    return _critical(1 - level, freedom)
+
+
+def _critical(tail: float, freedom: float) -> float:
+    return -float(ndtri(tail / 2) if freedom == np.inf else stdtrit(freedom, tail / 2))
 
 
 def wald_test(gaps: Array, covariance: Array, freedom: float) -> JointTest:
@@ -293,17 +320,30 @@ def wilson(share: float, size: float, quantile: float) -> Array:
     return np.clip(proportion_confint(count, size, max(tail, 1e-300), "wilson"), 0, 1)
 
 
-def tail_that_reaches_zero(reach: Reach, least: float) -> float:
-    """The largest tail whose limits hold zero, if that is above ``least``."""
+def _tail_that_reaches_zero(reach: Reach, asked: float, walds: float) -> float:
+    """The largest tail whose limits hold zero. It is under ``asked`` just if those leave it out.
 
-    def gap(log_tail: float) -> float:
-        low, high = reach(math.exp(log_tail))
-        return max(low, -high, -_FAR)
+    Where it is too small to find, Wald's p-value may say how small.
+    """
 
-    start = math.log(max(least, _LEAST_TAIL))
-    if gap(start) >= 0:
-        return least
-    return math.exp(brentq(gap, start, 0)) if gap(0) > 0 else 1.0
+    def gap(tail: float) -> float:
+        """A limit may rest on zero over a range of tails, none of which is the root."""
+        low, high = reach(tail)
+        return min(max(low, -high, -_FAR), _FAR) or -min(high - low, _FAR) or -1.0
+
+    if is_held := gap(asked) < 0:
+        start, end = asked, _GREATEST_TAIL
+        if gap(end) < 0:
+            return 1.0
+    else:
+        start, end = _LEAST_TAIL, asked
+        if gap(start) > 0:
+            return float(min(walds, start))
+    try:
+        root = math.exp(brentq(lambda x: gap(math.exp(x)), *np.log([start, end]), disp=False))
+    except ValueError:  # the root is at an end, and rounding has hidden it
+        root = asked
+    return max(root, asked) if is_held else min(root, math.nextafter(asked, 0))
 
 
 def predictions(estimate: Estimate, table: Table, family: str, level: float) -> Array:

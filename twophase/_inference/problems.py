@@ -8,8 +8,7 @@ from twophase._core.learning import is_papers_eem
 from twophase._core.target import all_estimands
 from twophase._core.variance import Estimate, observed_covariance
 from twophase._helpers import capitalised, listed
-from twophase._inference.analysis import Analysis, why_unavailable
-from twophase._inference.effects import ROUNDING
+from twophase._inference.analysis import Analysis
 from twophase._input.design import effective_size
 from twophase._input.sample import arms_in_words
 from twophase._types import Array, Remark
@@ -26,7 +25,7 @@ _NOTABLE_SKEWNESS = 0.1  # of the estimate itself
 
 def find_problems(analysis: Analysis) -> list[Remark]:
     problems = list(analysis.problems)
-    for check in (_unknown, _bounds, _unsafe_eem, thin_evidence, _disagreement, _out_of_range):
+    for check in (_unknown, _bounds, _unsafe_eem, thin_evidence, _disagreement, _undefined):
         problems += check(analysis)
     return problems
 
@@ -125,26 +124,15 @@ def _disagreement(analysis: Analysis) -> list[Remark]:
     ]
 
 
-def _out_of_range(analysis: Analysis) -> list[Remark]:
-    estimands = all_estimands(analysis.target)
+def _undefined(analysis: Analysis) -> list[Remark]:
+    comparisons = [estimand for estimand in all_estimands(analysis.target) if estimand.has_null]
 
-    def is_out(means: Array) -> bool:
-        if np.isnan(means).any():
-            return False
-        risks = np.array([e.value_at(means) for e in estimands if e.is_risk and not e.lowest])
-        comparisons = [e.value_at(means) for e in estimands if e.has_null]
-        return bool(np.isnan(comparisons).any() or (np.abs(risks - 0.5) > 0.5 + ROUNDING).any())
+    def has_gap(means: Array) -> bool:
+        return not np.isnan(means).any() and any(np.isnan(e.value_at(means)) for e in comparisons)
 
-    affected = [method for method in analysis.methods if is_out(analysis.estimates[method].means)]
-    if not affected:
-        return []
-    tmle_helps = "tmle" not in affected and not why_unavailable(analysis.target, "tmle")
-    advice = "; 'tmle' cannot overshoot the bounds" if tmle_helps else ""
-    problem = (
-        f"An estimated risk or share is outside (0, 1) for {affected}, so any ratios built on it "
-        f"are undefined. Validate more events{advice}."
-    )
-    return [Remark(problem, f"An estimated risk or share is outside its range for {affected}.")]
+    affected = [method for method in analysis.methods if has_gap(analysis.estimates[method].means)]
+    fact = f"An estimated risk or share is 0 or 1 for {affected}, so ratios on it are undefined."
+    return [Remark(f"{fact} Validate more events.", fact)] if affected else []
 
 
 def thin_evidence(analysis: Analysis) -> list[Remark]:

@@ -54,7 +54,8 @@ CONTRASTS: dict[str, Callable[[Array], Array]] = {
 
 def arm_estimands(name: str, labels: list[Any], is_risk: bool) -> list[Estimand]:
     if name in CONTRASTS:
-        return against_reference(name, CONTRASTS[name], labels)
+        contrasts = against_reference(name, CONTRASTS[name], labels)
+        return [replace(each, in_range=_as_risks) for each in contrasts] if is_risk else contrasts
     if name in AMONG_ONE_ARM:
         value = partial(_effect_among, name == "att")
         return [Estimand(name, value, has_null=True, is_defined=_has_both_arms)]
@@ -87,6 +88,10 @@ def _gap(scale: Callable[[Array], Array], one: int, other: int, means: Array) ->
 def _effect_among(is_treated: bool, means: Array) -> Array:
     treated, control, outcome, share = means
     return (outcome - control) / share if is_treated else (treated - outcome) / (1 - share)
+
+
+def _as_risks(means: Array) -> Array:
+    return means.clip(0, 1)
 
 
 def _are_risks(arms: list[int], means: Array) -> bool:

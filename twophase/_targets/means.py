@@ -130,7 +130,7 @@ class Shares(Target):
     def estimands(self, name: str) -> list[Estimand]:
         check_choice("estimand", name, self.names)
         return [
-            Estimand(name, partial(column, k), label, is_risk=True)
+            Estimand(name, partial(column, k), label, is_risk=True, in_range=_none_negative)
             for k, label in enumerate(self.labels)
         ]
 
@@ -156,6 +156,11 @@ class Shares(Target):
             )
             models.append(fit_risk(fitter, request))
         return lambda view: as_shares(np.concatenate(view.predict_all(models), axis=-2), None)
+
+
+def _none_negative(shares: Array) -> Array:
+    """They still sum to one."""
+    return shares if shares.min() >= 0 else shares.clip(0) / shares.clip(0).sum()
 
 
 def _true(view: View) -> Array:

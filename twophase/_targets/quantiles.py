@@ -1,13 +1,14 @@
 """Quantiles. χ has a column 1(Y ≤ t) for each t on a grid around the weighted charts' quantile."""
 
+from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Self, get_args
 
 import numpy as np
 from scipy.optimize import isotonic_regression
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from twophase._core.calibration import fit_risk
 from twophase._core.fitter import Fitter, Regression
@@ -23,6 +24,7 @@ from twophase._types import Approach, Array, QuantileMethod, Remark
 _REACHES = np.array([0.75, 1.5, 2.3, 3.3, 5, 9])
 STEPS = np.concatenate([-_REACHES[::-1], [0], _REACHES])
 _SLOPE_REACH = 2.0
+_TIES_REACH, _TIED_SHARE = 4.0, 0.1  # so near the quantile, so many rows repeat a value
 _ROUNDING = 1e-10
 _LEAST_BEYOND = 5  # effective charts
 _RANK_POINTS = 200
@@ -36,6 +38,8 @@ class Distribution:
             values, return_inverse=True, return_counts=True
         )
         self._reached = np.bincount(which, weight).cumsum() / weight.sum()
+        self._squares = np.bincount(which, weight**2).cumsum() / weight.sum() ** 2
+        self.size = 1 / self._squares[-1]
 
     def quantile(self, share: Array | float) -> Array:
         """The least value with that share at or below it."""
@@ -45,10 +49,94 @@ class Distribution:
     def share(self, points: Array) -> Array:
         return np.append(0.0, self._reached)[np.searchsorted(self.values, points, "right")]
 
-    def is_tied(self, low: float, high: float) -> bool:
-        """Whether most rows above ``low`` and up to ``high`` share their value with another."""
-        counts = self._counts[(self.values > low) & (self.values <= high)]
-        return 2 * (counts == 1).sum() < counts.sum()
+    def sizes(self, points: Array) -> Array:
+        """The effective number of rows above each of these values, and up to the next."""
+        places = np.searchsorted(self.values, points)
+        return np.diff(self._reached[places]) ** 2 / np.diff(self._squares[places]).clip(1e-300)
+
+    def is_tied(self, share: float) -> bool:
+        """Whether values repeat near this quantile, so that the shares rise in jumps."""
+        reach = _TIES_REACH * np.sqrt(share * (1 - share) / self.size)
+        low, high = self.quantile(share + reach * np.array([-1, 1]))
+        counts = self._counts[(self.values >= low) & (self.values <= high)]
+        return (counts - 1).sum() > _TIED_SHARE * counts.sum()
+
+    def after(self, value: float) -> float:
+        """The next value that there could be, if none are closer than the closest two seen."""
+        step = np.diff(self.values).min()
+        seen = self.values[np.searchsorted(self.values, value, "right")]
+        return float(seen if seen - value < 1.5 * step else f"{value + step:.14g}")
+
+
+@dataclass(frozen=True)
+class Curve:
+    """Rising ``shares`` at some of the ``sampled`` values, from the least to the greatest.
+
+    Between two points it follows a line; or the values seen there, if those are tied or give
+    the very same shares.
+    """
+
+    points: Array
+    shares: Array
+    sampled: Distribution
+
+    @cached_property
+    def _seen(self) -> Array:
+        return self.sampled.share(self.points)
+
+    @cached_property
+    def _is_as_sampled(self) -> bool:
+        return np.allclose(self._seen, self.shares, 0, _ROUNDING)
+
+    def inverse(self, share: float, is_tied: bool) -> float:
+        upper = int(np.searchsorted(self.shares, share - _ROUNDING))
+        if upper == 0:
+            return float(self.points[0])
+        pair = slice(upper - 1, upper + 1)
+        if is_tied or self._is_as_sampled:
+            own = np.interp(share, self.shares[pair], self._seen[pair])
+            return float(self.sampled.quantile(max(own, self._seen[upper - 1] + 2 * _ROUNDING)))
+        return float(np.interp(share, self.shares[pair], self.points[pair]))
+
+    def limits(self, share: float, se: float, critical: float) -> tuple[float, float]:
+        """The least and the greatest value that could be the quantile at this share."""
+        margin, is_tied = critical * se, self.sampled.is_tied(share)
+        if is_tied and not self._is_as_sampled:
+            low, high = self._tied_limits(share, margin, critical)
+        else:
+            low, high = (
+                self.inverse(s, is_tied) for s in np.clip([share - margin, share + margin], 0, 1)
+            )
+        # All the sampled values may lie on one side of it, unless a corrected share says no.
+        may_miss = np.array([1 - share, share]) ** self.sampled.size > ndtr(-critical)
+        if may_miss[0] and self.shares[0] + margin >= share:
+            low = -np.inf
+        if may_miss[1] and self.shares[:-1].max(initial=0) - margin < share:
+            high = np.inf
+        return low, high
+
+    def _tied_limits(self, share: float, margin: float, critical: float) -> tuple[float, float]:
+        """Test the share up to each sampled value, and just short of it.
+
+        How a rise divides between two points is known only from the few rows there. So Wilson's
+        limits for that part join the ``margin`` of the points' own shares.
+        """
+        values = self.sampled.values
+        cell = np.searchsorted(self.points, values[1:]) - 1
+        start, rise = self.shares[cell], np.diff(self.shares)[cell]
+        size = (self.sampled.sizes(self.points)[cell] - 1).clip(0)  # one row only marks the end
+
+        def bound(ends: Array, side: int) -> Array:
+            part = (self.sampled.share(ends) - self._seen[cell]) / np.diff(self._seen)[cell]
+            spread = side * critical * np.sqrt(size * part * (1 - part) + critical**2 / 4)
+            doubt = (critical**2 * (0.5 - part) + spread) / (size + critical**2)
+            return start + rise * part + side * np.hypot(margin, rise * doubt)
+
+        short = self.points[:-1][self.shares[:-1] + margin < share - _ROUNDING]
+        lows = [*map(self.sampled.after, short[-1:]), *values[1:][bound(values[:-1], 1) < share]]
+        past = self.points[self.shares - margin >= share - _ROUNDING]
+        highs = [*past, *values[1:][bound(values[1:], -1) >= share]]
+        return max(lows, default=values[0]), min(highs, default=values[-1])
 
 
 @dataclass(frozen=True)
@@ -59,25 +147,27 @@ class Grid:
     sampled: Distribution
 
     def inverse(self, means: Array, share: float) -> float:
-        """Between two points: along a line; or by the values seen there, if those are tied or
-        give the very same shares."""
-        points, shares = self._rising(means)
-        upper = int(np.searchsorted(shares, share - _ROUNDING))
-        if upper == 0:
-            return float(points[0])
-        pair, seen = slice(upper - 1, upper + 1), self.sampled.share(points[upper - 1 : upper + 1])
-        if self.sampled.is_tied(*points[pair]) or np.allclose(seen, shares[pair], 0, _ROUNDING):
-            own = max(np.interp(share, shares[pair], seen), seen[0] + 2 * _ROUNDING)
-            return float(self.sampled.quantile(own))
-        return float(np.interp(share, shares[pair], points[pair]))
+        return self.curve(means).inverse(share, self.sampled.is_tied(share))
 
     def nearest(self, means: Array, share: float) -> int:
         """The column whose share is closest to this one. A share of all says nothing."""
         is_all = self.points >= self.sampled.values[-1]
         return int(np.argmin(np.abs(means - share) + is_all))
 
-    def _rising(self, means: Array) -> tuple[Array, Array]:
-        """From the least value to the greatest."""
+    def share_se(self, means: Array, share: float, covariance: Callable[[Array], Array]) -> float:
+        """That of the nearest column. Tied values may leave none near, so the larger of the two
+        beside it is then taken, at no less than it would be at this share."""
+        if not self.sampled.is_tied(share):
+            return float(
+                np.sqrt(covariance(np.eye(len(means))[[self.nearest(means, share)]]).item())
+            )
+        sides = [side for side in (means < share, means >= share) if side.any()]
+        columns = [self.nearest(np.where(side, means, np.inf), share) for side in sides]
+        own = np.clip(means[columns], 0.5 / self.sampled.size, 1 - 0.5 / self.sampled.size)
+        stretch = np.maximum(share * (1 - share) / (own * (1 - own)), 1)
+        return float(np.sqrt((np.diag(covariance(np.eye(len(means))[columns])) * stretch).max()))
+
+    def curve(self, means: Array) -> Curve:
         points, which = np.unique(self.points, return_inverse=True)
         shares = isotonic_regression(np.bincount(which, means) / np.bincount(which)).x.clip(0, 1)
         least, greatest = self.sampled.values[[0, -1]]
@@ -85,7 +175,8 @@ class Grid:
             first = min(self.sampled.share(np.array([least]))[0], shares[0])
             points, shares = np.append(least, points), np.append(first, shares)
         is_inner = points < greatest
-        return np.append(points[is_inner], greatest), np.append(shares[is_inner], 1.0)
+        points, shares = np.append(points[is_inner], greatest), np.append(shares[is_inner], 1.0)
+        return Curve(points, shares, self.sampled)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -106,11 +197,7 @@ class Inverse(Estimand):
         ends = np.clip(self.share + _SLOPE_REACH * self.se * np.array([-1, 1]), 0, 1)
         low, high = (self.grid.inverse(means, end) for end in ends)
         slope = (high - low) / np.ptp(ends) or np.ptp(self.grid.sampled.values) * self.se or 1.0
-        return value, -slope * self.share_gradient(means)
-
-    def share_gradient(self, means: Array) -> Array:
-        """It picks the share at or below the estimate."""
-        return np.eye(len(means))[self.grid.nearest(means, self.share)]
+        return value, -slope * np.eye(len(means))[self.grid.nearest(means, self.share)]
 
 
 def inverse(
