@@ -134,7 +134,8 @@ def test_tmle_stays_in_bounds_where_the_one_step_does_not(analyse):
         data = dataset.data.assign(y=(dataset.data["y"] > 1.8).where(dataset.data["y"].notna()))
         fit = analyse(dataset, data, methods=list(risks), estimands="mean_control")
         for method, found in risks.items():
-            found.append(fit.effect("mean_control", method).estimate)
+            found.append(uncut := fit._words.analysis.estimates[method].means[1])
+            assert fit.effect("mean_control", method).estimate == pytest.approx(max(uncut, 0))
     assert 0 <= min(risks["tmle"]) <= max(risks["tmle"]) <= 1
     assert min(risks["onestep_weighting"]) < 0
 
