@@ -170,9 +170,9 @@ def estimate(
         ones; "full" cross-fits both; "none" neither. "auto" is "variance" if every learner is
         a GLM, GAM or Mean, and "full" otherwise.
     n_folds : int, default 5
-        Cross-fitting folds.
+        Cross-fitting folds; at most 50.
     n_repeats : int, default 1
-        Cross-fitting splits to average over.
+        Cross-fitting splits to average over; at most 200.
     find_steps : bool or "auto", default "auto"
         Search each covariate for a threshold or a quick wave, and add a covariate for it. "auto"
         does so unless you choose the learners of the outcome or of the propensity.

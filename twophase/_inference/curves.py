@@ -14,6 +14,7 @@ from twophase._core.variance import Estimate, observed_covariance, unit_spectrum
 from twophase._helpers import as_list
 from twophase._inference.analysis import Analysis
 from twophase._inference.effects import critical_value, measure, tabulate
+from twophase._input.times import tied
 from twophase._input.values import Variable
 from twophase._targets.arms import Arms
 from twophase._targets.hazards import exit_kinds
@@ -57,7 +58,7 @@ def read_times(analysis: Analysis[Arms], times: Any) -> tuple[float, ...]:
     given, name = Variable(pd.Series(as_list(times), name="times")), analysis.sample.roles.time
     if given.kind == "duration" and analysis.columns[name].kind != "duration":
         raise ValueError(f"Give times as numbers, in the units of column {name!r}.")
-    values = np.unique(given.numbers())
+    values = np.unique(tied(given.numbers(), [0, target.horizon]))
     if not 0 < len(values) <= _MAX_TIMES or not (values[0] >= 0 and values[-1] <= target.horizon):
         raise ValueError(
             f"times must be 1 to {_MAX_TIMES} numbers from 0 to the horizon, {target.horizon:g}."

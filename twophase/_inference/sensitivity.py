@@ -66,7 +66,7 @@ class Question:
 
     @property
     def means(self) -> Array:
-        return self.analysis.estimates[self.method].means[self.pair]
+        return self.estimand.in_range(self.analysis.estimates[self.method].means)[self.pair]
 
     @property
     def pair(self) -> list[int]:
@@ -98,7 +98,7 @@ def lost_charts(question: Question, shifts: Any = None) -> Departures:
         change = partial(_rescale, question.pair, pair * lost, np.ones(2))
         effect = question.effect(change)
         # The shares of lost charts are estimates too.
-        means = change(analysis.estimates[question.method].means)
+        means = change(question.estimand.in_range(analysis.estimates[question.method].means))
         value, gradient = question.estimand.linearise(means)
         se = np.sqrt(effect.se**2 + (gradient[question.pair] * pair) ** 2 @ lost_variance)
         wald = wald_effect(

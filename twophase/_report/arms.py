@@ -347,7 +347,7 @@ def compare_subgroups(
     estimated = table[[group.is_known for group, _ in cells]]
     if estimated["estimate"].isna().any():
         problems.append(
-            f"The {estimands[0].name} is undefined in a subgroup whose risk is outside (0, 1), or "
+            f"The {estimands[0].name} is undefined in a subgroup whose risk is 0 or 1, or "
             "that has no recorded value."
         )
     members = [group for group in groups if group.is_known]
