@@ -83,7 +83,7 @@ PAIRS = [
     [(lambda: twophase.mean(completed(), "event", by="sex"), "follows who was read")],
     [
         (lambda: by_chart_group(methods="naive"), "records alone give no answer"),
-        (lambda: next_wave(by_chart_group(), 50, group="male", versus="female"), "one at a time"),
+        (lambda: next_wave(by_chart_group(), 50, group="male", versus="female"), "for two groups"),
     ],
 ]
 
