@@ -20,7 +20,8 @@ from scipy.special import ndtri
 from tqdm import tqdm
 
 _LEAST_OF_PAIR, _N_WORST = 30, 12
-_FARTHEST = 10  # standard errors; a miss by an interval of no width counts as this
+_NEAREST, _FARTHEST = 1e-3, 10  # errors count as these, if an interval is endless or has no width
+_MEAN_LOG_NORMAL = -(np.euler_gamma + np.log(2)) / 2  # E log |Z|
 
 
 def run(seeds: range, checkpoint: Path, n_jobs: int) -> list[dict[str, Any]]:
@@ -39,38 +40,41 @@ def run(seeds: range, checkpoint: Path, n_jobs: int) -> list[dict[str, Any]]:
 
 
 def scored(studies: list[dict[str, Any]], method: str = "default") -> pd.DataFrame:
-    """A row for each study. ``z`` is its error in its own standard errors."""
+    """A row for each study. ``z`` is its error in its own standard errors, and ``miss`` in those
+    that its limit on that side implies. A tied quantile may be exactly right, and has neither."""
     names = ["truth", "estimate", "ci_low", "ci_high", "se"]
     numbers = pd.DataFrame([study["answers"].get(method, {}) for study in studies], columns=names)
     truth, estimate, low, high, se = numbers.to_numpy(float).T
+    has_interval = numbers.notna().all(axis=1).to_numpy()
     with np.errstate(all="ignore"):
-        error = np.where(np.isclose(estimate, truth, 1e-9, 0), 0.0, estimate - truth)
+        error = np.where(has_interval & (estimate != truth), estimate - truth, np.nan)
         reach = np.where(error > 0, estimate - low, high - estimate) / ndtri(0.975)
-        z, miss = (np.where(error == 0, 0.0, error / scale) for scale in (se, reach))
-    has_interval = ~np.isnan(low + high + estimate) | (np.isinf(low) & np.isinf(high))
+        z, miss = ((error / scale).clip(-_FARTHEST, _FARTHEST) for scale in (se, reach))
+    is_refused = np.array([bool(study["refusal"]) for study in studies])
     columns = {
-        "is_refused": [bool(study["refusal"]) for study in studies],
-        "is_undefined": ~has_interval & [bool(study["answers"]) for study in studies],
-        "is_covered": np.where(
-            has_interval, (error == 0) | (low <= truth) & (truth <= high), np.nan
-        ),
-        "z": np.where(has_interval, z.clip(-_FARTHEST, _FARTHEST), np.nan),
-        "miss": np.where(has_interval, miss.clip(-_FARTHEST, _FARTHEST), np.nan),
+        "is_refused": is_refused,
+        "is_undefined": ~has_interval & ~is_refused,
+        "is_covered": np.where(has_interval, (low <= truth) & (truth <= high), np.nan),
+        "z": z,
+        "miss": miss,
     }
     return pd.DataFrame(columns, [study["seed"] for study in studies])
 
 
 def figures(scores: pd.DataFrame) -> dict[str, Any]:
-    covered, z = scores["is_covered"], scores["z"]
+    """Both widths are 1 for honest normal intervals. A few that are far too narrow lower the
+    first; a few that are far too wide raise the second, which is a geometric mean."""
+    covered, z, miss = scores["is_covered"], scores["z"], scores["miss"].abs()
     return {
         "studies": len(scores),
         "coverage %": 100 * covered.mean(),
-        "its error": 100 * covered.sem(),
+        "(MC error)": 100 * covered.sem(),
         "bias / SE": z.mean(),
-        "its error ": z.sem(),
-        "width / RMSE": 1 / np.sqrt((scores["miss"] ** 2).mean()),
+        "(MC error) ": z.sem(),
+        "width / RMSE": 1 / np.sqrt((miss**2).mean()),
+        "typical width": np.exp(_MEAN_LOG_NORMAL - np.log(miss.clip(_NEAREST)).mean()),
         "refused %": 100 * scores["is_refused"].mean(),
-        "undefined %": 100 * scores["is_undefined"].mean(),
+        "no interval %": 100 * scores["is_undefined"].mean(),
     }
 
 
@@ -98,6 +102,7 @@ def report(studies: list[dict[str, Any]]) -> None:
     worst = {
         "bias": -pairs["bias / SE"].abs(),
         "coverage": pairs["coverage %"],
+        "width": -pairs["typical width"],
         "refusals": -pairs["refused %"],
     }
     for name, order in worst.items():
@@ -106,6 +111,8 @@ def report(studies: list[dict[str, Any]]) -> None:
     farthest = scores["miss"].abs().nlargest(_N_WORST).index
     table = traits[["call", "outcome", "estimand"]].join(scores[["z", "miss"]]).loc[farthest]
     show("The worst studies", table.round(1).reset_index(names="seed"))
+    n_compared = sum(study["has_complete_answer"] for study in studies)
+    print(f"\n{n_compared:,} studies had a complete-data answer to be compared with.")
     for title, found in {
         "Refusals": [(k["seed"], k["refusal"]) for k in studies if k["refusal"]],
         "Faults": [(k["seed"], fault) for k in studies for fault in k["faults"]],

@@ -11,7 +11,18 @@ from lots.traits import draw_traits
 import twophase
 
 
-@pytest.mark.parametrize("seed", range(36))
+def seeds_for_every_kind(least):
+    """The first seeds, and then each that brings a new call and outcome, or level of a trait."""
+    seen = set()
+    for seed in range(400):
+        traits = draw_traits(seed).shown()
+        kinds = {*traits.items(), (traits["call"], traits["outcome"])}
+        if seed < least or kinds - seen:
+            yield seed
+        seen |= kinds
+
+
+@pytest.mark.parametrize("seed", list(seeds_for_every_kind(24)))
 def test_a_random_study_passes_the_checks_that_need_no_truth(seed):
     study = run_study(seed, with_truth=False)
     assert (study["faults"], study["refusal"]) == ([], "")
@@ -50,7 +61,7 @@ def test_the_options_meet():
 def test_a_run_resumes_after_a_cut_line_and_scores_what_it_kept(tmp_path, monkeypatch):
     def study(seed):
         ran.append(seed)
-        answer = {"truth": 0, "estimate": seed, "ci_low": seed - 1.96, "ci_high": seed + 1.96}
+        answer = {"truth": -0.5, "estimate": seed, "ci_low": seed - 1.96, "ci_high": seed + 1.96}
         return {"seed": seed, "refusal": "", "answers": {"default": answer | {"se": 1}}}
 
     ran, path = [], tmp_path / "lottery.jsonl"
@@ -59,4 +70,4 @@ def test_a_run_resumes_after_a_cut_line_and_scores_what_it_kept(tmp_path, monkey
     lottery.run(range(3), path, n_jobs=1)
     figures = lottery.figures(lottery.scored(lottery.run(range(4), path, n_jobs=1)))
     assert ran == [0, 1, 2, 3]
-    assert (figures["coverage %"], figures["bias / SE"]) == (50, 1.5)
+    assert (figures["coverage %"], figures["bias / SE"]) == (50, 2.0)

@@ -121,7 +121,7 @@ def accuracy(
             "of several classes, make a yes/no column of it."
         )
     screens = read_screens(cohort, values, threshold)
-    flagged = _flagged_if_all_read_were(cohort, screens, values, true, len(frame))
+    flagged = _flagged_if_all_read_were(cohort, screens, values, true)
     if flagged is not None:
         named = [screen.with_threshold(repr(screen.name)) for screen in screens]
         words = f"{listed(named, 'or')} is positive"
@@ -136,9 +136,8 @@ def accuracy(
 
 
 def _flagged_if_all_read_were(
-    cohort: Cohort, screens: list[Screen], records: dict[Any, Array], true: Array, n_given: int
+    cohort: Cohort, screens: list[Screen], records: dict[Any, Array], true: Array
 ) -> Array | None:
-    """``n_given`` counts the caller's rows, those outside ``where=`` too."""
     roles = cohort.roles
     was_read = ~np.isnan(true)
     for role, name in (("validated", roles.validated), ("selected", roles.selected)):
@@ -146,7 +145,7 @@ def _flagged_if_all_read_were(
             was_read &= marks
     flags = {screen.name: screen.flag(records[screen.name]) == 1 for screen in screens}
     flagged = np.logical_or.reduce(list(flags.values()))
-    if was_read.sum() in (0, n_given) or (was_read & ~flagged).any():
+    if not was_read.any() or (was_read & ~flagged).any():
         return None
     by_chance = was_read.sum() / flagged.sum()  # of a row's being read, had all been open to it
     for name, flag in flags.items():

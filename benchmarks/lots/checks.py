@@ -3,6 +3,7 @@
 import pickle
 import tempfile
 import traceback
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -17,7 +18,7 @@ from lots.questions import Question
 
 _COMPLETE_ROWS = 1000
 _ROUNDING = 1e-9
-Calls = dict[str, Callable[[], Any]]
+Calls = dict[str, Callable[[], Any] | None]  # None for a method that does not suit the fit
 
 
 def is_refusal(error: BaseException) -> bool:
@@ -84,91 +85,93 @@ def _check_arms(question: Question, table: pd.DataFrame, names: Any) -> Iterator
 
 
 def check_methods(question: Question, fit: Any, data: pd.DataFrame) -> Iterator[str]:
-    """Every method of the result runs. Those that do not suit every fit may say so."""
+    """Every method that suits the result runs, unless it is about a number that is undefined."""
+    is_undefined = fit.summary()["estimate"].isna().any()
     with tempfile.TemporaryDirectory() as folder:
-        always: Calls = {
+        calls: Calls = {
             "print": partial(str, fit),
             "settings": lambda: fit.settings,
+            "accuracy": fit.accuracy if question.traits.records != "none" else None,
             "baseline": fit.baseline,
             "flow": fit.flow,
             "methods_text": fit.methods_text,
             "report": partial(fit.report, Path(folder) / "report.html"),
             "pickle": lambda: str(pickle.loads(pickle.dumps(fit))),
         }
-        own, suited = _OWN_METHODS[question.traits.call](question, fit, data)
-        suited["accuracy"] = fit.accuracy
-        for name, call in (always | own | suited).items():
+        calls |= _OWN_METHODS.get(question.traits.call, _of_mean)(question, fit, data)
+        for name, call in calls.items():
             try:
-                result = call()
+                result = call() if call else None
             except Exception as error:
-                if not (name in suited and is_refusal(error)):
+                if not (name == "confounding" and is_undefined and is_refusal(error)):
                     yield f"{name} failed: {describe(error)}"
                 continue
-            table = getattr(result, "table", result)
-            if isinstance(table, pd.DataFrame):
-                table = table.rename(columns={"risk": "estimate"})
-                if {"estimate", "ci_low", "ci_high"} <= {*table}:
-                    yield from (f"{name}: {k}" for k in check_table(table, name == "curves"))
+            yield from (f"{name}: {fault}" for fault in _check_result(result))
 
 
-def _plots(fit: Any, *kinds: str) -> Calls:
-    return {f"plot {k}": partial(lambda k: fit.plot(k, ax=Figure().subplots()), k) for k in kinds}
+def _check_result(result: Any) -> Iterator[str]:
+    if isinstance(result, twophase.Effect):
+        yield from check_effect(result)
+    elif isinstance(table := getattr(result, "table", result), pd.DataFrame):
+        is_share, table = "risk" in table, table.rename(columns={"risk": "estimate"})
+        if {"estimate", "ci_low", "ci_high"} <= {*table}:
+            yield from check_table(table, is_share)
 
 
-def _of_effect(question: Question, fit: Any, data: pd.DataFrame) -> tuple[Calls, Calls]:
-    arm = fit.arms[0]
-    always = {
+def _of_effect(question: Question, fit: Any, data: pd.DataFrame) -> Calls:
+    traits, arm = question.traits, fit.arms[0]
+    suited = {
+        "confounding": True,
+        "lost_charts": fit.n_lost > 0,
+        "reviewer_error": traits.outcome == "yes/no" and traits.confirmed_only == "no",
+        "missed_events": traits.confirmed_only == "yes",
+    }
+    return {
         "joint_test": fit.joint_test,
         "influence": partial(fit.influence, arm=arm),
         "nuisances": lambda: fit.nuisances,
         "diagnostics": lambda: str(fit.diagnostics()),
-        "plot influence": lambda: fit.plot("influence", arm=arm, ax=Figure().subplots()),
-    }
-    if question.traits.outcome == "time":
-        always["curves"] = partial(fit.curves, band=True)
-    kinds = ("confounding", "lost_charts", "reviewer_error", "missed_events")
-    return always, {kind: partial(fit.sensitivity, kind, arm=arm) for kind in kinds}
+        "plot": lambda: fit.plot("influence", arm=arm, ax=Figure().subplots()),
+        "curves": partial(fit.curves, band=True) if traits.outcome == "time" else None,
+    } | {kind: partial(fit.sensitivity, kind, arm=arm) for kind in suited if suited[kind]}
 
 
-def _of_regression(question: Question, fit: Any, data: pd.DataFrame) -> tuple[Calls, Calls]:
+def _of_regression(question: Question, fit: Any, data: pd.DataFrame) -> Calls:
     first, second = question.covariates[:2]
-    always = {
+    e_value = partial(fit.sensitivity, "confounding", term=first)
+    return {
         "joint_test": partial(fit.joint_test, "arm"),
         "contrast": partial(fit.contrast, {first: 1, second: -1}),
         "cov_params": fit.cov_params,
         "predict": partial(fit.predict, question.members(data).dropna(subset=question.unseen)),
+        "confounding": e_value if fit.family != "gaussian" else None,
     }
-    return always, {"sensitivity": partial(fit.sensitivity, "confounding", term=first)}
 
 
-def _of_mean(question: Question, fit: Any, data: pd.DataFrame) -> tuple[Calls, Calls]:
-    return {}, {"sensitivity": partial(fit.sensitivity, "missed_events")}
-
-
-def _of_accuracy(question: Question, fit: Any, data: pd.DataFrame) -> tuple[Calls, Calls]:
-    return {}, _plots(fit, "roc", "calibration")
+def _of_mean(question: Question, fit: Any, data: pd.DataFrame) -> Calls:
+    is_confirmed = question.traits.confirmed_only == "yes"
+    return {"missed_events": partial(fit.sensitivity, "missed_events") if is_confirmed else None}
 
 
 # The report draws the other plots.
-_OWN_METHODS = {
-    "estimate": _of_effect,
-    "regress": _of_regression,
-    "mean": _of_mean,
-    "quantile": _of_mean,
-    "accuracy": _of_accuracy,
-}
+_OWN_METHODS = {"estimate": _of_effect, "regress": _of_regression}
 
 
-def check_complete(question: Question, cohort: pd.DataFrame) -> Iterator[str]:
-    """With every one of its first rows validated, the answer is the complete-data one."""
+def check_complete(question: Question, cohort: pd.DataFrame) -> list[str] | None:
+    """With every one of its first rows validated, the answer is the complete-data one.
+
+    So few rows may have no answer, as when an arm has no event. The result is then None.
+    """
     rows = cohort.head(_COMPLETE_ROWS)
     try:
         found = question.answer(question.fit(rows, sampling_prob=1.0))
     except ValueError as error:
-        if is_refusal(error):  # so few rows may have no event, or no second site in a region
-            return
+        if is_refusal(error):
+            return None
         raise
-    if np.isfinite(found.estimate):
+    if np.isnan(found.estimate):
+        return None
+    with warnings.catch_warnings(action="ignore"):  # those of the other packages
         wanted = question.complete(rows)
-        if not abs(found.estimate - wanted) <= 1e-3 * np.nan_to_num(found.se) + _ROUNDING:
-            yield f"with every row validated, {found.estimate} is not {wanted}"
+    is_same = abs(found.estimate - wanted) <= 1e-3 * np.nan_to_num(found.se) + _ROUNDING
+    return [] if is_same else [f"with every row validated, {found.estimate} is not {wanted}"]

@@ -1,7 +1,7 @@
 """A simulated cohort with every true value, every record, and what each arm would have given.
 
-Confounding, effects and differential errors point the same way in every study, so that a bias
-cannot cancel between studies.
+Confounding, effects and differential errors point the same way in every study, so that the biases
+of different studies add up.
 """
 
 from collections.abc import Callable
@@ -70,7 +70,8 @@ def draw_cohort(traits: Traits, covariates: Covariates, n_rows: int, rng: Rng) -
     hidden = (0.3 * prognosis + hidden) * (traits.hidden in ("with a record", "with no record"))
 
     n_sites = round(between(30, 150)) * n_rows // traits.n_rows
-    site = rng.choice(n_sites, n, p=softmax(0.5 * rng.normal(size=n_sites)))
+    household = np.arange(n) // (round(between(2, 6)) * n // n_rows)
+    site = rng.choice(n_sites, n, p=softmax(0.5 * rng.normal(size=n_sites)))[household]
     of_site = rng.normal(size=(2, n_sites))[:, site] * (traits.cohort in ("clusters", "survey"))
     ward_size = round(between(20, 100)) * n // n_rows
     ward = np.arange(n) // ward_size if traits.strata == "many" else np.arange(n) % 4
@@ -99,6 +100,7 @@ def draw_cohort(traits: Traits, covariates: Covariates, n_rows: int, rng: Rng) -
         "is_eligible": 1 * is_eligible,
         "is_eligible_record": 1 * (is_eligible ^ people.happens(people.error(0.25))),
         "is_inside": people.happens(expit(between(0.3, 1.5) + 0.5 * prognosis - 0.5 * frailty)),
+        "household": household,
         "site": site,
         "region": site % 4,
         "ward": ward,

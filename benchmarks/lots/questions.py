@@ -29,7 +29,9 @@ class Question:
         self.traits, self.covariates = traits, list(covariates)
         self.group = "middle" if traits.groups.startswith("in") else None
         self.options: dict[str, Any] = {"progress": False, **_COHORTS[traits.cohort]}
-        outcome = ["y", "years"] if traits.outcome == "time" else ["y"]
+        if traits.sampling == "households":
+            self.options.setdefault("cluster", "household")
+        outcome = ["y", "years"] if traits.outcome == "time" and traits.errors != "event" else ["y"]
         outcome += ["died"] * (traits.competing == "yes")
         self.unseen = {"treatment": ["arm"], "both": [*outcome, "arm"]}.get(traits.errors, outcome)
         self.proxies = {k: f"{k}_record" for k in self.unseen if traits.records != "none"}

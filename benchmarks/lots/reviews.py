@@ -50,10 +50,11 @@ def review(question: Question, cohort: pd.DataFrame, rng: Rng) -> tuple[pd.DataF
         pilot = question.fit(analysts(first["selected"], first["sampling_prob"]), **design)
         second = next_wave(pilot, budget - n_first).draw(rng)
         return analysts(first["selected"] | second["selected"], second["sampling_prob"]), design
-    slope = interest.clip(-2, 3) * (traits.sampling != "random")
+    slope = interest.clip(-2, 3) * (traits.sampling in ("weighted", "estimated"))
     shift = brentq(lambda shift: expit(shift + slope)[is_open].sum() - budget, -20, 20)
     prob = expit(shift + slope) * is_open
-    return analysts(rng.random(len(cohort)) < prob, prob), design
+    unit = cohort["household"] if traits.sampling == "households" else cohort.index
+    return analysts(rng.random(unit.max() + 1)[unit] < prob, prob), design
 
 
 def _signs(question: Question, cohort: pd.DataFrame) -> pd.DataFrame:

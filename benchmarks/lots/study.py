@@ -31,7 +31,7 @@ def run_study(seed: int, with_truth: bool = True, is_shown: bool = False) -> dic
     covariates = draw_covariates(traits.surface == "rough", rng)
     question = QUESTIONS[traits.call](traits, list(covariates.table), rng)
     cohort = draw_cohort(traits, covariates, traits.n_rows, rng)
-    faults, answers, refusal = [], {}, ""
+    faults, answers, refusal, truth, of_complete = [], {}, "", np.nan, None
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
@@ -45,7 +45,8 @@ def run_study(seed: int, with_truth: bool = True, is_shown: bool = False) -> dic
             faults += check_effect(answers["default"])
             faults += check_numbers(question, fit)
             faults += check_methods(question, fit, data)
-            faults += check_complete(question, cohort)
+            faults += (of_complete := check_complete(question, cohort)) or []
+            truth = _truth(question, covariates) if with_truth else np.nan
         except Exception as error:
             if is_shown:
                 raise
@@ -53,22 +54,20 @@ def run_study(seed: int, with_truth: bool = True, is_shown: bool = False) -> dic
                 refusal = str(error)
             else:
                 faults.append(f"crashed: {describe(error)}")
-        faults += {f"a stray warning: {each.message}" for each in caught if _is_stray(each)}
-        truth = _truth(question, covariates) if with_truth and answers else np.nan
+    strays = {
+        str(k.message) for k in caught if not issubclass(k.category, twophase.TwoPhaseWarning)
+    }
+    faults += [f"a stray warning: {text}" for text in sorted(strays)]
+    sign = -1 if traits.call == "regress" and truth < 0 else 1  # so that shrinkage is negative
     return {
         "seed": seed,
         "traits": traits.shown() | {"estimand": question.estimand},
         "refusal": refusal,
         "faults": faults,
-        "answers": {method: _numbers(effect, truth) for method, effect in answers.items()},
+        "has_complete_answer": of_complete is not None,
+        "answers": {method: _numbers(effect, truth, sign) for method, effect in answers.items()},
         "seconds": time.process_time() - start,
     }
-
-
-def _is_stray(warning: warnings.WarningMessage) -> bool:
-    """The packages that check ours may warn as they like."""
-    is_theirs = any(name in warning.filename for name in ("statsmodels", "sklearn"))
-    return not (is_theirs or issubclass(warning.category, twophase.TwoPhaseWarning))
 
 
 def _truth(question: Question, covariates: Covariates) -> float:
@@ -78,9 +77,9 @@ def _truth(question: Question, covariates: Covariates) -> float:
     return float(question.truth(draw_cohort(traits, covariates, n_rows, rng)))
 
 
-def _numbers(effect: twophase.Effect, truth: float) -> dict[str, float]:
+def _numbers(effect: twophase.Effect, truth: float, sign: int) -> dict[str, float]:
     """On the scale of the standard error."""
-    points = np.array([truth, effect.estimate, effect.ci_low, effect.ci_high])
+    points = sign * np.array([truth, effect.estimate, *[effect.ci_low, effect.ci_high][::sign]])
     with np.errstate(divide="ignore"):
         points = np.log(points) if effect.scale == "log" else points
     names = ["truth", "estimate", "ci_low", "ci_high", "se"]

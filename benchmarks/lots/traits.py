@@ -13,6 +13,7 @@ OUTCOMES = {
     "quantile": ["normal", "count", "cost"],
     "accuracy": ["yes/no"],
 }
+_SAMPLINGS = ["random", "stratified", "weighted", "estimated", "waves"]
 # The package refuses these pairs, so a draw that has one is made again.
 REFUSED = [
     {"confirmed_only": "yes", "errors": "both"},
@@ -93,8 +94,10 @@ def _draw_options(seed: int, call: str, outcome: str, rng: Rng) -> Traits:
         risk=pick({"common": 2, "rare": 1}, has_events),
         surface=pick({"smooth": 1, "rough": 1}),
         records=pick({"good": 4, "poor": 4, "none": call != "accuracy"}),
-        errors=pick({"outcome": 2, "both": 2, "treatment": 1}, has_arms),
-        sampling=pick(dict.fromkeys(["random", "stratified", "weighted", "estimated", "waves"], 1)),
+        errors=pick(
+            {"outcome": 2, "both": 2, "treatment": 1, "event": outcome == "time"}, has_arms
+        ),
+        sampling=pick(dict.fromkeys(_SAMPLINGS, 2) | {"households": 1}),
         lost=pick({"no": 3, "yes": 1}),
         cohort=pick({"plain": 5, "clusters": 2, "weights": 1, "survey": 1}),
         where=pick({"no": 3, "yes": 1}),
@@ -102,7 +105,7 @@ def _draw_options(seed: int, call: str, outcome: str, rng: Rng) -> Traits:
         confirmed_only=pick({"no": 1, "yes": 1}, has_events and call != "accuracy"),
         groups=pick({"no": 4, "in the records": 2, "in the charts": 1}, call != "regress"),
         arms=pick({"two": 3, "three": 1}, has_arms),
-        strata=pick({"no": 1, "few": 1, "many": 8}, (call, outcome) == ("regress", "time")),
+        strata=pick({"no": 1, "few": 1, "many": 5}, (call, outcome) == ("regress", "time")),
         hidden=pick(from_charts, has_arms),
         competing=pick({"no": 2, "yes": 1}, (call, outcome) == ("estimate", "time")),
     )

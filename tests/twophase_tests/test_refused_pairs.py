@@ -37,6 +37,10 @@ def cox(terms, data, **options):
     return twophase.regress(f"event ~ {terms}", data, family="cox", time="years", **options)
 
 
+def in_periods():
+    return cox("age", WHOLE.assign(start=0.0), entry="start", cluster="ward")
+
+
 def by_chart_group(**options):
     return twophase.mean(charts("event", "sex"), "event", proxy="event_ehr", by="sex", **options)
 
@@ -63,6 +67,7 @@ PAIRS = [
         (lambda: cox("age + age:np.log(years)", WHOLE), "entry="),
         (lambda: cox("age + strata(years > 2)", WHOLE), "entry="),
     ],
+    [(lambda: in_periods().sensitivity("confounding", term="age"), "periods of one patient")],
     [(lambda: effect(WHOLE, **TIME, methods="tmle"), "not implemented for a time")],
     [
         (lambda: effect(WHOLE, **TIME, estimands="att"), "not defined here"),

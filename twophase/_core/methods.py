@@ -15,9 +15,10 @@ from twophase._input.sample import is_binary
 from twophase._types import Approach, Array
 
 _PARTLY_RAKED = (
-    "No positive weights match all of the cohort's totals, so 'raking' matched only some of them. "
+    "No moderate weights match all of the cohort's totals, so 'raking' matched only some of them. "
     "The sample is small for the model, and the estimate is less precise for it."
 )
+_MOST_TILT = 5.0  # of a log weight; beyond it, raking in effect deletes charts
 _MAX_ROUNDS = 50
 _NEGLIGIBLE = 1e-3  # of a standard error
 _EDGE = 1e-5  # keeps logits finite
@@ -70,6 +71,8 @@ def _raking(design: Design, prob: Array, scores: Scores) -> Result:
     """The weighted mean of χ. Its φ is the regression on what the weights are calibrated to."""
     assert scores.guess is not None
     guess, known = scores.guess[: scores.n_main], design.known
+    if scores.unknown is not None and scores.unknown.any():  # only rounding makes those vary
+        guess = np.where(scores.unknown[:, None], 0.0, guess)
     controls, centre, scale = controls_from(design, guess)
     raked, matched = rake(design, prob, controls)
     controls = controls[np.ix_(matched, known)]
@@ -105,7 +108,7 @@ def rake(design: Design, prob: Array, controls: Array) -> tuple[Array, Array]:
 
 
 def _raked_prob(design: Design, prob: Array, controls: Array) -> Array | None:
-    """One over the calibrated weights, or None if no positive weights match the totals.
+    """One over the calibrated weights, or None if no moderate weights match the totals.
 
     Rows sampled with certainty keep the weight one.
     """
@@ -124,7 +127,7 @@ def _raked_prob(design: Design, prob: Array, controls: Array) -> Array | None:
         return tilted.sum(axis=1) - goal, tilted @ sampled.T
 
     solution = root(shortfall, np.zeros(len(goal)), jac=True, method="lm")
-    if np.abs(solution.fun).max() > 1e-7:
+    if np.abs(solution.fun).max() > 1e-7 or np.abs(solution.x @ sampled).max() > _MOST_TILT:
         return None
     return np.where(free, prob * np.exp(-np.clip(solution.x @ rotation @ controls, -50, 50)), prob)
 

@@ -8,17 +8,15 @@ import numpy as np
 from twophase._core.target import Estimand
 from twophase._core.variance import observed_covariance, with_diagonal
 from twophase._inference.effects import (
+    ROUNDING,
     Effect,
     JointTest,
     Measured,
-    measured,
     wald_effect,
     wald_test,
 )
 from twophase._inference.groups import Group
 from twophase._types import Array
-
-_ROUNDING = 1e-12  # of a gap
 
 
 def _joint_covariance(parts: list[tuple[Group, Estimand]], method: str, se: Array) -> Array:
@@ -70,12 +68,7 @@ class Quantity:
     def _compared(self, method: str, level: float) -> Effect:
         first, name = self.sides[0][1], "ratio" if self.is_ratio else "difference"
         compared = Estimand(name, first.value, arm=first.arm, is_ratio=self.is_ratio, has_null=True)
-        sides = [
-            measured(group.analysis.estimates[method], estimand, method, group.rows)
-            if group.has(method)
-            else Measured(np.nan, np.nan)
-            for group, estimand in self.sides
-        ]
+        sides = [group.measured(estimand, method) for group, estimand in self.sides]
         values, se = np.array([(each.value, each.se) for each in sides]).T
         if np.isnan(values + se).any() or (self.is_ratio and values.min() <= 0):
             return wald_effect(compared, method, np.nan, np.nan, level)
@@ -107,5 +100,5 @@ class Quantity:
 
         gap = points[0, 1] - points[1, 1]
         limits = gap + np.array([-margin(down, other_up), margin(up, other_down)])
-        limits[np.abs(limits) < _ROUNDING * abs(gap)] = 0  # tied values can meet exactly
+        limits[np.abs(limits) < ROUNDING * abs(gap)] = 0  # tied values can meet exactly
         return limits[0], limits[1]

@@ -11,11 +11,7 @@ from twophase._core.target import Estimand, Target
 from twophase._core.variance import Estimate
 from twophase._helpers import MIN_CLUSTERS
 from twophase._inference.analysis import Analysis
-from twophase._inference.effects import (
-    Effect,
-    measure,
-    wald_effect,
-)
+from twophase._inference.effects import Effect, Measured, measured
 from twophase._input.codes import blank_missing_codes, check_spellings
 from twophase._input.cohort import MOST_GROUPS
 from twophase._input.parts import is_completed, is_seldom_read
@@ -49,10 +45,13 @@ class Group:
     def has(self, method: str) -> bool:
         return self.is_known and method in self.analysis.estimates
 
-    def effect(self, estimand: Estimand, method: str, level: float) -> Effect:
+    def measured(self, estimand: Estimand, method: str) -> Measured:
         if not self.has(method):
-            return wald_effect(estimand, method, np.nan, np.nan, level)
-        return measure(self.analysis.estimates[method], estimand, method, level, self.rows)
+            return Measured(np.nan, np.nan)
+        return measured(self.analysis.estimates[method], estimand, method, self.rows)
+
+    def effect(self, estimand: Estimand, method: str, level: float) -> Effect:
+        return self.measured(estimand, method).effect(estimand, method, level)
 
     def estimate(self, method: str) -> Estimate:
         estimate = self.analysis.estimates[method]

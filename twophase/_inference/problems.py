@@ -244,7 +244,8 @@ def _standardised(lead: Estimate, analysis: Analysis) -> list[Array]:
     A row that stands out only when it is held out has not moved the estimate.
     """
     both = (lead, replace(lead, held_out=lead.corrected))
-    influences = [estimate.influence(analysis.target.contrasts)[0] for estimate in both]
+    contrasts = analysis.target.contrasts * ~lead.is_unknown(analysis.target.contrasts)[:, None]
+    influences = [estimate.influence(contrasts)[0] for estimate in both]
     return [t / np.maximum(np.linalg.norm(t, axis=1, keepdims=True), 1e-150) for t in influences]
 
 

@@ -265,12 +265,19 @@ def as_risk_ratios(
 ) -> tuple[Array, float]:
     """The risk ratios that these odds or hazard ratios of a term imply; and the share with events.
 
-    Each is the ratio of the model's mean risks, with the term at 1 and at 0, or else half a unit
-    above and below its value. The baseline is that which gives the method's share of events.
+    Each is the ratio of the model's mean risks at two values of the term, a unit apart: from the
+    lower, if it has only two; or else around each row's own. The baseline is that which gives the
+    method's share of events.
     """
     model, is_naive = analysis.target.model, method == "naive"
     table, rows = (model.recorded if is_naive else model.validated)(analysis.sample)
     weight = analysis.design.mass[rows] if is_naive else analysis.validated_weights
+    if "entry" in model.formula.special and analysis.design.cluster is not None:
+        raise ValueError(
+            "With entry= and cluster=, rows may be periods of one patient, so their share of "
+            "events is no risk. Take the E-value from a fit with one row for each patient, and "
+            "without cluster=."
+        )
     if (table.y == 1).all():
         raise ValueError(
             "Every row has the event, so the hazard ratio implies no risk ratio and no E-value. "
@@ -279,7 +286,7 @@ def as_risk_ratios(
     share, is_own = float(np.average(table.y, weights=weight)), np.isin(model.terms.names, term)
     coef, x = np.nan_to_num(analysis.estimates[method].means), is_own @ table.x
     others = (coef * ~is_own) @ table.x + table.offset
-    lower = 0 * x if x.any() and is_binary(x) else x - 0.5
+    lower = x.min() if len(np.unique(x)) == 2 else x - 0.5
     # A coefficient speaks of the rows at no other level of its category, or of those it crosses.
     parts = [{*texts} for texts in model.terms.parts.values()]
     own = {*model.terms.parts.get(term, [term])}

@@ -119,7 +119,6 @@ def read_sample(cohort: Cohort, n_jobs: int | None) -> tuple[Sample, list[Remark
         factor_sources=factor_sources,
         phase_one=phase_one,
         phase_one_factors=np.array([*factors.values()]).reshape(-1, n_rows),
-        phase_one_factor_sources=list(factors),
         phase_one_names=[label for _, label in in_z],
         record_names=[label for name, label in in_z if name in is_record],
         seen_outcome=seen_outcome,

@@ -110,7 +110,6 @@ class Sample(Rows):
     factor_sources: list[Any]
     phase_one: Array
     phase_one_factors: Array
-    phase_one_factor_sources: list[Any]
     phase_one_names: list[str]
     record_names: list[str]
     seen_outcome: Array | None

@@ -12,6 +12,7 @@ from twophase._input.cohort import HINT, Cohort
 from twophase._input.design import Design
 from twophase._input.frames import Columns, is_column
 from twophase._input.parts import check_sampling, completed_error, is_completed
+from twophase._input.proxies import ROUNDING
 from twophase._input.roles import Roles, read_survey_weight
 from twophase._input.sample import Sample, is_binary
 from twophase._input.validated import is_beyond_chance
@@ -26,7 +27,6 @@ _ALL_READ = (
     "empty them or mark the others with validated=. If all were reviewed, leave out"
 )
 LOST_HINT = "If charts were drawn but not obtained, mark every drawn row with selected=."
-_ROUNDING = 1e-6  # a float32 has seven digits
 _EXPLAINED = 0.8  # of the variance of log κ
 _ROWS_TO_TRY = 20_000
 _NAME = "log of the sampling probability"
@@ -94,24 +94,39 @@ def check_parts(
     cluster: Array | None,
     n_jobs: int | None = None,
 ) -> list[Remark]:
-    """Check who was drawn against each column, among the rows that were open to review."""
-    roles, rows = sample.roles, slice(None) if sample.assumed is None else ~sample.assumed
+    """Check who was drawn against each column, among the rows that were open to review; and then
+    whose charts were obtained, among those drawn."""
+    roles = sample.roles
     labelled = [*roles.categories, *roles.strata, *roles.survey_strata]
     recorded = [k for k in [*roles.responses, *roles.records] if k not in roles.auxiliary]
-    records: dict[Any, Array | Variable] = {}
-    others: dict[Any, Array | Variable] = {}
-    for variable in variables:
-        name, own = variable.name, records if variable.name in recorded else others
-        if name not in roles.records and _is_completed_on_charts(variable, sample, prob, cluster):
-            raise completed_error(name)
-        if name not in labelled and not variable.is_category and variable.has_numbers:
-            own[name] = variable.numbers()[rows]
-        else:
-            own[name] = variable if sample.assumed is None else Variable(variable.column[rows])
-    prob = None if prob is None else prob[rows]
-    cluster = None if cluster is None else pd.factorize(cluster[rows])[0]
+    for variable in (k for k in variables if k.name not in roles.records):
+        if _is_completed_on_charts(variable, sample, prob, cluster):
+            raise completed_error(variable.name)
+
+    def check(rows: Any, read: Array, prob: Array | None, hint: str = "") -> list[Remark]:
+        records: dict[Any, Array | Variable] = {}
+        others: dict[Any, Array | Variable] = {}
+        for variable in variables:
+            name, own = variable.name, records if variable.name in recorded else others
+            if name not in labelled and not variable.is_category and variable.has_numbers:
+                own[name] = variable.numbers()[rows]
+            else:
+                own[name] = variable if isinstance(rows, slice) else Variable(variable.column[rows])
+        units = None if cluster is None else pd.factorize(cluster[rows])[0]
+        prob = None if prob is None else prob[rows]
+        return check_sampling(records, others, read[rows], prob, units, hint, n_jobs)
+
+    is_open = True if sample.assumed is None else ~sample.assumed
     hint = LOST_HINT if roles.selected is None else ""
-    return check_sampling(records, others, sample.selected[rows], prob, cluster, hint, n_jobs)
+    problems = check(slice(None) if is_open is True else is_open, sample.selected, prob, hint)
+    if sample.drawn is None:
+        return problems
+    try:
+        return problems + check(sample.drawn & is_open, sample.was_read, None)
+    except ValueError as error:
+        raise ValueError(
+            f"Among the drawn rows, some kind of chart is always lost. {error}"
+        ) from None
 
 
 def _is_completed_on_charts(
@@ -119,7 +134,9 @@ def _is_completed_on_charts(
 ) -> bool:
     """Who was drawn does not show it if other rows were closed to review, or found ineligible."""
     if sample.assumed is not None:
-        return is_completed(variable.gaps, sample.charts, None, cluster)
+        return bool(sample.was_read.all()) and is_completed(
+            variable.gaps, sample.charts, None, cluster
+        )
     is_filled = sample.ineligible is not None and variable.name in sample.roles.filled
     return is_filled and is_completed(variable.gaps, sample.charts, prob, cluster)
 
@@ -245,7 +262,7 @@ def read_sampling_prob(columns: Columns, sample: Sample, strata: Array | None) -
         source, prob = "sampling_prob", np.full(len(columns), float(roles.sampling_prob))
         prob = prob if sample.assumed is None else np.where(sample.assumed, 1.0, prob)
     if prob.max() > 1:
-        prob = np.where(prob < 1 + _ROUNDING, np.minimum(prob, 1), prob)
+        prob = np.where(prob < 1 + ROUNDING, np.minimum(prob, 1), prob)
     _check_probabilities(source, prob, columns, drawn)
     if drawn.all() and is_beyond_chance(prob):
         raise ValueError(

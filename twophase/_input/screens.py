@@ -72,7 +72,11 @@ def read_screens(cohort: Cohort, records: dict[Any, Array], threshold: Any) -> l
     if not any(screen.is_score for screen in screens):
         for name, limit in given.items():
             if limit is not None and not (isinstance(limit, Real) and 0 < float(limit) <= 1):
-                raise ValueError(f"Column {name!r} is yes or no. Leave out threshold={limit!r}.")
+                raise ValueError(
+                    f"Column {name!r} is yes or no, with any other answer as unsure. Leave out "
+                    f"threshold={limit!r}. To rank the answers of an ordered category, pass "
+                    f"missing_codes={{{name!r}: []}}."
+                )
     return screens
 
 

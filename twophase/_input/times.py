@@ -48,8 +48,13 @@ def _rounding(distinct: Array) -> Array:
     The coarser rounding is taken only if the times fall in clumps that stand well apart.
     """
     fine_grained = distinct[distinct % 2.0**-8 != 0]
-    fine, coarse = _SINGLE if (fine_grained == fine_grained.astype("f4")).any() else _DOUBLE
+    singles = fine_grained[fine_grained == fine_grained.astype("f4")]
+    is_single = 10 * len(singles) > len(fine_grained)  # a few are so by chance
+    fine, coarse = _SINGLE if is_single else _DOUBLE
     middle, gaps = np.median(distinct), np.diff(distinct)
     coarse *= 2 * np.median(np.abs(distinct - middle))
+    if is_single:  # a difference of large numbers, such as calendar years, keeps their last digit
+        digits = 2.0 ** -np.arange(9, 24)
+        coarse = max(coarse, 2 * digits[~(singles % digits[:, None]).any(axis=1)].max(initial=0))
     is_clumped = not ((gaps > coarse) & (gaps < _CLEAR * coarse)).any()
     return np.maximum(fine * np.maximum(np.abs(distinct), abs(middle)), coarse * is_clumped)

@@ -96,13 +96,15 @@ def find_validated(
     return validated, drawn if is_lost else None, gaps, notes
 
 
-def _is_stray(name: Any, roles: Roles, missing: Array) -> bool:
-    return name in roles.covariates and 0 < missing.mean() < STRAY_SHARE
+def _is_stray(name: Any, roles: Roles, gaps: dict[Any, Array]) -> bool:
+    """A covariate's few gaps are no accident if they are the outcome's."""
+    is_few = name in roles.covariates and 0 < gaps[name].mean() < STRAY_SHARE
+    return is_few and not np.array_equal(gaps[name], gaps[roles.outcome])
 
 
 def _answered(roles: Roles, gaps: dict[Any, Array]) -> list[Array]:
     """The rows that have each column of the charts."""
-    return [~rows for name, rows in gaps.items() if rows.any() and not _is_stray(name, roles, rows)]
+    return [~rows for name, rows in gaps.items() if rows.any() and not _is_stray(name, roles, gaps)]
 
 
 def _drawn_by_gaps(columns: Columns, roles: Roles, answered: list[Array]) -> Array | None:
@@ -178,7 +180,7 @@ def unused_values(
     """Warnings on the values of rows that were not drawn, which a gap elsewhere costs us."""
     is_undrawn = ~(validated if drawn is None else drawn)
     counts = {k: (~rows & is_undrawn).sum() for k, rows in gaps.items() if rows.any()}
-    for name in (name for name in counts if _is_stray(name, roles, gaps[name])):
+    for name in (name for name in counts if _is_stray(name, roles, gaps)):
         fact = f"Column {name!r} is missing on {columns.describe(gaps[name])}."
         remedy = f"If these are stray gaps, fill them, or pass stray_gaps=[{name!r}]."
         if _answered(roles, gaps) and roles.sampling_prob is None and not roles.strata:

@@ -186,6 +186,8 @@ def confounded_coefficient(words: RegressionWords, effect: Effect) -> Sensitivit
             "An E-value is for a ratio. For a difference in means, use twophase.estimate and "
             "its sensitivity('confounding')."
         )
+    if effect.estimand == "Intercept":
+        raise ValueError("The intercept is no ratio, and has no E-value. Name another term.")
     effect, what = exponentiated(effect), words.ratio.lower()
     if words.lookup.target.model.family == "poisson":
         return _e_values(effect, what, how="The rate ratio was taken as a risk ratio.")

@@ -138,6 +138,8 @@ class Coefficients(Target):
     def _fit_anchor(self, imputations: Imputations[Any], view: View) -> Likelihood:
         """The weighted fit, corrected by one step. Its own noise would blur the imputed scores."""
         fit, split = view.predict(self._fit_weighted), view.split
+        if isinstance(fit, Cox) and self.model.has_unread_strata:
+            fit = fit.pooled()  # or else a row's guess would tell whether its stratum was read
         if split.settings.ridge:  # a step would undo the penalty
             return fit
         rows = split.kept if view.is_cohort and split.kept is not None else slice(None)

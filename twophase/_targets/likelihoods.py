@@ -42,8 +42,6 @@ class Likelihood:
             self._settle(coef)
             return
         gram = (self._x * self.weight) @ self._x.T
-        if not ridge:
-            _check_terms(gram, rows.x, names)
         penalty = ridge * np.diag(np.where(np.diag(gram) > 0, np.diag(gram), 1.0))
         self.coef = self._start(gram + penalty)
         first, last = self._maximise(penalty)
@@ -70,7 +68,11 @@ class Likelihood:
         step = coef - self.coef
         distance = step @ _solve(self.inverse, step) / (self.weight @ self.weight)
         is_near = distance < _FARTHEST * len(coef) * self._scale
-        return self.at(coef) if is_near else self._without_rare_levels()
+        if not is_near:
+            return self._without_rare_levels()
+        other = self.at(coef)
+        other.inverse = self.inverse  # away from the maximum, the information can all but vanish
+        return other
 
     def leverage(self) -> Array:
         """The share of its own fitted value that each of the fitted rows decides."""
@@ -194,6 +196,16 @@ class Cox(Likelihood):
     The grid has a point for each stratum's event times, and a row is at risk on a run of it.
     """
 
+    _is_pooled = False
+
+    def pooled(self) -> Self:
+        """The same coefficients and information, with one baseline hazard for all rows."""
+        other = copy(self)
+        other._is_pooled = True
+        other._prepare()
+        other._evaluate(self.coef)
+        return other
+
     def event_scores(self) -> Array:
         """The fitted rows' scores, with each risk set's whole share on its event.
 
@@ -245,7 +257,8 @@ class Cox(Likelihood):
         self._own = self._runs(rows)
 
     def _keys(self, strata: Array, time: Array) -> Array:
-        return strata * (len(self._times) + 1) + np.searchsorted(self._times, time, "right")
+        stride = 0 if self._is_pooled else len(self._times) + 1
+        return strata * stride + np.searchsorted(self._times, time, "right")
 
     def _runs(self, rows: Table) -> tuple[Array, Array, Array]:
         """Where each row's run starts and stops, and whether it ends in an event on the grid."""
@@ -279,6 +292,7 @@ class Cox(Likelihood):
         self._cumulative = np.hstack([np.zeros((len(jumps), 1)), np.cumsum(steps, axis=1)])
         self._means = np.array([self._by_point(mean) for mean in means]) / self._ties
         expected = risk * self._accrued(self._own, slice(1))[0]
+        self._most_expected = (expected / np.maximum(self.weight, 1e-300)).max(initial=1.0)
         value = self.weight[events] @ (linear[events] - self._top)
         value -= self._event_weight @ np.log(total)
         information = (x * expected) @ x.T - (means * self._event_weight) @ means.T
@@ -300,6 +314,8 @@ class Cox(Likelihood):
         runs = self._own if rows is self.rows else self._runs(rows)
         risk = np.exp(np.minimum(self.coef @ x + rows.offset - self._top, 10))
         accrued = self._accrued(runs, slice(None))
+        # A row at a wild risk would have had its event, whatever time was imputed for it.
+        risk = np.minimum(risk, self._most_expected / np.maximum(accrued[0], 1e-300))
         point = np.clip(runs[1] - 1 + (runs[1] == runs[0]), 0, len(self._grid) - 1)
         scores, events = accrued[1:], np.flatnonzero(rows.y)
         scores -= x * accrued[0]
@@ -339,15 +355,19 @@ def _solve(matrix: Array, sides: Array) -> Array:
     return inverse / np.outer(size, size) @ sides
 
 
-def _check_terms(gram: Array, x: Array, names: list[str]) -> None:
+def check_terms(family: str, x: Array, names: list[str]) -> None:
+    """Refuse a term that follows from the others on these rows. One that does so on the validated
+    rows alone, as when they lack a reference level, is only unknown."""
+    centred = x - x.mean(axis=1, keepdims=True) if family == "cox" else x
+    gram = centred @ centred.T / x.shape[1]
     left = gram.copy()
     for j, name in enumerate(names):
         if not x[j].any():  # it will be marked as unknown
             continue
         if left[j, j] <= _ALIASED * gram[j, j] or gram[j, j] <= 1e-24 * np.abs(x[j]).max() ** 2:
             raise ValueError(
-                f"The term {name!r} is aliased: on the validated rows it is constant, or follows "
-                "from the terms before it. Drop it, or see that every level has validated rows."
+                f"The term {name!r} is aliased: wherever it is known, it is constant or follows "
+                "from the terms before it. Drop it."
             )
         left -= np.outer(left[j], left[j]) / left[j, j]
 
@@ -357,7 +377,7 @@ def _find_separation(
 ) -> tuple[Array, Array, Array]:
     """Which coefficients are unknown, and the flat and the curved directions, in units of size."""
     sizes, directions = np.linalg.eigh(first / np.outer(size, size))
-    whiten = directions / np.sqrt(np.maximum(sizes, _ALIASED))
+    whiten = directions / np.sqrt(np.where(sizes > _ALIASED / 100, sizes, 1))  # the rest are flat
     kept, rotation = np.linalg.eigh(whiten.T @ (information / np.outer(size, size)) @ whiten)
     n_flat = np.count_nonzero(~(kept > _SEPARATED))
     if not n_flat:

@@ -23,7 +23,7 @@ from twophase._input.proxies import NO_NAIVE
 from twophase._input.sample import Sample
 from twophase._input.values import as_written
 from twophase._targets.imputer import FEW_VALUES, Imputer, Values
-from twophase._targets.likelihoods import fit_model
+from twophase._targets.likelihoods import check_terms, fit_model
 from twophase._types import Array, Remark
 
 _MAX_CELLS, _ROWS_TO_TRY = 200, 50_000
@@ -110,6 +110,13 @@ class ModelRows:
         strata = self.with_borrowed_values().strata
         return not np.isin(strata[~sample.was_read], strata[sample.was_read]).any()
 
+    @cached_property
+    def has_unread_strata(self) -> bool:
+        if not self.formula.strata:
+            return False
+        strata = self.with_borrowed_values().strata
+        return not np.isin(strata, strata[self.sample.validated]).all()
+
     def with_borrowed_values(self) -> Table:
         """Every row. One that is not validated borrows the phase-two values of one that is."""
         validated, phase_two = self.sample.validated, self.sample.phase_two
@@ -176,6 +183,7 @@ class ModelRows:
                     where = columns.describe(np.isin(np.arange(len(columns)), rows[is_wrong]))
                     raise ValueError(f"{fault} on {where}.")
             some = table.take(np.arange(0, len(rows), 1 + len(rows) // _ROWS_TO_TRY))
+            check_terms(self.family, some.x, self.terms.names)
             fit_model(self.family, some, np.ones(len(some.y)), self.terms.names, 0.0)
         except ValueError as error:
             return Remark(f"{public} With them: {error}", public)
@@ -190,6 +198,10 @@ class ModelRows:
                 raise ValueError(
                     f"{fault} on {columns.describe(rows)}. Correct the values, or the formula."
                 )
+        is_finite = np.isfinite(table.x).all(axis=0)  # a borrowed value may not suit its row
+        check_terms(
+            self.family, table.x if is_finite.all() else table.x[:, is_finite], self.terms.names
+        )
 
 
 def _true_values(sample: Sample) -> Values:

@@ -14,6 +14,7 @@ SPOILT = {
     "multiplied": lambda t, age: (10 * t).round() * 0.1,
     "float32": lambda t, age: t.astype("f4"),
     "float32 subtracted": lambda t, age: (age + t).astype("f4") - age.astype("f4"),
+    "float32 years": lambda t, age: (1930 + age + t).astype("f4") - (1930 + age).astype("f4"),
     "float32 in other units": lambda t, age: (t / 7).astype("f4").astype(float) * 7,
 }
 ROLES = {"outcome": "event", "treatment": "a", "time": "t", "horizon": 0.7, "methods": "eem"}

@@ -96,7 +96,7 @@ def test_a_thinned_roc_curve_keeps_both_ends_of_a_tie(rng):
         assert np.isclose(points, corner).all(axis=1).any()
 
 
-@pytest.mark.parametrize("proxies", [["code", "rest"], ["rest", "code"], ["all"], ["all", "code"]])
+@pytest.mark.parametrize("proxies", [["code", "rest"], ["rest", "code"], ["all", "code"]])
 def test_with_every_row_read_no_flag_chose_the_charts(data, proxies):
     data = data.assign(code=data["score"] > 0.3, all=True)
     data["rest"] = ~data["code"] | (data["true"] == 1) | (data["x"] > -1)
@@ -115,6 +115,7 @@ def test_flags_that_cover_everyone_between_them_keep_their_measures(data):
 def test_where_may_keep_the_flagged_rows_and_all_of_them_be_read(data):
     data["code"] = data["score"] > 0.3
     assert twophase.accuracy(data, "true", proxy="code", where="code").estimands == ["ppv"]
+    assert twophase.accuracy(data[data["code"]], "true", proxy="code").estimands == ["ppv"]
 
 
 def rated(data, labels):

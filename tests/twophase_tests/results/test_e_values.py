@@ -33,6 +33,8 @@ def test_an_odds_ratio_gets_the_e_value_of_the_risk_ratio(risks, exposed):
     x, y = result.plot().lines[0].get_data()
     np.testing.assert_allclose(x * y / (x + y - 1), ratio, rtol=1e-6)
     pyplot.close("all")
+    with pytest.raises(ValueError, match="intercept is no ratio"):
+        fit.sensitivity("confounding", term="Intercept")
 
 
 def test_a_level_is_set_against_the_reference_alone(rng):

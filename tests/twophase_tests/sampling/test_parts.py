@@ -157,3 +157,15 @@ def test_a_box_that_only_reviewers_tick_is_no_domain(rng):
 def test_dummies_of_an_id_are_refused(rng, term):
     with pytest.raises(ValueError, match="2,000|looks like an ID"):
         twophase.regress(f"true ~ {term}", cohort(rng, 3000).assign(id=np.arange(3000)))
+
+
+@pytest.mark.parametrize("role", ["survey_strata", "auxiliary"])
+def test_sites_whose_charts_were_all_lost_are_refused(rng, role):
+    site, y = rng.integers(20, size=4000), rng.integers(2, size=4000)
+    drawn, is_lost = rng.random((2, 4000)) < [[0.2], [0.3]]
+    data = pd.DataFrame({"site": site, "drawn": drawn})
+    options = {role: "site", "selected": "drawn", "sampling_prob": 0.2}
+    at_random = twophase.mean(data.assign(y=np.where(drawn & ~is_lost, y, np.nan)), "y", **options)
+    assert abs(at_random.effect().estimate - 0.5) < 3 * at_random.effect().se
+    with pytest.raises(ValueError, match="always lost.*'site'"):
+        twophase.mean(data.assign(y=np.where(drawn & (site >= 6), y, np.nan)), "y", **options)

@@ -154,3 +154,21 @@ def test_a_validated_time_in_larger_strata_keeps_the_weighted_fit(rng):
     data["time"] = data["time"].where(data["is_read"])
     fit = regress("case ~ x + strata(site)", data, **COX, sampling_prob=0.15, methods="ipw")
     assert fit.params["x"] == pytest.approx(right[0], rel=1e-6)
+
+
+def test_one_lost_chart_in_strata_that_were_drawn_whole_moves_little(rng):
+    site, x = np.arange(5400) // 60, rng.normal(size=5400)
+    due = rng.exponential(6 * np.exp(-0.5 * x - 0.7 * rng.normal(size=90)[site]))
+    data = pd.DataFrame({"site": site, "x": x, "case": 1 * (due < 3), "time": np.minimum(due, 3)})
+    data = data.assign(coded=data["time"] * rng.lognormal(0, 0.1, 5400), drawn=site % 3 == 0)
+    options = {"proxies": {"time": "coded"}, "cluster": "site", "selected": "drawn"}
+    whole, but_one = (
+        regress(
+            "case ~ x + strata(site)",
+            data.assign(time=data["time"].where(is_read)),
+            **COX | options,
+            sampling_prob=1 / 3,
+        ).effect("x")
+        for is_read in (data["drawn"], data["drawn"] & (data.index > 0))
+    )
+    assert abs(but_one.estimate - whole.estimate) < but_one.se
