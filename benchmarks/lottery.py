@@ -41,7 +41,7 @@ def run(seeds: range, checkpoint: Path, n_jobs: int) -> list[dict[str, Any]]:
 
 def scored(studies: list[dict[str, Any]], method: str = "default") -> pd.DataFrame:
     """A row for each study. ``z`` is its error in its own standard errors, and ``miss`` in those
-    that its limit on that side implies. A tied quantile may be exactly right, and has neither."""
+    that its limit on that side implies. A tied quantile may be exactly right, with no width."""
     names = ["truth", "estimate", "ci_low", "ci_high", "se"]
     numbers = pd.DataFrame([study["answers"].get(method, {}) for study in studies], columns=names)
     truth, estimate, low, high, se = numbers.to_numpy(float).T
@@ -55,7 +55,7 @@ def scored(studies: list[dict[str, Any]], method: str = "default") -> pd.DataFra
         "is_refused": is_refused,
         "is_undefined": ~has_interval & ~is_refused,
         "is_covered": np.where(has_interval, (low <= truth) & (truth <= high), np.nan),
-        "z": z,
+        "z": np.where(has_interval & (estimate == truth), 0.0, z),
         "miss": miss,
     }
     return pd.DataFrame(columns, [study["seed"] for study in studies])
@@ -115,6 +115,7 @@ def report(studies: list[dict[str, Any]]) -> None:
     print(f"\n{n_compared:,} studies had a complete-data answer to be compared with.")
     for title, found in {
         "Refusals": [(k["seed"], k["refusal"]) for k in studies if k["refusal"]],
+        "Declined": [(k["seed"], reason) for k in studies for reason in k["declined"]],
         "Faults": [(k["seed"], fault) for k in studies for fault in k["faults"]],
     }.items():
         print(

@@ -25,7 +25,7 @@ def seeds_for_every_kind(least):
 @pytest.mark.parametrize("seed", list(seeds_for_every_kind(24)))
 def test_a_random_study_passes_the_checks_that_need_no_truth(seed):
     study = run_study(seed, with_truth=False)
-    assert (study["faults"], study["refusal"]) == ([], "")
+    assert (study["faults"], study["declined"], study["refusal"]) == ([], [], "")
 
 
 @pytest.mark.parametrize(

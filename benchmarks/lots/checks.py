@@ -84,9 +84,11 @@ def _check_arms(question: Question, table: pd.DataFrame, names: Any) -> Iterator
     yield from check_table(table, is_mean & bool(question.traits.risk), null)
 
 
-def check_methods(question: Question, fit: Any, data: pd.DataFrame) -> Iterator[str]:
-    """Every method that suits the result runs, unless it is about a number that is undefined."""
-    is_undefined = fit.summary()["estimate"].isna().any()
+def check_methods(
+    question: Question, fit: Any, data: pd.DataFrame, declined: list[str]
+) -> Iterator[str]:
+    """Every method that suits the result runs. Only an analysis of confounding may be
+    ``declined``, as it is for a ratio that is undefined."""
     with tempfile.TemporaryDirectory() as folder:
         calls: Calls = {
             "print": partial(str, fit),
@@ -103,7 +105,9 @@ def check_methods(question: Question, fit: Any, data: pd.DataFrame) -> Iterator[
             try:
                 result = call() if call else None
             except Exception as error:
-                if not (name == "confounding" and is_undefined and is_refusal(error)):
+                if name == "confounding" and is_refusal(error):
+                    declined.append(str(error))
+                else:
                     yield f"{name} failed: {describe(error)}"
                 continue
             yield from (f"{name}: {fault}" for fault in _check_result(result))

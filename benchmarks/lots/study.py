@@ -32,6 +32,7 @@ def run_study(seed: int, with_truth: bool = True, is_shown: bool = False) -> dic
     question = QUESTIONS[traits.call](traits, list(covariates.table), rng)
     cohort = draw_cohort(traits, covariates, traits.n_rows, rng)
     faults, answers, refusal, truth, of_complete = [], {}, "", np.nan, None
+    declined: list[str] = []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
@@ -44,7 +45,7 @@ def run_study(seed: int, with_truth: bool = True, is_shown: bool = False) -> dic
                 answers |= {k: question.answer(fit, k) for k in _OTHER_METHODS if k in fit.methods}
             faults += check_effect(answers["default"])
             faults += check_numbers(question, fit)
-            faults += check_methods(question, fit, data)
+            faults += check_methods(question, fit, data, declined)
             faults += (of_complete := check_complete(question, cohort)) or []
             truth = _truth(question, covariates) if with_truth else np.nan
         except Exception as error:
@@ -64,6 +65,7 @@ def run_study(seed: int, with_truth: bool = True, is_shown: bool = False) -> dic
         "traits": traits.shown() | {"estimand": question.estimand},
         "refusal": refusal,
         "faults": faults,
+        "declined": declined,
         "has_complete_answer": of_complete is not None,
         "answers": {method: _numbers(effect, truth, sign) for method, effect in answers.items()},
         "seconds": time.process_time() - start,
