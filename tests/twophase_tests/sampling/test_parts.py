@@ -153,10 +153,14 @@ def test_a_box_that_only_reviewers_tick_is_no_domain(rng):
                 call(d.assign(is_in=is_in), eligible="is_in", strata="flag")
 
 
-@pytest.mark.parametrize("term", ["pd.get_dummies(id)", "C(id)", "a:pd.get_dummies(id)"])
-def test_dummies_of_an_id_are_refused(rng, term):
-    with pytest.raises(ValueError, match="2,000|looks like an ID"):
-        twophase.regress(f"true ~ {term}", cohort(rng, 3000).assign(id=np.arange(3000)))
+def test_dummies_of_a_measurement_are_refused_before_they_are_made(rng, monkeypatch):
+    sizes, make = [], pd.get_dummies
+    monkeypatch.setattr(pd, "get_dummies", lambda v: sizes.append(len(v)) or make(v))
+    data = pd.DataFrame(rng.normal(size=(9000, 2)), columns=["y", "x"])
+    with pytest.raises(ValueError, match="over 2,000 columns"):
+        twophase.regress("y ~ pd.get_dummies(x)", data)
+    assert sizes == [4000]
+    assert len(twophase.regress("y ~ 0 + pd.get_dummies(x > 0)", data).params) == 2
 
 
 @pytest.mark.parametrize("role", ["survey_strata", "auxiliary"])

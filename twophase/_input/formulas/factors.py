@@ -16,6 +16,7 @@ import pandas as pd
 
 from twophase._input.formulas.comparisons import LabelRewriter
 from twophase._input.formulas.expressions import CLOSURES, Expression, Input, called, read_alias
+from twophase._input.formulas.formula import MOST_TERMS
 from twophase._types import Array
 
 ROW = ("row",)  # the key of each row's position in the cohort; no column of a formula is so named
@@ -60,6 +61,7 @@ class Factor:
         self._partial = [name for name in self.columns if np.isnan(own[name]).any()]
         seen = np.flatnonzero(~np.isnan(sum(own.values())))
         rows = _take(own, seen) if self._partial else own
+        self._check_dummies(rows)
         if self._partial and self._learns(self._tree, rows):
             rows = _take(own, _repeated(seen, own, weigh(self._partial)[seen]))
         self._tree = self._precompute(self._tree, own, rows)
@@ -89,6 +91,18 @@ class Factor:
         codes = np.append(places, -1)[category.values.codes]
         levels = pd.Index(self.levels, dtype=object, tupleize_cols=False)
         return Category(pd.Categorical.from_codes(codes, levels), self.levels, category.options)
+
+    def _check_dummies(self, rows: Values) -> None:
+        """On a few distinct rows, since those of a measurement would take rows times rows."""
+        if "get_dummies" not in self.text:
+            return
+        distinct = pd.DataFrame({k: rows[k] for k in self.columns}).drop_duplicates().index
+        if len(distinct) > MOST_TERMS:
+            some = _take(rows, distinct.to_numpy()[: 2 * MOST_TERMS])
+            if np.shape(self._run(self._tree, some))[1:] > (MOST_TERMS,):
+                raise ValueError(
+                    f"The term {self.text} makes over {MOST_TERMS:,} columns. Cut it into bands."
+                )
 
     def _learn_levels(self, result: Any) -> list[Any] | None:
         if not _is_categorical(result):
