@@ -357,7 +357,9 @@ def _outcome_problems(
             f"Column {roles.outcome!r} is {np.nanmax(true.outcome):g} on every validated row, so "
             "no effect can be estimated. Check that it is the outcome column."
         )
-    problems = []
+    problems: list[Remark] = []
+    if (roles.is_hazard or roles.time is not None) and np.nanmin(true.outcome) == 1:
+        return problems  # nobody was censored, and the times vary
     if not labels and not true.outcome_varies:
         return [
             Remark(f"Column {roles.outcome!r} does not vary on the validated rows. Validate more.")

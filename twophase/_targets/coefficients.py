@@ -113,7 +113,8 @@ class Coefficients(Target):
         if self.model.family not in ("cox", "poisson"):
             return evidence
         n_events = int((self.sample.true.outcome[self.sample.validated] > 0).sum())
-        return replace(evidence, events={"events": n_events})
+        has_variance = evidence.has_variance or self.model.family == "cox"  # its times vary
+        return replace(evidence, events={"events": n_events}, has_variance=has_variance)
 
     def _fit_naive(self, fitter: Fitter) -> Nuisances:
         """No fold is held out of it, so one fit serves every view."""

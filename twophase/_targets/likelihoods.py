@@ -4,6 +4,7 @@ from copy import copy
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from twophase._input.formulas.terms import Table
 from twophase._types import Array
@@ -248,6 +249,7 @@ class Cox(Likelihood):
         self._grid, self._point, self._ties = np.unique(
             keys, return_inverse=True, return_counts=True
         )
+        self._stratum = self._grid // (len(self._times) + 1)
         order, rank = np.argsort(self._point, kind="stable"), np.empty(len(keys))
         rank[order] = (
             np.arange(len(keys)) - (np.cumsum(self._ties) - self._ties)[self._point[order]]
@@ -268,28 +270,42 @@ class Cox(Likelihood):
         )
         return np.minimum(first, last), last, rows.y * (last > first)
 
+    def _ends(self, runs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        """The last point before each run and the last in it, from 1; 0 if its stratum has none."""
+        first, last, _ = runs
+        is_late = np.append(False, np.diff(self._stratum, append=-1) == 0)[first]
+        return first * (is_late & (last > first)), last * (last > first)
+
+    def _running_sums(self, values: Array, step: int) -> Array:
+        """Along the grid, or back. Anew in each stratum, so that no huge risk reaches another."""
+        values, stratum = values[:, ::step], self._stratum[::step]
+        if stratum[0] == stratum[-1]:
+            return values.cumsum(axis=1)[:, ::step]
+        return pd.DataFrame(values.T).groupby(stratum).cumsum(skipna=False).to_numpy().T[:, ::step]
+
     def _by_point(self, values: Array) -> Array:
         return np.bincount(self._point, values, len(self._grid))
 
     def _evaluate(self, coef: Array) -> tuple[float, Array, Array]:
-        x, events, (first, last, _) = self._x, self._events, self._own
+        x, events, (first, last) = self._x, self._events, self._ends(self._own)
         linear = coef @ x + self.rows.offset
         self._top = linear.max()
         risk = self.weight * np.exp(np.maximum(linear - self._top, -300))
 
-        def at_risk(values: Array) -> Array:
-            change = np.bincount(last, values, len(self._grid) + 1)
-            change -= np.bincount(first, values, len(change))
-            tied = self._by_point(values[events])[self._point]
-            return np.cumsum(change[::-1])[::-1][1:][self._point] - self._gone * tied
+        def changes(values: Array) -> Array:
+            size = len(self._grid) + 1
+            return (np.bincount(last, values, size) - np.bincount(first, values, size))[1:]
 
-        total = np.maximum(at_risk(risk), 1e-3 * risk[events] * (1 - self._gone))
-        means = np.array([at_risk(risk * column) for column in x]) / total
+        sums = self._running_sums(np.array([changes(risk * row) for row in [1.0, *x]]), -1)
+        tied = [self._by_point(risk[events] * row) for row in [1.0, *x[:, events]]]
+        at_risk = sums[:, self._point] - self._gone * np.array(tied)[:, self._point]
+        total = np.maximum(at_risk[0], 1e-3 * risk[events] * (1 - self._gone))
+        means = at_risk[1:] / total
         jumps = np.vstack([np.ones(len(events)), means]) * (self._event_weight / total)
         steps, self._spared = (
             np.array([self._by_point(j * part) for j in jumps]) for part in (1.0, self._gone)
         )
-        self._cumulative = np.hstack([np.zeros((len(jumps), 1)), np.cumsum(steps, axis=1)])
+        self._cumulative = np.hstack([np.zeros((len(jumps), 1)), self._running_sums(steps, 1)])
         self._means = np.array([self._by_point(mean) for mean in means]) / self._ties
         expected = risk * self._accrued(self._own, slice(1))[0]
         self._most_expected = (expected / np.maximum(self.weight, 1e-300)).max(initial=1.0)
@@ -300,7 +316,7 @@ class Cox(Likelihood):
 
     def _accrued(self, runs: tuple[Array, Array, Array], part: slice) -> Array:
         """Over each run: the baseline hazard, and then its products with the risk set's means."""
-        first, last, is_event = runs
+        (first, last), is_event = self._ends(runs), runs[2]
         cumulative, spared = self._cumulative[part], self._spared[part]
         accrued = cumulative.take(last, axis=1)
         if first.any():

@@ -82,3 +82,27 @@ def test_the_times_of_a_few_unread_events_are_no_stray_gaps(cohort, prob):
     )
     effect = regress("case ~ a", data, **options, sampling_prob=prob).effect("a")
     assert abs(effect.estimate - regress("case ~ a", cohort, **COX).params["a"]) < effect.se
+
+
+@pytest.mark.parametrize("has_entry", [False, True])
+def test_a_huge_risk_in_one_stratum_reaches_no_other(rng, has_entry):
+    site, x = np.arange(2000) // 10, rng.normal(size=2000)
+    due, start = rng.exponential(np.exp(-x)), has_entry * rng.uniform(0, 0.2, 2000)
+    data = pd.DataFrame({"site": site, "x": x, "case": 1, "time": start + due, "start": start})
+    options = COX | {"entry": "start", "missing_codes": {"x": []}}
+    # It has the first event of its stratum, as all but certain, so it tells nothing.
+    far = pd.DataFrame({"site": [100], "x": 45.0, "case": 1, "time": 1e-7, "start": 0.0})
+    fit, plain = (
+        regress("case ~ x + strata(site)", rows, **options)
+        for rows in (pd.concat([data, far]), data)
+    )
+    assert fit.params["x"] == pytest.approx(plain.params["x"], rel=1e-6)
+    assert fit.bse["x"] == pytest.approx(plain.bse["x"], rel=1e-3)
+
+
+@pytest.mark.filterwarnings("error::twophase.TwoPhaseWarning")
+def test_a_cox_model_with_no_censoring_has_its_standard_error(rng):
+    x = rng.normal(size=800)
+    data = pd.DataFrame({"x": x, "case": 1, "time": rng.exponential(np.exp(-x))})
+    right = smf.phreg("time ~ x", data).fit()
+    assert regress("case ~ x", data, **COX).bse["x"] == pytest.approx(right.bse[0], rel=0.15)
