@@ -169,7 +169,7 @@ class Coefficient(Question):
             return self.truth(cohort)
         x, strata = x.drop(columns="Intercept"), rows["ward"] if self._strata else None
         model = sm.PHReg(rows["years"], x / x.std(), rows["y"], strata=strata, ties="efron")
-        return (model.fit(method="bfgs", gtol=1e-7).params / x.std())[self._term]
+        return (model.fit(method="bfgs", gtol=1e-7, maxiter=2000).params / x.std())[self._term]
 
 
 class Summary(Question):
