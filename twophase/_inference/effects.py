@@ -3,14 +3,13 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 from scipy.special import chdtrc, expit, fdtrc, ndtr, ndtri, stdtr, stdtrit
-from statsmodels.stats.proportion import proportion_confint
 
 from twophase._core.cells import Cells
 from twophase._core.target import Estimand
@@ -25,6 +24,7 @@ NUMBERS = ["estimate", "se", "ci_low", "ci_high", "p_value"]
 ROUNDING = 1e-12  # of a risk
 _USUAL_LEVEL = 0.95  # of the interval whose width gives a quantile's standard error
 Reach: TypeAlias = Callable[[float], tuple[float, float]]  # two limits, for a tail probability
+_FARTHEST_QUANTILE = 37.0  # the normal tail beyond it is under 1e-299
 _FAR = 1e100  # stands for an endless limit
 _LEAST_TAIL, _GREATEST_TAIL = 1e-15, 1 - 1e-9  # beyond these, limits are lost to rounding
 
@@ -157,10 +157,11 @@ class Measured:
         wald = wald_effect(estimand, method, self.value, self.se, level, self.freedom)
         if self.reach is None:
             return wald
-        limits = self.limits(1 - level)
+        reach = cache(self.limits)
+        limits = reach(1 - level)
         with np.errstate(over="ignore"):
             low, high = np.exp(limits).tolist() if estimand.is_ratio else limits
-        p_value = _tail_that_reaches_zero(self.limits, 1 - level, np.nan_to_num(wald.p_value))
+        p_value = _tail_that_reaches_zero(reach, 1 - level, np.nan_to_num(wald.p_value))
         return replace(wald, ci_low=low, ci_high=high, p_value=p_value)
 
 
@@ -315,9 +316,11 @@ def risk_limits(risk: float, se: float, quantile: float) -> Array:
 
 
 def wilson(share: float, size: float, quantile: float) -> Array:
-    """The ``quantile`` may be Student's, so it is handed over as the normal's tail beyond it."""
-    count, tail = np.clip(share, 0, 1) * size, 2 * ndtr(-quantile)
-    return np.clip(proportion_confint(count, size, max(tail, 1e-300), "wilson"), 0, 1)
+    """Written out, since a table asks for thousands. The ``quantile`` may be Student's."""
+    share, pull = min(max(share, 0.0), 1.0), min(quantile, _FARTHEST_QUANTILE) ** 2 / size
+    centre, margin = share + pull / 2, np.sqrt(pull * share * (1 - share) + pull**2 / 4)
+    low, high = (centre - margin) / (1 + pull), (centre + margin) / (1 + pull)
+    return np.array([low if share > 0 else 0.0, high if share < 1 else 1.0]).clip(0, 1)
 
 
 def _tail_that_reaches_zero(reach: Reach, asked: float, walds: float) -> float:
