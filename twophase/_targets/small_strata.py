@@ -42,13 +42,12 @@ def choose_target(model: ModelRows, weigh: Callable[[], Array]) -> Coefficients:
         return Coefficients(model)
     table, rows = model.validated(sample)
     n_strata, n_charts = len(np.unique(table.strata)), sample.charts.sum()
-    if n_strata < _LEAST_STRATA:
+    if n_strata < max(_LEAST_STRATA, np.sqrt(n_charts) / 4):
         return Coefficients(model)
-    is_few = n_strata < np.sqrt(n_charts) / 4
     reason = "" if model.are_strata_whole else _why_not_imputed(model)
-    if not is_few and not reason:
+    if not reason:
         return SmallStrata(model)
-    if is_few or (n_strata <= _HANDFUL and n_charts >= _LARGE * n_strata):
+    if n_strata <= _HANDFUL and n_charts >= _LARGE * n_strata:
         return Coefficients(model)
     # Raking's bias goes as strata / rows even with equal weights, and its error as 1 / √rows.
     is_large = len(rows) >= n_strata**2
