@@ -42,6 +42,8 @@ class WideBasis:
     ) -> None:
         self.inner, self.flags, self.level_alpha = inner, list(flags), level_alpha
         self.others = np.delete(np.arange(table.matrix.shape[1]), self.flags)
+        # That of an even yes or no. Cheaper levels would take over the slope of a level's trait.
+        self.least = alpha / 4
         self.order = np.argsort(table.n_levels, kind="stable").tolist()
         ends = list(accumulate([len(flags), *(table.n_levels[k] for k in self.order)]))
         self.starts = dict(zip(self.order, ends, strict=False))
@@ -95,7 +97,9 @@ class WideBasis:
         for k, start in self.starts.items():
             levels = design.sparse[:, start : start + self.n_levels[k]].T
             first = self.n_dense + start
-            penalty[first : first + self.n_levels[k]] = _variance_ratio(levels, pilot)
+            penalty[first : first + self.n_levels[k]] = max(
+                _variance_ratio(levels, pilot), self.least
+            )
         return penalty
 
     def unstandardise(self, coef: Array) -> tuple[float, Array, list[Array], Array]:

@@ -275,7 +275,8 @@ class GLM(LinearLearner):
     level_alpha : float or "auto", optional
         For a categorical column of over 20 levels: shrink the levels toward their average, with
         this penalty on their squared effects, and leave them out of any products. "auto"
-        estimates it as for a random effect. By default they are indicators like any others.
+        estimates it as for a random effect, at no less than ``alpha / 4``. By default they are
+        indicators like any others.
     columns : list of int, optional
         Use only these columns of X, counted from 0.
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from superlearn._data.families import Family
 from superlearn._learners.design import Design, compress
+from superlearn._learners.left_out import left_out_shift
 from superlearn._learners.matrices import add_penalties, factorise, solve
 from superlearn._learners.newton import FIT_TOLERANCE, FOLD_TOLERANCE, RIDGE_FLOOR, Problems
 from superlearn._types import Array
@@ -120,6 +121,22 @@ class Batch:
         for own, rows in zip(inner, self.folds, strict=True):
             linear[:, rows] = design.take(rows).linear(own)
         return self.family.mean(linear if self.offset is None else linear + self.offset)
+
+    def left_out(self, design: Design, penalty: Array, coef: Array, fold: Array) -> Array:
+        """Nearly the same from the final fits alone, for any number of folds."""
+        linear = design.linear(coef) + (0.0 if self.offset is None else self.offset)
+        design, penalty, _ = compress(design, penalty)
+        every = np.arange(len(coef))
+        weights, penalties = self._row_weights(every), self._penalties(penalty, every, self.total)
+        for own, response, weight, ridge in zip(
+            linear, self.responses[self.pair], weights, penalties, strict=True
+        ):
+            mean = self.family.mean(own)
+            curvature = weight * self.family.curvature(response, mean)
+            hessian = add_penalties(design.gram(curvature[None]), ridge[None])[0]
+            score = weight * self.family.score(response, mean)
+            own += left_out_shift(design, hessian, score, curvature, fold)
+        return self.family.mean(linear[self.final])
 
     def _by_fold(self, values: Array) -> Array:
         return np.add.reduceat(values, self._starts, axis=1)

@@ -69,12 +69,15 @@ class Stacks:
     Attributes
     ----------
     weights : ndarray of shape (n_stacks, n_learners)
+    held_out : ndarray of shape (n_rows, n_stacks)
+        Each stack's cross-validated predictions. NaN where it did not test a row.
     learner_names : list of str
     failures : dict
         Why a learner was dropped from any stack, by name. No warning is raised.
     """
 
     weights: Array
+    held_out: Array
     learner_names: list[str]
     failures: dict[str, str]
     _ensemble: Ensemble
@@ -83,7 +86,8 @@ class Stacks:
 
     def __getitem__(self, which: slice) -> "Stacks":
         chosen = np.atleast_1d(np.arange(len(self.weights))[which])
-        return replace(self, weights=self.weights[chosen], _ensemble=self._ensemble.take(chosen))
+        weights, ensemble = self.weights[chosen], self._ensemble.take(chosen)
+        return replace(self, weights=weights, held_out=self.held_out[:, chosen], _ensemble=ensemble)
 
     def predict(self, X: Matrix, offset: ArrayLike | None = None) -> Array:
         """Predict every stack's mean response.
@@ -117,6 +121,7 @@ def fit_stacks(
     y: ArrayLike,
     *,
     folds: ArrayLike,
+    refit: bool = True,
     train: ArrayLike | None = None,
     weights_from: ArrayLike | None = None,
     categorical: Sequence[int] | None = None,
@@ -142,6 +147,10 @@ def fit_stacks(
     y : array of shape (n_rows,) or (n_rows, n_stacks)
     folds : array of shape (n_rows,)
         Each row's fold, counted from 0. A stack cross-validates over the folds that it uses.
+    refit : bool, default True
+        If False, `Mean`, `GLM` and `GAM` are fitted once, and leave out each fold by one Newton
+        step. Every row can then be its own fold. That is exact for least squares, and close for
+        other families if the learners have a penalty.
     train : boolean array of shape (n_stacks, n_folds), optional
         The folds that each stack may use; by default, all.
     weights_from : array of shape (n_stacks,), optional
@@ -182,6 +191,8 @@ def fit_stacks(
     if loss not in ("squared", "log"):
         raise ValueError(f"loss must be 'squared' or 'log' in a batch of stacks, not {loss!r}.")
     folds, train = _read_folds(folds, train, len(features))
+    if not (refit or train.all()):
+        raise ValueError("With refit=False, every stack uses all folds. Leave out train.")
     response = _read_columns(y, "y", len(features))
     weight = _read_columns(
         np.ones(len(features)) if sample_weight is None else sample_weight,
@@ -209,9 +220,9 @@ def fit_stacks(
     lender = np.arange(n_stacks) if weights_from is None else np.asarray(weights_from)
     if lender.shape != (n_stacks,) or not set(lender.tolist()) <= set(range(n_stacks)):
         raise ValueError(f"weights_from must name one of the {n_stacks} stacks for each of them.")
-    ensemble, _ = fit_ensemble(
+    ensemble, tested = fit_ensemble(
         library_for(learners, task),
-        Problem(task, folds[rows], train),
+        Problem(task, folds[rows], train, refits=refit),
         meta="convex",
         loss=loss,
         seed=int(as_generator(random_state).integers(2**31)),
@@ -220,7 +231,11 @@ def fit_stacks(
     )
     names = [member.name for member in ensemble.members]
     failures = {m.name: why for m in ensemble.members for why in m.failures if why}
-    return Stacks(ensemble.weights, names, failures, ensemble, reader, offset is not None)
+    held_out = np.full((len(features), n_stacks), np.nan)
+    weighed = np.arange(n_stacks) if len(tested.means) == n_stacks else np.unique(lender)
+    means = (ensemble.weights[weighed, None] @ tested.means)[:, 0]
+    held_out[np.ix_(rows, weighed)] = np.where(tested.weight > 0, means, np.nan).T
+    return Stacks(ensemble.weights, held_out, names, failures, ensemble, reader, offset is not None)
 
 
 def _read_columns(values: Any, name: str, n_rows: int) -> Array:

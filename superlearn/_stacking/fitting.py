@@ -67,7 +67,10 @@ def fit_together(
             v.repeat(len(response), 0) for v in (weight, train, is_weighed)
         )
     bounds = np.append(starts, len(fold))
-    batch = Batch(response, weight, offset, train, is_weighed, bounds, task.family)
+    folds = train, is_weighed, bounds
+    if not problem.refits:
+        folds = train[:, :1], np.zeros_like(is_weighed), bounds[[0, -1]]
+    batch = Batch(response, weight, offset, *folds, task.family)
 
     def solve(learner: Any) -> tuple[SharedFit, Array]:
         learner = of_family(learner, task.family)
@@ -78,7 +81,12 @@ def fit_together(
             each = batch.each_pair()
             penalty = np.array([learner._basis.penalty_for(design, *own, *shared) for own in each])
         coef = batch.solve(design, penalty)
-        means = one_each(batch.held_out(design, coef), is_weighed.sum())
+        if problem.refits:
+            means = batch.held_out(design, coef)
+        else:
+            numbers = np.arange(len(present)).repeat(np.diff(bounds))
+            means = batch.left_out(design, penalty, coef, numbers)[is_weighed]
+        means = one_each(means, is_weighed.sum())
         if not is_sorted:
             means[:, order] = means.copy()
         model = SharedFit(learner, coef[batch.final], problem.has_classes)

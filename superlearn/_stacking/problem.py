@@ -14,13 +14,14 @@ class Problem:
     """The response and the weights of ``task`` have a leading axis of stacks.
 
     Usually each row has a ``fold``, and ``train`` marks the folds that each stack may use. One
-    stack may have any ``splits`` instead.
+    stack may have any ``splits`` instead. Unless it ``refits``, a smooth learner is fitted once.
     """
 
     task: Task
     fold: Array | None = None
     train: Array | None = None
     splits: list[Split] | None = None
+    refits: bool = True
 
     @classmethod
     def of_one(cls, task: Task, splits: list[Split]) -> "Problem":

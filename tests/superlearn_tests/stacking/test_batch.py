@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import expit
-from sklearn.linear_model import Ridge
+from sklearn.linear_model import LinearRegression, Ridge
+from sklearn.model_selection import PredefinedSplit, cross_val_predict
 
-from superlearn import GLM, Mean, SuperLearnerRegressor, fit_stacks
+from superlearn import GAM, GLM, Mean, SuperLearnerRegressor, fit_stacks
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -106,3 +107,39 @@ def test_a_start_from_some_rows_reaches_the_same_fit(family, is_rare, rng):
     alone = GLM(alpha=1.0, family=family).fit(X, y)
     fenced = np.minimum(alone.predict(X), 2)  # a stack stops at twice the largest count
     assert_allclose(stacks.predict(X)[:, 0], fenced, rtol=1e-3)
+
+
+def _held_out_shifts(learner, family, folds):
+    """How far refits, and then one step, move the predictions of the rows that are left out."""
+    rng = np.random.default_rng(0)
+    X = np.column_stack([rng.normal(size=(120, 3)), rng.integers(25, size=120)])
+    y = X[:, 0] + X[:, 3] % 2 + rng.logistic(size=120)
+    options = {"folds": folds, "family": family, "sample_weight": rng.uniform(1, 3, 120)}
+    y = y if family == "gaussian" else 1.0 * (y > 1)
+    both = (fit_stacks([learner], X, y, **options, categorical=[3], refit=k) for k in (True, False))
+    return [(stacks.held_out - stacks.predict(X))[:, 0] for stacks in both]
+
+
+@pytest.mark.parametrize("learner", [Mean(), GLM(columns=[0, 1, 2]), GLM()])
+def test_one_step_leaves_a_row_out_of_least_squares_exactly(learner):
+    refitted, stepped = _held_out_shifts(learner, "gaussian", np.arange(120))
+    assert np.median(np.abs(stepped / refitted - 1)) < 1e-6
+
+
+@pytest.mark.parametrize("size", [1, 3])
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
+def test_one_step_comes_close_to_refitting_a_penalised_learner(family, size):
+    learner = GAM(alpha=1.0, interactions=True, interaction_alpha=20.0, level_alpha=2.0)
+    refitted, stepped = _held_out_shifts(learner, family, np.arange(120) // size)
+    assert np.linalg.norm(stepped - refitted) < 0.2 * np.linalg.norm(refitted)
+
+
+def test_held_out_predictions_are_scikit_learns_and_untested_rows_have_none():
+    X, y = np.random.default_rng(1).normal(size=(2, 60, 2))
+    folds, train = np.arange(60) % 3, [[True, True, True], [True, True, False]]
+    stacks = fit_stacks([GLM()], X, y[:, 0], folds=folds, train=train)
+    expected = cross_val_predict(LinearRegression(), X, y[:, 0], cv=PredefinedSplit(folds))
+    assert_allclose(stacks.held_out[:, 0], expected, atol=1e-8)
+    assert (np.isnan(stacks[1:].held_out[:, 0]) == (folds == 2)).all()
+    with pytest.raises(ValueError, match="Leave out train"):
+        fit_stacks([GLM()], X, y[:, 0], folds=folds, train=train, refit=False)
