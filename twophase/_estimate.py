@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from twophase._core.added import with_level_shares
 from twophase._core.settings import Options, Settings
 from twophase._core.steps import with_sharp_terms
 from twophase._helpers import warn
@@ -166,32 +167,34 @@ def estimate(
     level : float, default 0.95
         The confidence level that tables and plots use unless told another.
     cross_fit : {"auto", "variance", "full", "none"}, default "auto"
-        "variance" takes estimates from full-sample fits and standard errors from cross-fitted
-        ones; "full" cross-fits both; "none" neither. "auto" is "variance" if every learner is
-        a GLM, GAM or Mean, and "full" otherwise.
+        "variance" takes estimates from full-sample fits, and standard errors from rows that are
+        left out of them; "full" cross-fits both; "none" neither. "auto" is "variance" if every
+        learner is a GLM, GAM or Mean, and "full" otherwise.
     n_folds : int, default 5
-        Cross-fitting folds; at most 50.
+        At most 50. They serve ``cross_fit="full"``, your own learners, and fits on over 25,000
+        rows. Otherwise one row or cluster is left out at a time.
     n_repeats : int, default 1
-        Cross-fitting splits to average over; at most 200.
+        Splits to average over under ``cross_fit="full"``; at most 200.
     find_steps : bool or "auto", default "auto"
-        Search each covariate for a threshold or a quick wave, and add a covariate for it. "auto"
-        does so unless you choose the learners of the outcome or of the propensity.
+        Search the covariates for thresholds, rules on two, and quick waves, and add a covariate for
+        each. "auto" does so unless you choose the learners of the outcome or of the propensity.
     imputation_fit : {"weighted", "ratio"}, default "weighted"
         How the imputation approach fits its outcome model; "ratio" is the paper's way.
     eem_fit : {"auto", "validated", "paper"}, default "auto"
         How EEM fits its projection. The paper's way fails when some probabilities are just under
         1. "auto" is "paper" under ``cross_fit="none"``, and otherwise "validated".
     interval : {"auto", "blended", "observed"}, default "auto"
-        "observed" takes the variance from the influence values alone. "blended" mixes in the
-        variance that the models imply on every row, the more so when few rows carry the observed
-        one. "auto" is "observed" under ``cross_fit="none"``, and otherwise "blended".
+        "observed" gives Wald's intervals, from the influence values alone. "blended" allows for
+        few rows or clusters that carry the variance, and for errors that no chart showed. "auto"
+        is "observed" under ``cross_fit="none"``, and otherwise "blended".
     propensity_bound : float or "auto", default "auto"
         Propensities are kept this far from 0 and 1. "auto" is 0.01, and less for a rare arm. The
         diagnostics count the rows affected.
     n_jobs : int, optional
         Workers. Results do not depend on their number.
     random_state : int, default 0
-        The same seed gives the same numbers, whatever ``n_jobs`` and ``methods`` are.
+        The same seed gives the same numbers, whatever ``n_jobs``, ``methods`` and the order of
+        the rows are. Most default analyses draw nothing at random.
     progress : bool, default True
         Show a progress bar once the fit has run for three seconds.
 
@@ -239,7 +242,7 @@ def estimate(
     cohort = assume_none_missed(cohort, time)
 
     def make_target(sample: Sample, design: Design, settings: Settings) -> Arms:
-        sample = with_sharp_terms(sample, design, settings)
+        sample = with_level_shares(with_sharp_terms(sample, design, settings), settings)
         if time is None:
             return Arms(sample, estimands)
         target = Survival(sample, estimands, horizon)

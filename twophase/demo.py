@@ -16,7 +16,6 @@ def _main() -> None:
         **clinic.roles,
         methods=["ensemble", "naive"],
         estimands="ate",
-        n_folds=2,
         progress=False,
     )
     print(fit)

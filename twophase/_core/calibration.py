@@ -4,12 +4,10 @@ import numpy as np
 from scipy.special import expit, logit
 
 from superlearn import GAM, GLM, Mean, fit_stacks
-from twophase._core.fitter import Fitter, Regression
-from twophase._core.settings import STACK_FOLDS
+from twophase._core.fitter import Fitter, Regression, from_link, inner_folds, to_link
 from twophase._core.views import Model, View
 from twophase._types import Array, StackFamily
 
-_EDGE = 1e-9
 _NEWTON_STEPS, _LONGEST_STEP = 8, 2.0
 _PLATT_EDGE = 1e-6
 
@@ -34,7 +32,7 @@ def relaxed(
     lines = []
     for k in range(predicted.shape[1]):
         rows = np.flatnonzero(weight[:, k].any(axis=0))
-        linear = _link(predicted[:, k, rows], family)
+        linear = to_link(predicted[:, k, rows], family)
         lines.append(
             _fit_line(linear, response[:, k, rows], weight[:, k, rows], family, is_cautious)
         )
@@ -42,9 +40,9 @@ def relaxed(
     intercept, slope = share * intercept, 1 + share * (slope - 1)
 
     def relaxed_model(view: View) -> Array:
-        linear = _link(model(view), family) * view.by_row(slope)
+        linear = to_link(model(view), family) * view.by_row(slope)
         linear += view.by_row(intercept)
-        return expit(linear, out=linear) if family == "binomial" else linear
+        return from_link(linear, family)
 
     return relaxed_model
 
@@ -59,10 +57,6 @@ def fit_risk(fitter: Fitter, request: Regression) -> Model:
     return relaxed(fitter, model, request.response, weight, "binomial", is_cautious=False)
 
 
-def _link(mean: Array, family: StackFamily) -> Array:
-    return logit(mean.clip(_EDGE, 1 - _EDGE)) if family == "binomial" else mean
-
-
 def _fit_line(
     linear: Array, response: Array, weight: Array, family: StackFamily, is_cautious: bool
 ) -> tuple[Array, Array]:
@@ -75,8 +69,7 @@ def _fit_line(
     terms = np.stack([np.ones_like(linear), (linear - centre) / spread], axis=1)
 
     def fitted(change: Array) -> Array:
-        moved = linear + (change[:, None] @ terms)[:, 0]
-        return expit(moved) if family == "binomial" else moved
+        return from_link(linear + (change[:, None] @ terms)[:, 0], family)
 
     change, is_binomial = np.zeros((len(linear), 2)), family == "binomial"
     for _ in range(_NEWTON_STEPS if is_binomial else 1):
@@ -146,12 +139,13 @@ def fit_spread(view: View, squares: Array, extra_features: Array) -> Array:
         return np.zeros(len(design))
     features = np.vstack([extra_features, np.log(view.prob)]).T
     features = np.clip(features, features[known].min(axis=0), features[known].max(axis=0))
-    scaled = squares / squares.mean()
+    rows = design.in_order(np.isin(np.arange(len(design)), known))
+    scaled = squares[np.searchsorted(known, rows)] / squares.mean()
     stacks = fit_stacks(
         [Mean(), GAM(alpha=scaled.var(), lam=10 * scaled.var())],
-        features[known],
+        features[rows],
         scaled,
-        folds=design.folds(np.zeros(len(design)), STACK_FOLDS, view.split.seed, known),
+        **inner_folds(design, rows, view.split.seed),
         family="poisson",
     )
     return np.sqrt(squares.mean() * stacks.predict(features)[:, 0])

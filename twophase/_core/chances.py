@@ -120,7 +120,8 @@ def _fit_chance(fitter: Fitter, label: str, response: Array, rows: Array | None)
         return model
     weight = np.ones(len(response)) if rows is None else 1.0 * rows
     split = fitter.split
-    held_out = View(split, split.holders[0] if split.holders else 0, None).predict(model)[0]
+    view = View(split, split.holders[0] if split.holders else 0, None, leaves_out=True)
+    held_out = view.predict(model)[0]
     share = _evidence(held_out, response, weight * split.design.mass)
     return relaxed(fitter, model, response, weight, "binomial", is_cautious=False, share=share)
 

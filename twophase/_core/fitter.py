@@ -1,12 +1,12 @@
 """The fitter: it fits a regression once on every training set, and returns a model."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Literal
 
 import numpy as np
-from scipy.special import logit
+from scipy.special import expit, logit
 
 from superlearn import Stacks, fit_stacks
 from twophase._core.settings import STACK_FOLDS, Settings, are_smooth, default_library
@@ -17,8 +17,8 @@ from twophase._threads import in_threads, once
 from twophase._types import Approach, Array, Remark, StackFamily
 
 WINSOR = 0.01  # of a continuous record, at each end
-_EDGE = 1e-3
-_FOLDS_FOR_SHARING = 4  # with fewer, leaving one out leaves too few to weigh the learners on
+_EDGE, _LINK_EDGE = 1e-3, 1e-9
+_MOST_LEFT_OUT = 25_000  # rows; with more, random folds add no noise that matters
 _UNVALIDATED_ROWS = 100_000  # regressions gain nothing from more
 _FITTED_ROWS = 250_000
 _BLOCK_ROWS, _BLOCK_CELLS = 2**15, 2**21  # a larger block would miss the cache
@@ -83,29 +83,11 @@ class Fitted:
     approach: Approach | None
     has_own_learners: bool
     has_record_scores: bool
+    has_random_folds: bool
     titles: list[str]
     learners: list[str]
     weights: Array  # by title and learner
     failures: dict[str, str]
-
-    @classmethod
-    def of(
-        cls, request: Regression, batches: list[Stacks], cross_fit: str, has_record_scores: bool
-    ) -> "Fitted":
-        weights = batches[0].weights[: len(request.names)]
-        if cross_fit == "full":
-            weights = np.mean([stacks.weights for stacks in batches], axis=0)
-        return cls(
-            request.library,
-            request.label,
-            request.approach,
-            request.learners is not None,
-            has_record_scores,
-            request.titles,
-            batches[0].learner_names,
-            weights,
-            {name: why for stacks in batches for name, why in stacks.failures.items()},
-        )
 
 
 def dropped_learners(log: list[Fitted]) -> list[Remark]:
@@ -158,7 +140,6 @@ def fit_record_scores(
     covariates = _seen_covariates(sample)
     if sample.is_complete or not any(map(len, covariates)):
         return RecordScores([], n_jobs)
-    folds = design.folds(np.zeros(len(sample)), STACK_FOLDS, seed)
     no_arms = np.empty((0, len(sample)))
     seen_arms = None if sample.seen_arms is None else free_arms(sample.seen_arms)
     problems = [
@@ -171,12 +152,10 @@ def fit_record_scores(
         if response is None:
             return None
         seen = ~np.isnan(np.vstack([arms, response]).sum(axis=0))
-        if np.count_nonzero(np.bincount(folds[seen], design.mass[seen])) < 2:
+        rows = design.in_order(seen)
+        if not design.own_folds(rows).any():
             return None
-        features, response = (
-            _stacked([arms, *covariates], np.flatnonzero(seen)),
-            response[..., seen],
-        )
+        features, response = _stacked([arms, *covariates], rows), response[..., rows]
         family: StackFamily = "binomial" if is_binary(response) else "gaussian"
         if family == "gaussian":
             response = np.clip(response, *np.quantile(response, [WINSOR, 1 - WINSOR]))
@@ -184,10 +163,10 @@ def fit_record_scores(
             default_library(int(seen.sum()), len(features)),
             features.T,
             response.T,
-            folds=folds[seen],
+            **inner_folds(design, rows, seed),
             categorical=range(len(features) - len(sample.true.factors), len(features)),
             family=family,
-            sample_weight=design.mass[seen],
+            sample_weight=design.mass[rows],
             n_jobs=n_jobs,
         )
         return _Score(stacks, family, design.mean(np.nan_to_num(arms), seen))
@@ -196,10 +175,23 @@ def fit_record_scores(
     return RecordScores([score for score in scores if score], n_jobs)
 
 
+def inner_folds(
+    design: Design,
+    rows: Array,
+    seed: int,
+    strata: Array | None = None,
+    is_penalised: bool = True,
+    n_folds: int = STACK_FOLDS,
+) -> dict[str, Any]:
+    """The arguments of `fit_stacks` that say how it tests its learners on these rows."""
+    if is_penalised and len(rows) <= _MOST_LEFT_OUT:
+        return {"folds": design.own_folds(rows), "refit": False}
+    strata = np.zeros(len(design)) if strata is None else strata
+    return {"folds": design.folds(strata, n_folds, seed, rows)}
+
+
 def _stacked(parts: list[Array], rows: Array) -> Array:
     """These rows of all the parts, as one array and without a copy of the other rows."""
-    if np.array_equal(rows, np.arange(parts[0].shape[1])):
-        return np.concatenate(parts)
     return np.concatenate([part.take(rows, axis=1) for part in parts])
 
 
@@ -217,8 +209,16 @@ class RegressionModel:
     n_jobs: int | None
     stacks: Stacks  # of the first training set
     by_training_set: Array
+    shift: Array | None  # on the link's scale, of a row's predictions when it is left out
 
     def __call__(self, view: View) -> Array:
+        values, family = self._predicted(view), self.request.family
+        if view.leaves_out and self.shift is not None:
+            shift = self.shift.repeat(len(values) // len(self.shift), axis=0)
+            values = from_link(to_link(values, family) + shift, family)
+        return values + self.request.base(view) if self.request.base else values
+
+    def _predicted(self, view: View) -> Array:
         working, kept = view.select(self.by_training_set), view.split.kept
         if kept is None or not view.is_cohort:
             return working
@@ -228,15 +228,12 @@ class RegressionModel:
         return values
 
 
-@dataclass(frozen=True)
-class _Batch:
-    """Training sets that are fitted together: ``train`` marks the folds of each."""
+def to_link(mean: Array, family: StackFamily) -> Array:
+    return logit(mean.clip(_LINK_EDGE, 1 - _LINK_EDGE)) if family == "binomial" else mean
 
-    sets: list[int]
-    rows: Array
-    folds: Array
-    train: Array | None = None
-    repeats_first: bool = False
+
+def from_link(linear: Array, family: StackFamily) -> Array:
+    return expit(linear) if family == "binomial" else linear
 
 
 @dataclass(frozen=True)
@@ -307,41 +304,29 @@ class Fitter:
             self._fit, request, library, parts, range(n_columns - len(factors), n_columns)
         )
         try:
-            fitted = [fit(batch) for batch in self._batches(request)]
+            fitted, shifts = zip(*map(fit, range(len(self.split.train))), strict=True)
         except ValueError as error:
             title = request.titles[0]
             raise ValueError(f"The {title} model could not be fitted. {error}") from error
         predictions = _predict(fitted, request, self.view, scores, self.n_jobs)
-        self.log.append(Fitted.of(request, fitted, self.settings.cross_fit, bool(scores)))
+        note = Fitted(
+            request.library,
+            request.label,
+            request.approach,
+            request.learners is not None,
+            bool(scores),
+            not self._is_penalised(request) or n_rows > _MOST_LEFT_OUT,
+            request.titles,
+            fitted[0].learner_names,
+            np.mean([stacks.weights for stacks in fitted], axis=0),
+            {name: why for stacks in fitted for name, why in stacks.failures.items()},
+        )
+        self.log.append(note)
         self.on_fit()
-        first = fitted[0][: len(request.names)]
-        return RegressionModel(request, scores, self.n_jobs, first, predictions)
+        return RegressionModel(request, scores, self.n_jobs, fitted[0], predictions, shifts[0])
 
-    def _batches(self, request: Regression) -> Iterator[_Batch]:
-        """Every training set, in order."""
-        split = self.split
-        allowed = np.ones(len(self.sample), dtype=bool) if request.rows is None else request.rows
-        rows = np.flatnonzero(allowed)
-        if not self._shares_folds(rows):
-            for number, seed in enumerate(split.seeds):
-                own = np.flatnonzero(split.train[number] & allowed)
-                yield _Batch(
-                    [number], own, split.design.folds(split.strata, STACK_FOLDS, seed, own)
-                )
-        elif not split.holders:
-            yield _Batch([0], rows, split.folds[0][rows])
-        else:  # the other outer folds serve as each stack's inner ones
-            for repeat, (holder, fold) in enumerate(zip(split.holders, split.folds, strict=True)):
-                train = ~np.eye(fold.max() + 2, fold.max() + 1, -1, dtype=bool)
-                sets = [0, *range(holder.min(), holder.max() + 1)]
-                yield _Batch(sets, rows, fold[rows], train, repeats_first=repeat > 0)
-
-    def _shares_folds(self, rows: Array) -> bool:
-        """Fully cross-fitted estimates keep even the scales of their columns apart."""
-        if self.settings.cross_fit == "full" or self.split.usable is not None:
-            return False
-        reached = (np.bincount(fold[rows]) for fold in self.split.folds)
-        return all(np.count_nonzero(sizes) >= _FOLDS_FOR_SHARING for sizes in reached)
+    def _is_penalised(self, request: Regression) -> bool:
+        return request.library in self.settings.leave_one_out and not request.learners
 
     def _fit(
         self,
@@ -349,20 +334,28 @@ class Fitter:
         library: list[Any],
         parts: list[Array],
         factors: range,
-        batch: _Batch,
-    ) -> Stacks:
-        split, n_names = self.split, len(request.names)
-        rows, folds, case = batch.rows, batch.folds, np.zeros(len(batch.rows), dtype=int)
+        number: int,
+    ) -> tuple[Stacks, Array | None]:
+        """On one training set. If it is the only one, how far its rows pull their predictions."""
+        split, design, seed = self.split, self.split.design, self.split.seeds[number]
+        rows = design.in_order(
+            split.train[number] & (True if request.rows is None else request.rows)
+        )
+        n_folds = STACK_FOLDS if split.holders else self.settings.n_folds
+        testing = inner_folds(
+            design, rows, seed, split.strata, self._is_penalised(request), n_folds
+        )
+        place, case = np.arange(len(rows)), np.zeros(len(rows), dtype=int)
         if request.periods is not None:
             place, case = np.nonzero(~np.isnan(request.periods[0][:, rows].T))
-            rows, folds = rows[place], folds[place]
-        if len(rows) > _FITTED_ROWS:
-            some = np.random.default_rng(split.seed).random(len(rows)) < _FITTED_ROWS / len(rows)
-            rows, folds, case = rows[some], folds[some], case[some]
+        if len(place) > _FITTED_ROWS:
+            some = np.random.default_rng(seed).random(len(place)) < _FITTED_ROWS / len(place)
+            place, case = place[some], case[some]
+        rows, testing["folds"] = rows[place], testing["folds"][place]
 
         def by_stack(values: Array) -> Array:
-            every = np.broadcast_to(values[..., rows], (len(split.train), n_names, len(rows)))
-            return every[batch.sets].reshape(-1, len(rows)).T
+            shape = len(split.train), len(request.names), len(rows)
+            return np.broadcast_to(values[..., rows], shape)[number].T
 
         X, offset = _stacked(parts, rows).T, None
         if request.periods is not None and request.cases is not None:
@@ -371,25 +364,29 @@ class Fitter:
         else:
             y = by_stack(request.response)
             offset = self.view.predict(request.offset)[rows] if request.offset else None
-        mass = split.design.mass
-        # On every row, one fold's validated values barely move the weights of the learners.
-        lender = np.tile(np.arange(n_names), len(batch.sets)) if request.rows is None else None
+        weight = design.mass if request.weight is None else design.mass * request.weight
         stacks = fit_stacks(
             library,
             X,
             y,
-            folds=folds,
-            train=None if batch.train is None else np.repeat(batch.train, n_names, axis=0),
-            weights_from=lender,
+            **testing,
             categorical=factors,
             family=request.family,
             loss="squared" if request.periods is None else "log",
-            sample_weight=by_stack(mass if request.weight is None else mass * request.weight),
+            sample_weight=by_stack(weight),
             offset=offset,
             n_jobs=self.n_jobs,
-            random_state=split.seeds[batch.sets[0]],
+            random_state=seed,
         )
-        return stacks[n_names:] if batch.repeats_first else stacks
+        # Hazards only stand in for censored outcomes, which a left-out row must keep.
+        if split.holders or request.periods is not None:
+            return stacks, None
+        own, left_out = (
+            to_link(mean.T, request.family) for mean in (stacks.predict(X, offset), stacks.held_out)
+        )
+        shift = np.zeros((len(request.names), len(design)))
+        shift[:, rows] = np.nan_to_num(left_out - own)
+        return stacks, shift
 
 
 def make_fitter(
@@ -415,7 +412,7 @@ def _features(request: Regression, view: View, scores: RecordScores | None) -> l
 
 
 def _predict(
-    fitted: list[Stacks],
+    fitted: Sequence[Stacks],
     request: Regression,
     view: View,
     scores: RecordScores | None,
@@ -427,10 +424,7 @@ def _predict(
     offset = view.predict(request.offset) if request.offset else None
     each = [predict_cases(stacks, cases, parts, offset, n_jobs) for stacks in fitted]
     values = each[0] if len(each) == 1 else np.concatenate(each)
-    values = values.reshape(-1, len(request.names) * len(cases), values.shape[-1])
-    if request.base:
-        values += request.base(view)
-    return values
+    return values.reshape(-1, len(request.names) * len(cases), values.shape[-1])
 
 
 def predict_cases(

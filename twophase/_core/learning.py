@@ -19,6 +19,7 @@ from twophase._core.correction import (
     on_rows,
 )
 from twophase._core.fitter import Fitter, Regression
+from twophase._core.leverage import Leverage
 from twophase._core.methods import METHODS, Method, tmle
 from twophase._core.settings import Settings
 from twophase._core.target import (
@@ -313,14 +314,23 @@ def _estimate(
         if questions := learnt.answers[method.approach]:
             answers = Answers(split.design, prob, questions, split.kept)
     has_totals = views.training.eligible_model is not None and method.approach != "naive"
+    is_wald, first, leverage = (
+        split.settings.interval == "observed",
+        by_view[views.estimate[0]],
+        None,
+    )
+    if first.information and not is_wald and design.survey_strata is None:
+        terms, rows = first.information()
+        leverage = Leverage.of(terms, design.units[rows])
     estimate = Estimate(
         design,
         means,
         scores,
         held_out,
         implied,
-        is_wald=split.settings.interval == "observed",
-        unknown=by_view[views.estimate[0]].unknown,
+        is_wald=is_wald,
+        unknown=first.unknown,
+        leverage=leverage,
         crossed=others,
         answers=answers,
         eligible_share=means[-1] if has_totals else None,

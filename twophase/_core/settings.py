@@ -13,7 +13,7 @@ NUISANCES: tuple[str, ...] = get_args(Nuisance)
 STACK_FOLDS = 5
 _RELAXED = ("outcome", "outcome_imputation", "sampling")
 USUAL_BOUND = 0.01  # of a propensity, and of the chance of staying uncensored
-_MOST = {"n_folds": 50, "n_repeats": 200}  # memory grows as the fourth power of the folds
+_MOST = {"n_folds": 50, "n_repeats": 200}
 _TALL = 20_000  # rows; on so many, a lightly shrunk GLM adds nothing to the other two
 _WIDE = 20  # columns; beyond this, all pairwise products are slow and too many to learn
 
@@ -82,7 +82,9 @@ class Settings:
     seed: int
     # What the default learners come with. A library of the caller's does without its own part.
     find_steps: bool  # add covariates for thresholds and waves
+    add_level_shares: bool  # of each arm, for a category whose levels are shrunk
     add_log_probability: bool  # to Z, if Z does not explain κ
+    leave_one_out: tuple[str, ...]  # the nuisances that need no random folds, unless they are large
     record_scores: tuple[str, ...]  # the nuisances that get them
     relaxed: tuple[str, ...]  # the nuisances whose shrinkage is undone
     scale_propensity: bool  # so that each arm's weights sum to the cohort
@@ -151,7 +153,9 @@ def settle(options: Options) -> Settings:
     return Settings(
         libraries=libraries,
         seed=as_seed(options.random_state),
+        add_level_shares=on_x <= {*default},
         add_log_probability=on_z <= {*default},
+        leave_one_out=default,
         record_scores=default,
         relaxed=tuple(name for name in default if name in _RELAXED),
         scale_propensity="propensity" in default,

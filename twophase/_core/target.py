@@ -46,6 +46,8 @@ class Scores:
     # value, and the scores under other probabilities.
     leverage: Array | float = 0.0
     reweighted: Callable[[Array], "Scores"] | None = None
+    # For a regression: vectors whose outer products sum to its information, and their rows.
+    information: Callable[[], tuple[Array, Array]] | None = None
 
 
 @dataclass(frozen=True)
@@ -61,13 +63,11 @@ class YesNo:
     """A yes or no that the charts answer, on the validated rows.
 
     ``slopes`` say how χ moves from no to yes, and ``cell`` numbers the groups of like rows.
-    ``is_alone`` says that the charts tell nothing else.
     """
 
     is_yes: Array
     slopes: Array
     cell: Array
-    is_alone: bool
 
 
 @dataclass(frozen=True)

@@ -2,18 +2,24 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from twophase._core.cells import Answers, Cells
 from twophase._core.correction import Corrected, Mixture, gradients_of_totals, mixed
+from twophase._core.leverage import Leverage
 from twophase._core.target import Moments
-from twophase._input.design import Design
+from twophase._input.design import Design, totals_by
 from twophase._types import Array
 
-_MODEL_FREEDOM = 40.0  # the implied variance counts as much as an observed one on so many df
+_MODEL_FREEDOM = 5.0  # the implied variance counts as much as an observed one on so many df
 _ENSEMBLE_RIDGE = 0.01  # the paper's δ
+_CHANCE_Z, _SURE_Z = 2.0, 3.0  # between these, the ensemble moves from its mix to EEM
+_HARMLESS = 0.05  # a difference of so many standard errors counts as noise
+# For each row's worth of variance. Normal errors would allow three; those of records have tails.
+_FREEDOM_OF_ROW, _LEAST_FREEDOM = 1.5, 2.0
 _T = TypeVar("_T")
 
 
@@ -85,7 +91,8 @@ def blended_covariance(
     rows: Array | None,
     pooled: bool,
 ) -> Array:
-    """Each variance has its own blend; or, if ``pooled``, all have their average one."""
+    """Each variance has its own blend, which never lowers it; or, if ``pooled``, all have their
+    average one."""
     observed = observed_covariance(design, influences, rows)
     implied = gradients @ implied_variance.covariance(rows) @ gradients.T
     if design.cluster is not None or design.survey_strata is not None:
@@ -97,8 +104,7 @@ def blended_covariance(
     blend = (1 - share.mean()) * observed + share.mean() * implied
     if pooled:
         return blend
-    variances = (1 - share) * np.diag(observed) + share * np.diag(implied)
-    return with_diagonal(blend, variances)
+    return with_diagonal(blend, np.diag(observed) + share * np.diag(implied - observed).clip(0))
 
 
 def observed_covariance(
@@ -144,6 +150,20 @@ def _model_share(influence: Array) -> Array:
     return np.where(squares.any(axis=1), scatter / (2 + scatter), 1.0)
 
 
+class Spread(NamedTuple):
+    """An estimate's variance, and Satterthwaite's degrees of freedom for it.
+
+    ``of_units`` allows for few clusters, and for a regression's leverage. ``freedom`` allows for
+    few rows that carry the variance too.
+    """
+
+    variance: float
+    observed: float  # its part that no model implies
+    of_units: float
+    freedom: float
+    skewness: float
+
+
 @dataclass(frozen=True)
 class Estimate:
     """``corrected`` is D, which averages to the ``means``. ``held_out`` gives its variance.
@@ -160,12 +180,13 @@ class Estimate:
     corrected: Sequence[Corrected | Mixture]
     held_out: Sequence[Corrected | Mixture]
     implied: ImpliedVariance | None = None
-    is_wald: bool = True  # or else a risk gets Wilson's interval
+    is_wald: bool = True  # or else its intervals allow for few units
     has_variance: bool = True
     unknown: Array | None = None  # marks the columns whose means are no estimates
     crossed: Sequence[Corrected | Mixture] = ()
     answers: Answers | None = None
     eligible_share: float | None = None
+    leverage: Leverage | None = None  # of a regression; a mean's units have their shares
 
     @property
     def has_interval(self) -> bool:
@@ -188,14 +209,9 @@ class Estimate:
         share = self.eligible_share
         return gradients if share is None else gradients_of_totals(gradients, self.means, share)
 
-    def cells(self, rows: Array | None) -> Cells | None:
-        return _once(self, self._cells, rows)
-
-    def _cells(self, rows: Array | None) -> Cells | None:
-        if self.answers is None:
-            return None
-        cells = self.answers.cells(rows)
-        return replace(cells, slopes=cells.slopes / (self.eligible_share or 1.0))
+    def cells(self, gradient: Array, rows: Array | None) -> Cells | None:
+        share = self.eligible_share or 1.0
+        return self.answers.cells(gradient, rows, share) if self.answers else None
 
     def is_unknown(self, gradients: Array) -> Array:
         if self.unknown is None:
@@ -205,24 +221,45 @@ class Estimate:
     def covariance(
         self, gradients: Array, rows: Array | None = None, pooled: bool = False
     ) -> Array:
-        is_unknown = self.is_unknown(gradients)
-        covariance = self._covariance(gradients, rows, pooled)
-        return np.where(is_unknown | is_unknown[:, None], np.nan, covariance)
+        return self._covariance(self.influence(gradients, rows), gradients, rows, pooled)
 
-    def observed_variance(self, gradient: Array, rows: Array | None = None) -> float:
-        """The variance with no part from the models."""
-        observed = observed_covariance(self.design, self.influence(gradient[None], rows), rows)
-        return (observed + self.noise_of_models(gradient[None], rows)).item()
+    def spread(self, gradient: Array, rows: Array | None = None) -> Spread:
+        influences, design = self.influence(gradient[None], rows), self.design
+        variance = self._covariance(influences, gradient[None], rows, False).item()
+        freedom = design.degrees_of_freedom(rows)
+        if self.is_wald or not variance > 0:
+            return Spread(variance, variance, freedom, freedom, 0.0)
+        terms = np.vstack(influences) / np.sqrt(variance)
+        squares = terms * terms
+        observed = observed_covariance(design, influences, rows).item()
+        total = max(squares.sum() / len(terms), observed / variance)
+        observed += self.noise_of_models(gradient[None], rows).item()
+        of_rows = _FREEDOM_OF_ROW * total**2 / ((squares * squares).sum() / len(terms) or np.nan)
+        if self.leverage is not None:
+            freedom = min(freedom, self.leverage.freedom(gradient))
+            of_rows = np.inf if design.cluster is None else of_rows  # the rows were the units
+        elif design.cluster is not None and squares.any():
+            own = np.bincount(design.cluster, squares.sum(axis=0))
+            freedom = min(freedom, max(own.sum() ** 2 / (own @ own) - 1, _LEAST_FREEDOM))
+        skewness = (squares * terms).sum() / len(terms) / (total**1.5 or 1.0)
+        of_rows = np.fmin(freedom, max(of_rows, _LEAST_FREEDOM))
+        return Spread(variance, observed, freedom, of_rows, skewness)
 
-    def _covariance(self, gradients: Array, rows: Array | None, pooled: bool) -> Array:
-        if not self.held_out:
+    def _covariance(
+        self, influences: list[Array], gradients: Array, rows: Array | None, pooled: bool
+    ) -> Array:
+        if not influences:
             return np.full((len(gradients), len(gradients)), np.nan)
-        influences = self.influence(gradients, rows)
         if self.implied is None:
-            return observed_covariance(self.design, influences, rows)
-        own = self.of_scores(gradients)
-        blend = blended_covariance(self.design, influences, self.implied, own, rows, pooled)
-        return blend + self.noise_of_models(gradients, rows)
+            covariance = observed_covariance(self.design, influences, rows)
+        else:
+            own = self.of_scores(gradients)
+            covariance = blended_covariance(
+                self.design, influences, self.implied, own, rows, pooled
+            )
+            covariance += self.noise_of_models(gradients, rows)
+        is_unknown = self.is_unknown(gradients)
+        return np.where(is_unknown | is_unknown[:, None], np.nan, covariance)
 
     def noise_of_models(self, gradients: Array, rows: Array | None = None) -> Array:
         """The parts for shared noise and for heavy rows."""
@@ -237,9 +274,26 @@ class Estimate:
 
     def influence(self, gradients: Array, rows: Array | None = None) -> list[Array]:
         """What each row adds to the error, in each repeat."""
-        gradients = self.of_scores(gradients)
-        terms = [each.influence(self.design, gradients, rows) for each in self.held_out]
+        terms, design = self._fitted_influence(gradients, rows), self.design
+        if self.leverage is not None:
+            along, counts = self.leverage.along(gradients), np.bincount(design.units)
+            for own, pulls in zip(terms, self._pulls, strict=True):
+                hidden = totals_by(self.leverage.unit, along * pulls, len(counts)) / counts
+                own += hidden.take(design.units, axis=1)
+                own *= np.sqrt(1 - 1 / len(counts))  # which undoes the plain allowance
+        elif not self.is_wald:
+            terms = [own * design.inflation(rows) for own in terms]
         return terms if self.has_variance else [np.nan * each for each in terms]
+
+    def _fitted_influence(self, gradients: Array, rows: Array | None) -> list[Array]:
+        gradients = self.of_scores(gradients)
+        return [each.influence(self.design, gradients, rows) for each in self.held_out]
+
+    @cached_property
+    def _pulls(self) -> list[Array]:
+        assert self.leverage is not None
+        every = self._fitted_influence(np.eye(len(self.means)), None)
+        return [self.leverage.pulls(totals_by(self.design.units, own)) for own in every]
 
     def in_group(self, rows: Array) -> "Estimate":
         """The estimate with the means of a subgroup. Pass the same ``rows`` for its variance."""
@@ -261,8 +315,20 @@ class Estimate:
         return np.mean([each.mean(self.design, rows) for each in repeats], axis=0)
 
 
+def disagreement(first: Estimate, second: Estimate, contrasts: Array) -> Array:
+    """For each contrast, from 0 to 1, as their difference passes what chance can do."""
+    pairs = zip(first.influence(contrasts), second.influence(contrasts), strict=True)
+    noise = np.sqrt(np.diag(observed_covariance(first.design, [a - b for a, b in pairs])))
+    se = np.sqrt(np.diag(second.covariance(contrasts)))
+    z = np.abs(contrasts @ (first.means - second.means)) / np.hypot(noise, _HARMLESS * se + 1e-300)
+    return np.interp(np.nan_to_num(z), [_CHANCE_Z, _SURE_Z], [0, 1])
+
+
 def ensemble(first: Estimate, second: Estimate, contrasts: Array) -> tuple[Estimate, float]:
-    """The mix with the least variance for the contrasts together, and its weight on ``first``."""
+    """The mix with the least variance for the contrasts together, and its weight on ``first``.
+
+    Known probabilities protect ``second`` alone, so it takes over where the two disagree.
+    """
     pairs = zip(first.influence(contrasts), second.influence(contrasts), strict=True)
     # Clusters add the same to both, and a weight fitted to a few would flatter the variance.
     joint = observed_covariance(first.design.unclustered(), [np.vstack(pair) for pair in pairs])
@@ -271,7 +337,7 @@ def ensemble(first: Estimate, second: Estimate, contrasts: Array) -> tuple[Estim
     total = var_first + var_second
     ridge = _ENSEMBLE_RIDGE * total
     ratio = (var_second - shared + ridge) / (total - 2 * shared + 2 * ridge) if total else 0.5
-    weight = float(np.clip(ratio, 0, 1))
+    weight = float(np.clip(ratio, 0, 1) * (1 - disagreement(first, second, contrasts).max()))
 
     def mix(ours: Sequence[Any], theirs: Sequence[Any]) -> list[Mixture]:
         return [Mixture(one, other, weight) for one, other in zip(ours, theirs, strict=True)]
@@ -286,6 +352,5 @@ def ensemble(first: Estimate, second: Estimate, contrasts: Array) -> tuple[Estim
         held_out=mix(first.held_out, second.held_out),
         crossed=mix(first.crossed, second.crossed),
         implied=implied,
-        answers=first.answers if weight > 0.5 else second.answers,
     )
     return estimate, weight

@@ -20,9 +20,9 @@ _LARGE = 10
 
 @dataclass(frozen=True, eq=False)
 class Split:
-    """The training sets are all rows, and then all but each fold of each repeat.
+    """The one training set is all rows; or, under ``cross_fit="full"``, there is one for each
+    fold of each repeat, which holds that fold out.
 
-    Under ``cross_fit="full"`` the first is left out, and under "none" it is the only one.
     A large cohort is fitted on its working rows: the validated ones, and a weighted subsample of
     the rest. ``sample`` and ``design`` hold those, and ``kept`` their positions in the cohort.
     """
@@ -35,7 +35,6 @@ class Split:
     kept: Array | None
     seed: int
     strata: Array  # to spread evenly over the folds
-    folds: list[Array]  # for each repeat
     train: Array  # by training set and working row
     seeds: list[int]  # for each training set
     holders: list[Array]  # for each repeat, the training set that holds out each row
@@ -54,20 +53,15 @@ def split_rows(cohort: Sample, design: Design, settings: Settings, most_unvalida
     sequence = np.random.SeedSequence(settings.seed)
     seed, *repeat_seeds = sequence.generate_state(1 + settings.n_repeats).tolist()
     kept, working_design = design.thinned(most_unvalidated, seed)
-    sample, working = (cohort, slice(None)) if kept is None else (cohort.take(kept), kept)
-    # Dealt over the whole cohort, so that the subsample moves no row to another fold.
-    strata = cohort.fold_strata()
-    folds = [design.folds(strata, settings.n_folds, own)[working] for own in repeat_seeds]
+    sample = cohort if kept is None else cohort.take(kept)
+    strata, order = sample.fold_strata(), working_design.in_order()
     train: list[Array] = []
     seeds, holders = [], []
-    if settings.cross_fit != "full":
-        train.append(np.ones(len(sample), dtype=bool))
-        seeds.append(seed)
-    if settings.cross_fit != "none":
-        for own, fold in zip(repeat_seeds, folds, strict=True):
-            holders.append(len(train) + fold)
-            train += [fold != k for k in range(fold.max() + 1)]
-            seeds += [own] * (fold.max() + 1)
+    for own in repeat_seeds if settings.cross_fit == "full" else []:
+        fold = working_design.folds(strata, settings.n_folds, own, order)[order.argsort()]
+        holders.append(len(train) + fold)
+        train += [fold != k for k in range(fold.max() + 1)]
+        seeds += [own] * (fold.max() + 1)
     return Split(
         settings=settings,
         cohort=cohort,
@@ -76,10 +70,9 @@ def split_rows(cohort: Sample, design: Design, settings: Settings, most_unvalida
         design=working_design,
         kept=kept,
         seed=seed,
-        strata=strata[working],
-        folds=folds,
-        train=np.array(train),
-        seeds=seeds,
+        strata=strata,
+        train=np.array(train or [np.ones(len(sample), dtype=bool)]),
+        seeds=seeds or [seed],
         holders=holders,
     )
 
@@ -93,6 +86,7 @@ class View:
 
     With no ``training_set``, every one does, and predictions have a leading axis of them. That
     view feeds one regression's predictions to the next without a held-out row reaching either.
+    In a view that ``leaves_out``, each regression predicts a row as if it had not seen it.
     """
 
     split: Split
@@ -100,6 +94,7 @@ class View:
     prob_model: Model | None
     is_cohort: bool = False  # or else the working rows
     eligible_model: Model | None = None
+    leaves_out: bool = False
     _predictions: dict[Model, Any] = field(default_factory=dict, init=False)
     _locks: dict[Model, Any] = field(default_factory=dict, init=False)
 
@@ -236,12 +231,11 @@ def make_views(split: Split, prob_model: Model | None, eligible: Model | None = 
     cross_fit = split.settings.cross_fit
     sets: list[Any] = split.holders if cross_fit == "full" else [0]
     estimate = [view(own, is_cohort=True) for own in sets]
-    holders = split.holders if cross_fit == "variance" else []
     is_thinned = split.kept is not None and split.settings.thin_variance
     return Views(
         training=view(None),
         estimate=estimate,
-        held_out=[view(own) for own in holders],
+        held_out=[view(0, leaves_out=True)] if cross_fit == "variance" else [],
         implied=view(sets[0]) if is_thinned else estimate[0],
     )
 

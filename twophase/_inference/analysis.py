@@ -12,7 +12,7 @@ from twophase._core.fitter import Fitted, dropped_learners, make_fitter
 from twophase._core.learning import Learnt, correct_all, is_papers_eem, learn, predictions_of
 from twophase._core.methods import METHODS
 from twophase._core.settings import NUISANCES, Options, Settings
-from twophase._core.target import Evidence, Predictions, Target, all_estimands
+from twophase._core.target import Evidence, Predictions, Target
 from twophase._core.variance import Estimate, ensemble
 from twophase._core.views import View
 from twophase._helpers import as_list, check_choice, progress_bar
@@ -252,6 +252,8 @@ def shown_settings(analysis: Analysis[Target]) -> Mapping[str, Any]:
     }
     with_scores = {fitted.library for fitted in log if fitted.has_record_scores}
     shown["record_scores"] = tuple(kind for kind in libraries if kind in with_scores)
+    with_folds = {fitted.library for fitted in log if fitted.has_random_folds}
+    shown["leave_one_out"] = tuple(kind for kind in libraries if kind not in with_folds)
     relaxed = {library for library, _ in analysis.relaxed}
     shown["relaxed"] = tuple(kind for kind in libraries if kind in relaxed)
     if not sample.is_complete:
@@ -262,6 +264,8 @@ def shown_settings(analysis: Analysis[Target]) -> Mapping[str, Any]:
     if not sample.arm_labels:
         return shown
     shown["find_steps"] = settings.find_steps
+    if sample.factor_sources:
+        shown["add_level_shares"] = settings.add_level_shares and sample.seen_arms is not None
     shown["imputation_fit"] = settings.imputation_fit
     shown["eem_fit"] = "paper" if is_papers_eem(target, settings) else "validated"
     shown["propensity_bound"] = dict(
@@ -305,11 +309,6 @@ def _idle_options(analysis: Analysis[Target]) -> dict[str, str]:
     """Why each would have no effect."""
     sample, estimates, cross_fit = analysis.sample, analysis.estimates, analysis.settings.cross_fit
     fitted = {(each.library, each.label) for each in analysis.log}
-    with_variance = [
-        estimates[method] for method in analysis.methods if estimates[method].has_interval
-    ]
-    is_corrected = any(estimates[k].has_interval for k in analysis.methods if k != "naive")
-    has_risk = any(estimand.is_risk for estimand in all_estimands(analysis.target))
     reasons = {}
     if sample.is_complete or not any(
         METHODS[k].approach == "imputation" for k in estimates if k in METHODS
@@ -323,12 +322,12 @@ def _idle_options(analysis: Analysis[Target]) -> dict[str, str]:
         reasons["propensity_bound"] = "no propensity is fitted"
     if not fitted and cross_fit != "none":
         reasons["cross_fit"] = "no model is fitted"
-    if not fitted:
-        reasons["n_folds"] = "no model is cross-validated"
-    if not fitted or cross_fit == "none":
-        reasons["n_repeats"] = "nothing is cross-fitted"
-    if not (is_corrected and not sample.is_complete) and not (has_risk and with_variance):
-        reasons["interval"] = "no variance here has a phase-two part"
+    if not fitted or (cross_fit != "full" and not any(k.has_random_folds for k in analysis.log)):
+        reasons["n_folds"] = "no model needs random folds"
+    if not fitted or cross_fit != "full":
+        reasons["n_repeats"] = "the estimate is not cross-fitted"
+    if not any(estimates[method].has_interval for method in analysis.methods):
+        reasons["interval"] = "no method here has one"
     if not sample.seen_covariates:
         reasons["find_steps"] = "no numeric covariate is seen on every row"
     if ("sampling", "") not in fitted:

@@ -9,11 +9,10 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
-from scipy.special import chdtrc, expit, fdtrc, ndtr, ndtri, stdtr, stdtrit
+from scipy.special import chdtrc, expit, fdtrc, ndtri, stdtr, stdtrit
 
-from twophase._core.cells import Cells
 from twophase._core.target import Estimand
-from twophase._core.variance import Estimate
+from twophase._core.variance import Estimate, observed_covariance, unit_spectrum
 from twophase._display import NEGLIGIBLE, p_value_in_print, places_for
 from twophase._helpers import check_level
 from twophase._input.formulas.terms import Table
@@ -142,7 +141,7 @@ class Measured:
     value: float
     se: float
     freedom: float = np.inf
-    reach: Reach | None = None  # or else Wald's
+    reach: Reach | None = None  # or else Student's
 
     def limits(self, tail: float) -> tuple[float, float]:
         """They hold the estimate, and leave this probability in the two tails together."""
@@ -152,17 +151,21 @@ class Measured:
         low, high = self.reach(tail)
         return float(min(low, self.value)), float(max(high, self.value))
 
-    def effect(self, estimand: Estimand, method: str, level: float) -> Effect:
-        """The p-value is read from the limits, so the two cannot disagree."""
-        wald = wald_effect(estimand, method, self.value, self.se, level, self.freedom)
+    def p_value(self, level: float = _USUAL_LEVEL) -> float:
+        """It is read from the limits, so that it cannot disagree with those at this level."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            students = float(2 * stdtr(self.freedom, -abs(np.float64(self.value) / self.se)))
         if self.reach is None:
-            return wald
-        reach = cache(self.limits)
-        limits = reach(1 - level)
-        with np.errstate(over="ignore"):
-            low, high = np.exp(limits).tolist() if estimand.is_ratio else limits
-        p_value = _tail_that_reaches_zero(reach, 1 - level, np.nan_to_num(wald.p_value))
-        return replace(wald, ci_low=low, ci_high=high, p_value=p_value)
+            return students
+        return _tail_that_reaches_zero(cache(self.limits), 1 - level, np.nan_to_num(students))
+
+    def effect(self, estimand: Estimand, method: str, level: float) -> Effect:
+        check_level(level)
+        numbers = self.value, self.se, *self.limits(1 - level), self.p_value(level)
+        effect = Effect(
+            method, estimand.name, *numbers, level, estimand.arm, is_comparison=estimand.has_null
+        )
+        return exponentiated(effect) if estimand.is_ratio else effect
 
 
 def measure(
@@ -173,62 +176,95 @@ def measure(
 
 
 def measured(estimate: Estimate, estimand: Estimand, method: str, rows: Array | None) -> Measured:
+    """Every interval starts here. Its margins join those of the cells of a yes or no with those of
+    the rest of the variance, by Zou and Donner's (2008) method."""
     estimate = estimate if rows is None else estimate.in_group(rows)
-    estimand, freedom = estimand.for_method(method), estimate.design.degrees_of_freedom(rows)
-    if isinstance(estimand, Inverse):
-        return _inverted(estimate, estimand, freedom, rows)
+    estimand = estimand.for_method(method)
     value, gradient = estimand.linearise(estimate.means)
     if estimate.is_unknown(gradient[None]).item():
         value = np.nan
     if estimand.is_risk and abs(value) < ROUNDING:
         value = 0.0
-    se = float(np.sqrt(estimate.covariance(gradient[None], rows).item()))
-    wald = Measured(value, se, freedom)
-    if not np.isfinite([value, se]).all() or not (estimate.answers or estimand.is_risk):
-        return wald
-    cells, means, plain = estimate.cells(rows), estimand.in_range(estimate.means), wald.limits
-    wilsons = estimand.is_risk and not estimate.is_wald
-    start = _share_limits(estimate, estimand, wald, cells, rows) if wilsons else plain
-
-    def reach(tail: float) -> tuple[float, float]:
-        low, high = start(tail)
-        if cells:
-            # Wald's all but never errs on a rare count's short side, so the long one gets it all.
-            own = tail / 2 if estimand.is_risk else tail
-            least, most = cells.reach(estimand.value, means, gradient, se**2, own)
-            low, high = min(low, least), max(high, most)
-        return (max(low, estimand.lowest), min(high, 1.0)) if estimand.is_risk else (low, high)
-
-    return replace(wald, reach=reach)
-
-
-def _share_limits(
-    estimate: Estimate, estimand: Estimand, wald: Measured, cells: Cells | None, rows: Array | None
-) -> Reach:
-    """Wilson's. With no standard error, they are those of all the rows that it is a share of."""
-    value, gradient, low = wald.value, estimand.linearise(estimate.means)[1], estimand.lowest
+    spread = estimate.spread(gradient, rows)
+    if isinstance(estimand, Inverse):
+        return _inverted(estimate, estimand, spread.of_units, rows)
+    se = float(np.sqrt(spread.variance))
+    if not np.isfinite([value, se]).all():
+        return Measured(value, se)
+    cells, means = estimate.cells(gradient, rows), estimand.in_range(estimate.means)
+    rest, kept = se, 1.0
+    if cells:
+        of_cells = cells.variance(gradient)
+        rest = np.sqrt(max(spread.observed - of_cells, 0))
+        kept = min(spread.observed / (of_cells or np.inf), 1)
+    if cells or estimand.is_risk:  # binomial limits allow for few events, and for their skewness
+        spread = spread._replace(freedom=spread.of_units, skewness=0.0)
     n_rows = (len(estimate.design) if rows is None else rows.sum()) * (estimate.eligible_share or 1)
     n_rows *= 1.0 if estimand.base is None else estimand.base(estimate.means)
-    observed = estimate.observed_variance(gradient, rows) if cells and cells.are_all else np.nan
-
-    def limits(quantile: float, se: float) -> Array:
-        share = (value - low) / (1 - low)
-        if se <= ROUNDING:
-            return low + (1 - low) * wilson(share, n_rows, quantile)
-        return low + (1 - low) * risk_limits(share, se / (1 - low), quantile)
-
-    def margins(quantile: float, se: float) -> Array:
-        return np.abs(limits(quantile, se) - value) if se > ROUNDING else np.zeros(2)
 
     def reach(tail: float) -> tuple[float, float]:
-        ends = limits(quantile := _critical(tail, wald.freedom), wald.se)
-        if cells and cells.are_all:
-            # The models' part of the variance need not make it wider than the exact interval.
-            down, up = cells.joint_margins(gradient, observed, quantile, partial(margins, quantile))
-            ends = ends.clip(value - down, value + up)
-        return ends[0], ends[1]
+        quantile = _critical(tail, spread.freedom)
+        if estimand.is_risk and not estimate.is_wald:
+            margins = _wilsons_margins(value, rest, estimand.lowest, n_rows, quantile)
+        else:
+            margins = rest * np.maximum(quantile, _halls_margins(tail, spread.skewness))
+        if cells:
+            own = cells.margins(estimand.value, means, gradient, kept, tail / 2)
+            margins = np.hypot(margins, own)
+            # What the models imply guards against the same errors, so it is not added to them.
+            margins *= max(quantile * se / (margins.max() or np.inf), 1)
+        low, high = value - margins[0], value + margins[1]
+        return (max(low, estimand.lowest), min(high, 1.0)) if estimand.is_risk else (low, high)
 
-    return reach
+    is_plain = estimate.is_wald and not estimand.is_risk
+    return Measured(value, se, spread.freedom, None if is_plain else reach)
+
+
+def _halls_margins(tail: float, skewness: float) -> Array:
+    """In standard errors, down and up, by the cubic that makes the estimate normal (Hall 1992)."""
+    normal = _critical(tail, np.inf)
+    if abs(skewness) < 1e-6:
+        return np.full(2, normal)
+    signed = skewness * np.array([-1, 1])
+    return 3 / signed * (1 - np.cbrt(1 - signed * (normal + signed / 6)))
+
+
+def _wilsons_margins(risk: float, se: float, low: float, n_rows: float, quantile: float) -> Array:
+    """On the number of complete rows that would give this standard error, if there are so many.
+
+    The risk lies from ``low`` to 1.
+    """
+    share, se = (risk - low) / (1 - low), max(se / (1 - low), ROUNDING)
+    # A risk within a standard error of an end says little about that number.
+    steady = np.clip(share, min(se, 0.5), max(1 - se, 0.5))
+    size = min(steady * (1 - steady) / se**2, n_rows)
+    return (1 - low) * np.abs(wilson(share, size, quantile) - share)
+
+
+def combined(parts: list[Measured], weights: Array, correlations: Array) -> Measured:
+    """A weighted sum, from each part's own limits, which need not be symmetric."""
+    values, se = np.array([(part.value, part.se) for part in parts]).T
+    value, used = float(weights @ values), np.flatnonzero(weights)
+
+    def margin(moves: Array) -> float:
+        if np.isinf(moves).any():
+            return np.inf
+        return float(np.sqrt(max(moves @ correlations[np.ix_(used, used)] @ moves, 0)))
+
+    def reach(tail: float) -> tuple[float, float]:
+        down, up = np.abs(np.array([parts[k].limits(tail) for k in used]).T - values[used])
+        own = weights[used]
+        margins = [
+            -margin(own * np.where(own > 0, down, up)),
+            margin(own * np.where(own > 0, up, down)),
+        ]
+        limits = value + np.array(margins)
+        limits[np.abs(limits) < ROUNDING * abs(value)] = 0  # tied values can meet exactly
+        return limits[0], limits[1]
+
+    if np.isnan(value + se.sum()) or not len(used):
+        return Measured(value, np.nan)
+    return Measured(value, margin((weights * se)[used]), reach=reach)
 
 
 def _inverted(
@@ -253,28 +289,6 @@ def _inverted(
     return Measured(value, se, freedom, reach)
 
 
-def wald_effect(
-    estimand: Estimand, method: str, value: float, se: float, level: float, freedom: float = np.inf
-) -> Effect:
-    """A ratio's ``value`` and ``se`` are those of its logarithm."""
-    margin = critical_value(level, freedom) * se
-    with np.errstate(divide="ignore", invalid="ignore"):
-        z = abs(np.float64(value) / se)
-    effect = Effect(
-        method=method,
-        estimand=estimand.name,
-        estimate=value,
-        se=se,
-        ci_low=value - margin,
-        ci_high=value + margin,
-        p_value=float(2 * (ndtr(-z) if freedom == np.inf else stdtr(freedom, -z))),
-        level=level,
-        arm=estimand.arm,
-        is_comparison=estimand.has_null,
-    )
-    return exponentiated(effect) if estimand.is_ratio else effect
-
-
 def exponentiated(effect: Effect) -> Effect:
     with np.errstate(over="ignore"):
         estimate, low, high = np.exp([effect.estimate, effect.ci_low, effect.ci_high]).tolist()
@@ -295,11 +309,21 @@ def _critical(tail: float, freedom: float) -> float:
     return -float(ndtri(tail / 2) if freedom == np.inf else stdtrit(freedom, tail / 2))
 
 
-def wald_test(gaps: Array, covariance: Array, freedom: float) -> JointTest:
+def joint_test(
+    gaps: Array, covariance: Array, freedom: float, along: Callable[[Array], Measured]
+) -> JointTest:
+    """Wald's test is that of the combination of the gaps that stands out most.
+
+    ``along`` measures that one, so the test makes every allowance that an interval does.
+    """
     df = len(gaps)
     if np.isnan(gaps).any() or np.isnan(covariance).any() or freedom < df:
         return JointTest(np.nan, df, np.nan)
-    statistic = float(gaps @ np.linalg.solve(covariance, gaps))
+    size, values, directions = unit_spectrum(covariance)
+    directions = directions / np.where(size > 0, size, 1.0)[:, None]
+    clearest = along(directions @ (gaps @ directions / np.maximum(values, 1e-12)))
+    p_value = clearest.p_value() if gaps.any() else 1.0
+    statistic = (_critical(p_value, freedom) if p_value > 0 else clearest.value / clearest.se) ** 2
     if freedom == np.inf:
         return JointTest(statistic, df, float(chdtrc(df, statistic)))
     # Hotelling's correction for a covariance that is estimated from few clusters.
@@ -308,11 +332,15 @@ def wald_test(gaps: Array, covariance: Array, freedom: float) -> JointTest:
     return JointTest(statistic, df, p_value, _is_f=True)
 
 
-def risk_limits(risk: float, se: float, quantile: float) -> Array:
-    """Wilson's interval, on the number of complete rows that would give this standard error."""
-    # A risk within a standard error of an end says little about that number.
-    steady = np.clip(risk, min(se, 0.5), max(1 - se, 0.5))
-    return wilson(risk, steady * (1 - steady) / se**2, quantile)
+def contrasts_test(estimate: Estimate, contrasts: Array) -> JointTest:
+    """That these combinations of the means are all zero."""
+
+    def along(weights: Array) -> Measured:
+        return measured(estimate, Estimand("", partial(np.matmul, weights @ contrasts)), "", None)
+
+    covariance = observed_covariance(estimate.design, estimate.influence(contrasts))
+    gaps = np.where(estimate.is_unknown(contrasts), np.nan, contrasts @ estimate.means)
+    return joint_test(gaps, covariance, estimate.design.degrees_of_freedom(), along)
 
 
 def wilson(share: float, size: float, quantile: float) -> Array:
@@ -358,7 +386,8 @@ def predictions(estimate: Estimate, table: Table, family: str, level: float) -> 
     linear = estimate.means[is_known] @ x + table.offset
     linear[table.x[~is_known].any(axis=0)] = np.nan
     se = np.sqrt(np.maximum((x * (covariance @ x)).sum(axis=0), 0))
-    margin = critical_value(level, estimate.design.degrees_of_freedom()) * se
+    freedom = min(estimate.spread(unit).of_units for unit in np.eye(len(is_known))[is_known])
+    margin = critical_value(level, freedom) * se
     points = linear + margin * np.array([[0], [-1], [1]])
     if family == "binomial":
         points = expit(points)

@@ -16,7 +16,7 @@ from twophase._input.codes import blank_missing_codes, check_spellings
 from twophase._input.cohort import MOST_GROUPS
 from twophase._input.parts import is_completed, is_seldom_read
 from twophase._input.sample import Sample
-from twophase._input.sampling import check_parts, count_clusters, few_clusters
+from twophase._input.sampling import check_parts, count_clusters
 from twophase._input.validated import is_in_charts_alone
 from twophase._input.values import Variable
 from twophase._targets.survival import Survival
@@ -101,7 +101,7 @@ def read_groups(
             groups.append(_refitted(group, rows & sample.validated, methods))
         else:
             groups.append(replace(group, target=target.on(target.sample, group=code)))
-        problems += _problems(groups[-1], analysis, rows, where)
+        problems += _problems(groups[-1], analysis, where)
         known = rows & sample.validated
         outcome, arms = sample.true.outcome[known], sample.true.arms[:, known] == 1
         if group.n_validated < _FEW_VALIDATED or any(np.ptp(outcome[arm]) == 0 for arm in arms):
@@ -210,14 +210,12 @@ def _refitted(group: Group, members: Array, methods: list[str]) -> Group:
     return replace(group, analysis=own, target=own.target, rows=None)
 
 
-def _problems(group: Group, analysis: Analysis, rows: Array, where: str) -> list[Remark]:
-    design, problems = analysis.design, []
+def _problems(group: Group, analysis: Analysis, where: str) -> list[Remark]:
+    problems = []
     if group.analysis is not analysis:
         problems = list(group.analysis.problems)
     elif group.target is not analysis.target:
         problems = group.target.evidence().problems
-    if design.degrees_of_freedom(rows) < design.degrees_of_freedom():
-        problems += few_clusters(count_clusters(design, rows), analysis.sample.roles)
     return [Remark(f"In the {where}: {k}", f"In a subgroup: {k.public}") for k in problems]
 
 

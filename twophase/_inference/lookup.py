@@ -12,7 +12,7 @@ from twophase._helpers import warn
 from twophase._inference.analysis import Analysis, TargetT, check_method, why_unavailable
 from twophase._inference.comparisons import Quantity
 from twophase._inference.curves import Curves, fit_curves, read_times
-from twophase._inference.effects import Effect, JointTest, measure, wald_test
+from twophase._inference.effects import Effect, JointTest, contrasts_test, measure
 from twophase._inference.groups import Group, read_groups
 from twophase._input.values import find_among
 from twophase._targets.arms import Arms
@@ -83,10 +83,8 @@ class ArmLookup(Lookup[Arms]):
 
     def joint_test(self, method: str | None) -> JointTest:
         estimate, contrasts = self.method(method, with_interval=True)[1], self.target.contrasts
-        covariance = estimate.covariance(contrasts, pooled=True)
-        first = slice(len(self.target.labels) - 1)  # the first arm against each of the others
-        gaps = contrasts[first] @ estimate.means
-        return wald_test(gaps, covariance[first, first], estimate.design.degrees_of_freedom())
+        # The first arm against each of the others.
+        return contrasts_test(estimate, contrasts[: len(self.target.labels) - 1])
 
     def curves(
         self, method: str | None, times: Any, band: bool, level: float | None

@@ -6,7 +6,7 @@ import numpy as np
 
 from twophase._core.learning import is_papers_eem
 from twophase._core.target import all_estimands
-from twophase._core.variance import Estimate, observed_covariance
+from twophase._core.variance import Estimate, disagreement
 from twophase._helpers import capitalised, listed
 from twophase._inference.analysis import Analysis
 from twophase._input.design import effective_size
@@ -14,13 +14,10 @@ from twophase._input.sample import arms_in_words
 from twophase._types import Array, Remark
 
 _BOUNDED_SHARE = 0.01
-_SURPRISING_Z = 3.0
 _NEARLY_CERTAIN, _NEARLY_CERTAIN_SHARE = 0.95, 0.05
 _LEAST_ROWS, _LEAST_ROWS_OF_ARM = 20, 15  # effective ones
 _LEAST_EVENTS, _LEAST_EVENTS_WITH_EXACT_LIMITS = 10, 5
 _DOMINANT_SHARE = 0.5
-_ROWS_FOR_SKEWNESS = 25  # Cochran's (1977) rule: so many times the squared skewness
-_NOTABLE_SKEWNESS = 0.1  # of the estimate itself
 
 
 def find_problems(analysis: Analysis) -> list[Remark]:
@@ -104,23 +101,22 @@ def _unsafe_eem(analysis: Analysis) -> list[Remark]:
 
 
 def _disagreement(analysis: Analysis) -> list[Remark]:
-    """The ensemble weighs variance alone, so it cannot see that one of its parts is biased."""
+    """The ensemble has then moved to EEM, which is safe only if the probabilities are right."""
     if not analysis.estimates.keys() >= {"onestep_imputation", "eem"}:
         return []
-    contrasts, design = analysis.target.contrasts, analysis.design
+    contrasts = analysis.target.contrasts
     imputation, eem = analysis.estimates["onestep_imputation"], analysis.estimates["eem"]
-    theirs = eem.influence(contrasts)
-    gaps = [a - b for a, b in zip(imputation.influence(contrasts), theirs, strict=True)]
-    noise, se = (np.sqrt(np.diag(observed_covariance(design, terms))) for terms in (gaps, theirs))
     one, other = contrasts @ imputation.means, contrasts @ eem.means
+    is_large = (one - other) ** 2 > np.diag(eem.covariance(contrasts))
     return [
         Remark(
             f"The two approaches disagree by more than chance: imputation gives {one[k]:.4g} and "
-            f"EEM {other[k]:.4g}, so a model is wrong. Check the sampling probabilities, add any "
-            "column that steered the sampling, and try more flexible learners.",
+            f"EEM {other[k]:.4g}, so a model is wrong. Known probabilities protect EEM, and the "
+            "ensemble follows it. Check them, add any column that steered the sampling, and try "
+            "more flexible learners.",
             "The two approaches disagree by more than chance, so a model is wrong.",
         )
-        for k in np.flatnonzero(np.abs(one - other) > np.maximum(_SURPRISING_Z * noise, se))[:1]
+        for k in np.flatnonzero(is_large & (disagreement(imputation, eem, contrasts) == 1))[:1]
     ]
 
 
@@ -137,13 +133,11 @@ def _undefined(analysis: Analysis) -> list[Remark]:
 
 def thin_evidence(analysis: Analysis) -> list[Remark]:
     """Only the first lack is named, since the later ones follow from it."""
-    checks = [_uneven_weights, _thin_arm, _few_events, _dominant_row, _long_tail]
+    checks = [_uneven_weights, _thin_arm, _few_events, _dominant_row]
     if analysis.sampling is None:
         checks = [_dominant_row]
     elif analysis.sample.is_complete:
         checks = [_uneven_weights, _dominant_row]
-    if analysis.evidence.is_bounded:
-        checks = [check for check in checks if check not in (_dominant_row, _long_tail)]
     return next(([problem] for check in checks if (problem := check(analysis))), [])
 
 
@@ -197,7 +191,7 @@ def _few_events(analysis: Analysis) -> Remark | None:
 
 def _dominant_row(analysis: Analysis) -> Remark | None:
     lead = analysis.estimates[analysis.lead_method]
-    if not lead.has_interval or _has_exact_limits(analysis):
+    if not lead.has_interval or analysis.evidence.is_bounded or _has_exact_limits(analysis):
         return None
     share = np.min([terms**2 for terms in _standardised(lead, analysis)], axis=0).max(axis=0)
     if not share.max() > _DOMINANT_SHARE:
@@ -211,29 +205,6 @@ def _dominant_row(analysis: Analysis) -> Remark | None:
     )
 
 
-def _long_tail(analysis: Analysis) -> Remark | None:
-    """In a comparison, the two sides' tails cancel."""
-    lead, sample = analysis.estimates[analysis.lead_method], analysis.sample
-    compares = any(estimand.has_null for estimand in all_estimands(analysis.target))
-    if compares or sample.arm_labels or sample.true.is_binary or not lead.has_interval:
-        return None
-    terms = _standardised(lead, analysis)[0][0]
-    if abs((terms**3).sum()) < _NOTABLE_SKEWNESS:
-        return None
-    weights, known = analysis.validated_weights, analysis.design.known
-    skewness = _skewness(terms[known] / weights, weights)
-    needed, size = _ROWS_FOR_SKEWNESS * skewness**2, effective_size(weights)
-    if size >= needed:
-        return None
-    return Remark(
-        f"Too few charts: what the records miss of {sample.roles.outcome!r} has a long tail. The "
-        f"validated rows count as {size:.0f}, and an interval needs about {needed:.0f}. It may "
-        f"lie too {'low' if skewness > 0 else 'high'}. Review more rows, above all those whose "
-        "records are extreme; next_wave picks them.",
-        "Too few charts for the long tail of what the records miss: the interval may be off.",
-    )
-
-
 def _has_exact_limits(analysis: Analysis) -> bool:
     return analysis.estimates[analysis.lead_method].answers is not None
 
@@ -243,13 +214,7 @@ def _standardised(lead: Estimate, analysis: Analysis) -> list[Array]:
 
     A row that stands out only when it is held out has not moved the estimate.
     """
-    both = (lead, replace(lead, held_out=lead.corrected))
+    both = (lead, replace(lead, held_out=lead.corrected, leverage=None))
     contrasts = analysis.target.contrasts * ~lead.is_unknown(analysis.target.contrasts)[:, None]
     influences = [estimate.influence(contrasts)[0] for estimate in both]
     return [t / np.maximum(np.linalg.norm(t, axis=1, keepdims=True), 1e-150) for t in influences]
-
-
-def _skewness(values: Array, weights: Array) -> float:
-    centred = values - np.average(values, weights=weights)
-    second, third = (np.average(centred**power, weights=weights) for power in (2, 3))
-    return float(third / second**1.5) if second else 0.0

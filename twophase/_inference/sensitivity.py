@@ -12,15 +12,10 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 from twophase._core.target import Estimand
-from twophase._core.variance import Estimate, observed_covariance
+from twophase._core.variance import Estimate, observed_covariance, with_diagonal
 from twophase._helpers import as_list
 from twophase._inference.analysis import Analysis
-from twophase._inference.effects import (
-    Effect,
-    critical_value,
-    measure,
-    wald_effect,
-)
+from twophase._inference.effects import Effect, Measured, combined, measured
 from twophase._input.sample import Sample, is_binary
 from twophase._targets.arms import Arms
 from twophase._targets.coefficients import Coefficients
@@ -54,6 +49,9 @@ class Question:
         return 0 if label is None else self.analysis.target.labels.index(label)
 
     def effect(self, change: Callable[[Array], Array] | None = None) -> Effect:
+        return self.measured(change).effect(self.estimand, self.method, self.level)
+
+    def measured(self, change: Callable[[Array], Array] | None = None) -> Measured:
         """The estimand, after ``change`` to the means."""
         estimand = self.estimand
         if change is not None:
@@ -62,7 +60,7 @@ class Question:
                 value=lambda means: self.estimand.value(change(means)),
                 is_defined=lambda means: not np.isnan(self.estimand.value_at(change(means))),
             )
-        return measure(self.analysis.estimates[self.method], estimand, self.method, self.level)
+        return measured(self.analysis.estimates[self.method], estimand, self.method, None)
 
     @property
     def means(self) -> Array:
@@ -93,29 +91,15 @@ def lost_charts(question: Question, shifts: Any = None) -> Departures:
         steps = step * np.array([-2, -1, 1, 2])
         shifts = [(0, 0), *((shift, 0) for shift in steps), *((0, shift) for shift in steps)]
     pairs, effects = _read_pairs("shifts", shifts), []
-    freedom = analysis.design.degrees_of_freedom()
     for pair in pairs:
         change = partial(_rescale, question.pair, pair * lost, np.ones(2))
-        effect = question.effect(change)
         # The shares of lost charts are estimates too.
         means = change(question.estimand.in_range(analysis.estimates[question.method].means))
-        value, gradient = question.estimand.linearise(means)
-        se = np.sqrt(effect.se**2 + (gradient[question.pair] * pair) ** 2 @ lost_variance)
-        wald = wald_effect(
-            question.estimand, effect.method, value, float(se), effect.level, freedom
-        )
-        effects.append(_no_surer_than(effect, wald))
+        slopes = question.estimand.linearise(means)[1][question.pair] * pair
+        parts = [question.measured(change), Measured(0.0, np.sqrt(slopes**2 @ lost_variance))]
+        shifted = combined(parts, np.ones(2), np.eye(2))
+        effects.append(shifted.effect(question.estimand, question.method, question.level))
     return Departures(pairs, effects, _tipping_shift(question, share[0] * (1 - obtained)))
-
-
-def _no_surer_than(exact: Effect, wald: Effect) -> Effect:
-    """``wald``, but with the allowance that ``exact`` makes for rare answers."""
-    return replace(
-        wald,
-        ci_low=min(wald.ci_low, exact.ci_low),
-        ci_high=max(wald.ci_high, exact.ci_high),
-        p_value=max(wald.p_value, exact.p_value),
-    )
 
 
 def _tipping_shift(question: Question, lost: Array) -> float:
@@ -249,9 +233,7 @@ def bias_bounds(question: Question, strengths: Any, benchmarks: list[Any]) -> Bi
         if min(gains) < 0:
             lost_in_noise.append(name)
     table = pd.DataFrame(list(map(list, rows)), columns=["outcome_strength", "treatment_strength"])
-    return BiasBounds(
-        _with_bounds(table, question, effect, scale), float(robustness), lost_in_noise
-    )
+    return BiasBounds(_with_bounds(table, question, scale), float(robustness), lost_in_noise)
 
 
 def e_value(risk_ratio: float) -> float:
@@ -331,22 +313,25 @@ def _read_strengths(strengths: Any, robustness: float) -> list[Any]:
     return pairs
 
 
-def _with_bounds(
-    table: pd.DataFrame, question: Question, effect: Effect, scale: Estimate
-) -> pd.DataFrame:
+def _with_bounds(table: pd.DataFrame, question: Question, scale: Estimate) -> pd.DataFrame:
     """The limits allow for the error of the bound's size too."""
     design, estimate = question.analysis.design, question.analysis.estimates[question.method]
     size = np.sqrt(scale.means.prod())
     of_effect = estimate.influence(question.estimand.linearise(estimate.means)[1][None])
     of_size = scale.influence(size / 2 / scale.means[None])
     joint = [np.vstack(pair) for pair in zip(of_effect, of_size, strict=True)]
-    (_, shared), (_, own) = observed_covariance(design, joint)
-    c_y, c_d = table.to_numpy(float).T
-    factor, sign = np.sqrt(c_y * c_d / (1 - c_d)), np.array([[-1], [1]])
-    bounds = effect.estimate + sign * factor * size
-    se = np.sqrt(np.maximum(effect.se**2 + 2 * sign * factor * shared + factor**2 * own, 0))
-    limits = bounds + sign * critical_value(question.level, design.degrees_of_freedom()) * se
-    return table.assign(low=bounds[0], high=bounds[1], ci_low=limits[0], ci_high=limits[1])
+    covariance = observed_covariance(design, joint)
+    parts = [
+        question.measured(),
+        Measured(size, np.sqrt(covariance[1, 1]), design.degrees_of_freedom()),
+    ]
+    correlations, rows = with_diagonal(covariance, np.ones(2)), []
+    for c_y, c_d in table.to_numpy(float):
+        factor = np.sqrt(c_y * c_d / (1 - c_d))
+        low, high = (combined(parts, np.array([1, k * factor]), correlations) for k in (-1, 1))
+        tail = 1 - question.level
+        rows.append([low.value, high.value, low.limits(tail)[0], high.limits(tail)[1]])
+    return table.join(pd.DataFrame(rows, columns=["low", "high", "ci_low", "ci_high"], dtype=float))
 
 
 def _without(sample: Sample, name: Any) -> Sample:

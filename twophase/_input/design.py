@@ -9,6 +9,8 @@ from superlearn import number_folds
 from twophase._input.sample import Rows
 from twophase._types import Array
 
+_LEAST_LEFT = 0.01  # of a mean, beside one unit
+
 
 @dataclass(frozen=True)
 class Design(Rows):
@@ -19,6 +21,7 @@ class Design(Rows):
     ``n_units`` counts each survey stratum's sampling units, those outside the domain too.
     ``drawn`` marks the rows selected for review, if some of their charts were lost.
     Rows that were read and found ``ineligible`` are not ``validated``; but see `as_read`.
+    ``rank`` orders the rows by what they hold. Whatever is random follows it.
     In a subsample of the cohort, each row stands for so many ``copies`` of itself.
     Where a method takes ``rows``, they mark a subgroup.
     """
@@ -34,6 +37,7 @@ class Design(Rows):
     drawn: Array | None = None
     copies: Array | None = None
     ineligible: Array | None = None
+    rank: Array | None = None
 
     def __len__(self) -> int:
         return len(self.validated)
@@ -57,6 +61,11 @@ class Design(Rows):
         """How much of the population each row stands for."""
         weight = np.broadcast_to(1.0, len(self)) if self.weight is None else self.weight
         return weight if self.copies is None else weight * self.copies
+
+    @property
+    def units(self) -> Array:
+        """Each row's independent unit: its cluster, or itself."""
+        return np.arange(len(self)) if self.cluster is None else self.cluster
 
     @cached_property
     def has_unequal_weights(self) -> bool:
@@ -111,21 +120,29 @@ class Design(Rows):
         """The covariance of the totals of ``terms``, with sampling units drawn within strata."""
         strata = self.survey_strata
         if self.cluster is not None:
-            terms = _totals(self.cluster, terms)
+            terms = totals_by(self.cluster, terms)
             strata = None if strata is None else strata[self._first_of_cluster]
         if strata is None:
             count = self._count_units(rows)
             return terms @ terms.T * count / (count - 1)
         units = np.array(self.n_units)
-        centre, inflation = _totals(strata, terms) / units, units / (units - 1)
+        centre, inflation = totals_by(strata, terms) / units, units / (units - 1)
         centred, n_empty = terms - centre[:, strata], units - np.bincount(strata)
         return (centred * inflation[strata]) @ centred.T + (centre * inflation * n_empty) @ centre.T
 
+    def inflation(self, rows: Array | None = None) -> Array | float:
+        """A unit pulls a mean by its share of it. `covariance` allows for equal shares alone."""
+        is_even = rows is None and self.cluster is None and self.weight is None
+        if is_even or self.survey_strata is not None:
+            return 1.0
+        left = np.maximum(1 - np.bincount(self.units, self.share(rows)), _LEAST_LEFT)
+        return np.sqrt((1 - 1 / self._count_units(rows)) / left)[self.units]
+
     def thinned(self, n_unvalidated: int, seed: int) -> tuple[Array | None, "Design"]:
         """The positions and design of the selected rows and about so many of the others."""
-        others = np.flatnonzero(~self.selected)
-        if len(others) <= n_unvalidated:
+        if np.count_nonzero(~self.selected) <= n_unvalidated:
             return None, self
+        others = self.in_order(~self.selected)
         chosen = np.random.default_rng(seed).choice(others, n_unvalidated, replace=False)
         kept = np.sort(np.concatenate([np.flatnonzero(self.selected), chosen]))
         copies = np.where(self.selected[kept], 1.0, len(others) / n_unvalidated)
@@ -143,7 +160,7 @@ class Design(Rows):
         share = self.share(rows) / copies
         between, miss = share * (mean - self.mean(mean, rows)[:, None]), share * (mean - projection)
         if self.strata is not None:
-            centre = _totals(self.strata, miss * copies) / np.bincount(self.strata, copies)
+            centre = totals_by(self.strata, miss * copies) / np.bincount(self.strata, copies)
             miss = miss - centre[:, self.strata]
         within = ((factors * (copies * share**2 / prob)) @ factors.swapaxes(1, 2)).sum(axis=0)
         return (between * copies) @ between.T + within + (miss * (copies / prob - copies)) @ miss.T
@@ -156,11 +173,24 @@ class Design(Rows):
         n_strata = 1 if strata is None else len(np.unique(strata if rows is None else strata[rows]))
         return float(max(self._count_units(rows) - n_strata, 1))
 
-    def folds(self, strata: Array, n_folds: int, seed: int, rows: Array | None = None) -> Array:
-        """A fold number for each of ``rows``, with ``strata`` spread evenly."""
-        part = slice(None) if rows is None else rows
-        groups = None if self.fold_groups is None else self.fold_groups[part]
-        return number_folds(strata[part], n_folds, groups=groups, random_state=seed)
+    def in_order(self, rows: Array | None = None) -> Array:
+        """The positions of the marked rows, by rank."""
+        return self._order if rows is None else self._order[rows[self._order]]
+
+    def folds(self, strata: Array, n_folds: int, seed: int, rows: Array) -> Array:
+        """A fold for each of ``rows``, which are `in_order`, with ``strata`` spread evenly."""
+        groups = None if self.fold_groups is None else self.fold_groups[rows]
+        return number_folds(strata[rows], n_folds, groups=groups, random_state=seed)
+
+    def own_folds(self, rows: Array) -> Array:
+        """One for each of ``rows``, or for each of their groups."""
+        if self.fold_groups is None:
+            return np.arange(len(rows))
+        return np.unique(self.fold_groups[rows], return_inverse=True)[1]
+
+    @cached_property
+    def _order(self) -> Array:
+        return np.arange(len(self)) if self.rank is None else np.argsort(self.rank)
 
     def _count_units(self, rows: Array | None) -> int:
         if self.cluster is None:
@@ -189,15 +219,15 @@ class Design(Rows):
         strata, spread = self.strata[drawn], np.zeros((len(residual), len(drawn)))
         spread[:, self.validated[drawn]] = residual
         count = np.bincount(strata)
-        centre = _totals(strata, spread) / count
+        centre = totals_by(strata, spread) / count
         lost_freedom = (np.sqrt(count / np.maximum(count - 1, 1)) - 1)[strata]
         term = -centre[:, self.strata]
         term[:, drawn] += lost_freedom * (spread - centre[:, strata])
         return (self.selected / self.prob - 1) * term
 
 
-def _totals(codes: Array, values: Array) -> Array:
-    return np.array([np.bincount(codes, row) for row in values])
+def totals_by(codes: Array, values: Array, n_codes: int = 0) -> Array:
+    return np.array([np.bincount(codes, row, n_codes) for row in values])
 
 
 def effective_size(weight: Array) -> float:

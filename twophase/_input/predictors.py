@@ -4,7 +4,6 @@ import re
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from twophase._helpers import check_memory
 from twophase._input.frames import Columns
@@ -60,12 +59,14 @@ def has_indicators(variable: Variable) -> bool:
 
 
 def indicators(variable: Variable) -> dict[str, Array]:
-    """One for each level but the commonest."""
+    """One for each level but the commonest, unless it ties with another among three or more."""
     if not variable.levels:
         return {str(variable.name): variable.numbers()}  # all gaps, which the caller reports
     check_memory(len(variable.codes), len(variable.levels))
     order = by_frequency(variable.codes)
-    return {level_name(variable, k): indicator(variable, k) for k in order[1:] or order}
+    is_tied = len(order) > 2 and np.ptp([(variable.codes == k).sum() for k in order[:2]]) == 0
+    kept = order if is_tied else order[1:] or order
+    return {level_name(variable, k): indicator(variable, k) for k in kept}
 
 
 def indicator(variable: Variable, position: int) -> Array:
@@ -73,9 +74,8 @@ def indicator(variable: Variable, position: int) -> Array:
 
 
 def by_frequency(codes: Array) -> list[Any]:
-    """Ties go to the level that appears first, so that the order does not depend on the labels."""
-    which, positions = pd.factorize(codes[codes >= 0])
-    return positions[np.argsort(-np.bincount(which), kind="stable")].tolist()
+    counts = np.bincount(codes[codes >= 0].astype(int))
+    return np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)].tolist()
 
 
 def level_name(variable: Variable, position: int) -> str:

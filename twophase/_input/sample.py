@@ -157,10 +157,6 @@ class Sample(Rows):
         return not self.phase_two
 
     @property
-    def has_one_question(self) -> bool:
-        return len(self.phase_two) == 1 and self.ineligible is None
-
-    @property
     def outcome_always_seen(self) -> bool:
         return self.roles.outcome not in self.phase_two
 

@@ -11,6 +11,7 @@ from twophase._helpers import MIN_CLUSTERS
 from twophase._input.cohort import HINT, Cohort
 from twophase._input.design import Design
 from twophase._input.frames import Columns, is_column
+from twophase._input.order import rank_rows
 from twophase._input.parts import check_sampling, completed_error, is_completed
 from twophase._input.proxies import ROUNDING
 from twophase._input.roles import Roles, read_survey_weight
@@ -19,7 +20,6 @@ from twophase._input.validated import is_beyond_chance
 from twophase._input.values import Variable
 from twophase._types import Array, Remark
 
-_FEW_CLUSTERS = 30
 _ROWS_PER_CELL = 5
 _MOST_LEVELS, _MOST_COLUMNS = 12, 12
 _ALL_READ = (
@@ -69,7 +69,8 @@ def read_design(
         drawn=sample.drawn,
         ineligible=sample.ineligible,
     )
-    return design, problems + _check_clusters(design, roles), notes
+    _check_clusters(design, roles)
+    return replace(design, rank=rank_rows(sample, design)), problems, notes
 
 
 def _phase_one_columns(cohort: Cohort, sample: Sample) -> list[Variable]:
@@ -167,20 +168,12 @@ def count_clusters(design: Design, rows: Array | None = None) -> int:
     )
 
 
-def few_clusters(count: int, roles: Roles) -> list[Remark]:
-    fact = f"clusters of {roles.cluster!r} have validated rows, so the intervals may be too narrow."
-    return [Remark(f"Only {count} {fact}", f"Few {fact}")] if count < _FEW_CLUSTERS else []
-
-
-def _check_clusters(design: Design, roles: Roles) -> list[Remark]:
-    if design.cluster is None:
-        return []
-    if (count := count_clusters(design)) < MIN_CLUSTERS:
+def _check_clusters(design: Design, roles: Roles) -> None:
+    if design.cluster is not None and (count := count_clusters(design)) < MIN_CLUSTERS:
         raise ValueError(
             f"Only {count} clusters of {roles.cluster!r} have validated rows; at least "
             f"{MIN_CLUSTERS} are needed. Use the column as a covariate."
         )
-    return few_clusters(count, roles)
 
 
 def read_units(columns: Columns, roles: Roles) -> tuple[Array | None, Array | None]:
@@ -347,7 +340,7 @@ def with_hidden_steering(sample: Sample, design: Design) -> Sample:
     """
     if design.prob is None or design.strata is not None or sample.is_complete:
         return sample
-    some, named = slice(None, None, 1 + len(sample) // _ROWS_TO_TRY), len(sample.phase_one_names)
+    some, named = design.in_order()[:: 1 + len(sample) // _ROWS_TO_TRY], len(sample.phase_one_names)
     steering = np.log(design.prob)
     if np.ptp(steering) < 1e-9:
         return sample

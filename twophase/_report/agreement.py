@@ -105,7 +105,7 @@ class _Weighted:
         estimate = replace(
             self._estimate(chi, chi @ self.weight),
             is_wald=False,
-            answers=Answers(self.design, self.prob, [YesNo(true, slopes, recorded, True)]),
+            answers=Answers(self.design, self.prob, [YesNo(true, slopes, recorded == 1)]),
         )
         for name, given, value in (
             ("sensitivity", true, 1),

@@ -344,14 +344,13 @@ def compare_subgroups(
     table = tabulate(effects, NUMBERS, index)
     table.insert(0, "n_rows", [group.n_rows for group, _ in cells])
     table.insert(1, "n_validated", [group.n_validated for group, _ in cells])
-    estimated = table[[group.is_known for group, _ in cells]]
-    if estimated["estimate"].isna().any():
+    if table["estimate"][[group.is_known for group, _ in cells]].isna().any():
         problems.append(
             f"The {estimands[0].name} is undefined in a subgroup whose risk is 0 or 1, or "
             "that has no recorded value."
         )
     members = [group for group in groups if group.is_known]
-    test = no_difference_test(members, estimands, method, estimated["se"].to_numpy())
+    test = no_difference_test(members, estimands, method)
 
     overall = [words.lookup.effect(estimand, method, level) for estimand in estimands]
     titles = ["All", *(words.voice.name_and_level(name, g.label) for g in groups)]

@@ -28,9 +28,16 @@ _REFERENCES = {
         "estimation of model parameters from two-phase stratified samples: applications in "
         "epidemiology. Stat Biosci 2009;1:32-49."
     ),
-    "Clopper and Pearson 1934": (
-        "Clopper CJ, Pearson ES. The use of confidence or fiducial limits illustrated in the case "
-        "of the binomial. Biometrika 1934;26:404-413."
+    "Bell and McCaffrey 2002": (
+        "Bell RM, McCaffrey DF. Bias reduction in standard errors for linear regression with "
+        "multi-stage samples. Surv Methodol 2002;28:169-181."
+    ),
+    "Hall 1992": (
+        "Hall P. On the removal of skewness by transformation. J R Stat Soc B 1992;54:221-228."
+    ),
+    "Zou and Donner 2008": (
+        "Zou GY, Donner A. Construction of confidence limits about effect measures: a general "
+        "approach. Stat Med 2008;27:1693-1702."
     ),
     "Cohen 1960": (
         "Cohen J. A coefficient of agreement for nominal scales. Educ Psychol Meas 1960;20:37-46."
@@ -261,20 +268,25 @@ def _interval(words: Words, method: str, cite: Cite) -> Iterable[str]:
     if settings.n_repeats > 1:
         folds += f", repeated {settings.n_repeats} times"
     fitting = {
-        "variance": f"influence values that were cross-fitted in {folds}",
+        "variance": "influence values, with each row left out of the models that predict it",
         "full": f"influence values; they and the estimate were cross-fitted in {folds}",
         "none": "influence values, without cross-fitting",
     }[settings.cross_fit if has_models else "none"]
     level = words.lookup.default_level
     yield f"Standard errors and {100 * level:g}% confidence intervals came from {fitting}."
     if estimate.implied is not None:
-        yield "That variance was blended with the one that the working models imply for every row."
+        yield "That variance was raised toward any larger one that the working models imply."
+    if not estimate.is_wald:
+        yield (
+            "Intervals allowed for leverage, with Satterthwaite's degrees of freedom "
+            f"({cite('Bell and McCaffrey 2002')}), and for skewness ({cite('Hall 1992')})."
+        )
     if not estimate.is_wald and any(each.is_risk for each in all_estimands(analysis.target)):
         yield f"A risk or a share had a score interval ({cite('Wilson 1927')})."
     if estimate.implied is not None and estimate.answers is not None:
         yield (
-            "Intervals were widened to hold the exact binomial limits of each group of like "
-            f"records ({cite('Clopper and Pearson 1934')})."
+            "To allow for errors that no chart showed, they joined the binomial limits of each "
+            f"group of like records ({cite('Zou and Donner 2008')})."
         )
     if design.has_unequal_weights and settings.cross_fit == "variance" and has_models:
         added = "" if estimate.implied is None else ", whose squared distance joined the variance"

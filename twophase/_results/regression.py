@@ -12,10 +12,10 @@ from twophase._inference.effects import (
     NUMBERS,
     Effect,
     JointTest,
+    contrasts_test,
     exponentiated,
     predictions,
     tabulate,
-    wald_test,
 )
 from twophase._inference.lookup import Lookup
 from twophase._input.formulas.terms import Terms, coefficients_of
@@ -94,8 +94,7 @@ class RegressionFit(Results[RegressionWords]):
         terms, estimate = self._target.model.terms, self._lookup.method(method)[1]
         names = [name for each in as_list(term) for name in coefficients_of(terms, each)]
         picks = np.eye(len(self.estimands))[np.isin(self.estimands, names)]
-        covariance = estimate.covariance(picks, pooled=True)
-        return wald_test(picks @ estimate.means, covariance, estimate.design.degrees_of_freedom())
+        return contrasts_test(estimate, picks)
 
     def contrast(
         self,

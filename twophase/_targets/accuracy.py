@@ -92,7 +92,7 @@ class Accuracy(Target):
         doubt = view.design.mass[known] / view.prob[known] * (risk * (1 - risk) + 1e-12)
         totals = [np.bincount(cell, doubt * row) for row in slopes(sample, nuisances.placed, known)]
         typical = np.array(totals) / np.bincount(cell, doubt)
-        return [YesNo(sample.true.outcome[known], typical[:, cell], cell, sample.has_one_question)]
+        return [YesNo(sample.true.outcome[known], typical[:, cell], cell)]
 
     def estimands(self, name: str) -> list[Estimand]:
         check_choice("estimand", name, [*MEASURES, "prevalence"])

@@ -173,6 +173,7 @@ class Outcome(Generic[T]):
     mean_on_z: T  # the same; or, where a covariate is unseen, its regression on Z
     imputed: T | None  # μ(Z)
     spread: Array | None  # the SD of Y given A and Z, on the rows of the implied variance
+    guess: T | None = None  # of each arm's χ, Y and A, where hidden covariates were imputed
 
 
 def fit_outcome_imputation(fitter: Fitter, response: Response) -> Model:
@@ -280,11 +281,14 @@ def _on_covariates(
 
 def _relaxed_by_arm(fitter: Fitter, request: Regression, model: Model) -> Model:
     """The default learners shrink an effect's variation most, so a small arm follows the rest."""
-    if not fitter.relaxes(request):
+    # Shrunk levels follow their own rows, so a line through those would stretch every other term.
+    if len(request.features(fitter.sample)[1]) or not fitter.relaxes(request):
         return model
     weight = fitter.sample.true.arms * fitter.sample.validated
     weight = weight if request.weight is None else weight * request.weight
-    return relaxed(fitter, model, request.response, weight, request.family, is_cautious=True)
+    # The noise of an imputation goes straight into the estimate, and that of m does not.
+    is_cautious = request.given == "Z"
+    return relaxed(fitter, model, request.response, weight, request.family, is_cautious)
 
 
 def _by_arm(seen: Variables) -> dict[str, Any]:
@@ -311,7 +315,6 @@ class ArmNuisances(Generic[T]):
 
     treatment: Treatment[T]
     outcomes: list[Outcome[T]]
-    guess: T | None = None  # of each arm's χ, Y and A, where hidden covariates were imputed
 
 
 def fit_arms(
@@ -377,10 +380,6 @@ def arm_scores(
     """With χ on these ``rows``."""
     treatment = nuisances.treatment
     each = [_scores(view, treatment, outcome, has_totals, rows) for outcome in nuisances.outcomes]
-    if nuisances.guess is not None:
-        return replace(
-            each[0], guess=nuisances.guess if has_totals else nuisances.guess[..., :-2, :]
-        )
     if len(each) == 1:
         return each[0]
     guesses = [scores.guess for scores in each if scores.guess is not None]
@@ -406,7 +405,9 @@ def _scores(
     propensity = treatment.scaled(treatment.propensity)
     chi = aipw(y[..., rows], arms[..., rows], mean[..., rows], propensity[..., rows], has_totals)
     guess = None
-    if outcome.imputed is not None and treatment.imputed is not None:
+    if outcome.guess is not None:
+        guess = outcome.guess if has_totals else outcome.guess[..., :-2, :]
+    elif outcome.imputed is not None and treatment.imputed is not None:
         guess = aipw(outcome.imputed, treatment.imputed, *_on_z(treatment, outcome), has_totals)
     shares = treatment.imputed if view.split.settings.project_residual else None
     return Scores(
@@ -418,19 +419,28 @@ def _scores(
     )
 
 
-def arm_answers(view: View, nuisances: ArmNuisances[Array], has_totals: bool) -> list[YesNo]:
-    """A yes/no outcome, in each arm's rows that look like events and in those that do not."""
-    treatment, (outcome,), known = nuisances.treatment, nuisances.outcomes, view.design.known
-    arms = treatment.arms[:, known]
-    slopes = arms / treatment.scaled(treatment.propensity)[:, known]
+def arm_answers(
+    view: View, nuisances: ArmNuisances[Array], is_event: Array, has_totals: bool
+) -> list[YesNo]:
+    """Whether each validated row had the event, which the first outcome is or stands for."""
+    treatment, known = nuisances.treatment, view.design.known
+    arms, imputed = treatment.arms[:, known], nuisances.outcomes[0].imputed
+    assert imputed is not None
+    outcomes = np.array([outcome.values[0, known] for outcome in nuisances.outcomes])
+    weights = arms / treatment.scaled(treatment.propensity)[:, known]
+    slopes = np.kron(by_event(outcomes, is_event)[1], weights)
     if has_totals:
         slopes = np.vstack([slopes, np.ones(len(known)), np.zeros(len(known))])
-    cell = 2 * arms.argmax(axis=0)
-    if nuisances.guess is not None:
-        cell += nuisances.guess[-2, known] > 0.5
-    elif outcome.imputed is not None:
-        cell += (arms * outcome.imputed[:, known]).sum(axis=0) > 0.5
-    return [YesNo(outcome.values[0, known], slopes, cell, view.sample.has_one_question)]
+    cell = (arms * imputed[:, known]).sum(axis=0) > 0.5
+    return [YesNo(is_event, slopes, cell)]
+
+
+def by_event(outcomes: Array, is_event: Array) -> tuple[Array, Array]:
+    """Each outcome's mean without the event, and what the event adds to it."""
+    if np.ptp(is_event) == 0:
+        return np.zeros((len(outcomes), 1)), np.eye(len(outcomes), 1)
+    no, yes = (outcomes[:, is_event == k].mean(axis=1, keepdims=True) for k in (0, 1))
+    return no, yes - no
 
 
 def arm_moments(nuisances: ArmNuisances[Array], has_totals: bool) -> Moments:

@@ -20,7 +20,7 @@ from twophase._core.target import (
 )
 from twophase._core.views import Model, View, recorded_outcome, true_outcome
 from twophase._helpers import as_list, check_choice
-from twophase._input.sample import Sample, arm_names, free_arms
+from twophase._input.sample import Sample, Variables, arm_names, free_arms
 from twophase._targets.aipw import (
     ArmNuisances,
     Response,
@@ -30,7 +30,7 @@ from twophase._targets.aipw import (
     fit_arms,
     free_names,
 )
-from twophase._targets.hidden import with_imputed_fits
+from twophase._targets.hidden import Coding, with_imputed_fits
 from twophase._types import Approach, Array, EffectMethod
 
 _NO_RISK = 1e-8  # a logistic fit to no events falls below this, but never reaches zero
@@ -127,10 +127,7 @@ class Arms(Target):
         sample = self.sample
         true = Response(true_outcome, sample.true.family, is_always_seen=sample.outcome_always_seen)
         recorded = [Response(recorded_outcome, sample.recorded.family)] if sample.recorded else []
-        fitted = fit_arms(fitter, needs, [true], recorded)
-        if "weighting" in fitted and fitter.settings.impute_covariates and sample.unseen_covariates:
-            fitted["weighting"] = with_imputed_fits(fitter, fitted["weighting"])
-        return fitted
+        return self._fit_arms(fitter, needs, [true], recorded)
 
     def scores(self, view: View, nuisances: ArmNuisances[Array]) -> Scores:
         always_seen: tuple[int, ...] = ()
@@ -147,9 +144,10 @@ class Arms(Target):
         return arm_moments(nuisances, self.has_totals)
 
     def binary_parts(self, view: View, nuisances: ArmNuisances[Array]) -> list[YesNo]:
-        if not self.has_yes_no_outcome or self.sample.outcome_always_seen:
+        if not self.sample.true.is_binary or self.sample.outcome_always_seen:
             return []
-        return arm_answers(view, nuisances, self.has_totals)
+        is_event = self._outcome(view.sample.true)[view.design.known]
+        return arm_answers(view, nuisances, is_event, self.has_totals)
 
     def estimands(self, name: str) -> list[Estimand]:
         self._check(name, "estimand")
@@ -169,8 +167,21 @@ class Arms(Target):
             propensity=None if approach == "naive" else treatment.propensity[:, view.design.known],
             floor=tuple(treatment.floor[:, 0].tolist()),
             is_scaled=treatment.scale is not None,
-            are_imputed=nuisances.guess is not None,
+            are_imputed=nuisances.outcomes[0].guess is not None,
         )
+
+    def _fit_arms(
+        self, fitter: Fitter, needs: Needs, true: list[Response], recorded: list[Response]
+    ) -> dict[Approach, ArmNuisances[Model]]:
+        fitted, has_hidden = fit_arms(fitter, needs, true, recorded), self.sample.unseen_covariates
+        if "weighting" in fitted and fitter.settings.impute_covariates and has_hidden:
+            coding = Coding(fitter.sample, self._outcome, true[0].extra_features)
+            fitted["weighting"] = with_imputed_fits(fitter, coding, fitted["weighting"])
+        return fitted
+
+    def _outcome(self, seen: Variables) -> Array:
+        """The one number that says most of each row's outcome."""
+        return seen.outcome
 
     def _outcome_columns(self, approach: Approach, own: ArmNuisances[Array]) -> dict[str, Array]:
         (outcome,) = own.outcomes

@@ -1,7 +1,7 @@
 """The coefficients of a regression, with φ from the model's scores on imputed rows."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, get_args
@@ -9,9 +9,10 @@ from typing import Any, get_args
 import numpy as np
 
 from twophase._core.fitter import Fitter
-from twophase._core.target import Estimand, Evidence, Moments, Needs, Scores, Target, column
+from twophase._core.target import Estimand, Evidence, Moments, Needs, Scores, Target, YesNo, column
 from twophase._core.views import View
 from twophase._input.formulas.terms import Table, read_contrast
+from twophase._input.sample import is_binary
 from twophase._targets.imputer import Imputations
 from twophase._targets.likelihoods import Cox, Likelihood, fit_model
 from twophase._targets.model_rows import ModelRows
@@ -68,10 +69,14 @@ class Coefficients(Target):
             chi[:, rows] = fit.event_influence(None if clusters is None else clusters[rows])
         else:
             chi[:, rows] = fit.influence(table)
+        information = None
+        if has_every_row or view.design.cluster is not None:
+            information = partial(_information, fit, rows)
         if not nuisances.is_weighted:
-            return Scores(chi, unknown=fit.unknown)
+            return Scores(chi, unknown=fit.unknown, information=information)
         leverage, guess, unknown = np.zeros(len(rows)), None, fit.unknown
-        leverage[_is_fitted(view)] = nuisances.fit.leverage()
+        if not has_every_row:
+            leverage[_is_fitted(view)] = fit.leverage()
         if nuisances.imputations:
             guess = self._expected(view, nuisances.imputations, nuisances.anchor)
             unknown = nuisances.anchor.unknown
@@ -81,7 +86,14 @@ class Coefficients(Target):
                 view, Nuisances(nuisances.rows, self._fit_weighted(view, prob), True)
             )
 
-        return Scores(chi, guess, unknown=unknown, leverage=leverage, reweighted=reweighted)
+        return Scores(
+            chi,
+            guess,
+            unknown=unknown,
+            leverage=leverage,
+            reweighted=reweighted,
+            information=information,
+        )
 
     def moments(self, view: View, nuisances: Nuisances) -> Moments | None:
         n_numbers = len(self.imputer.cells) * len(self.names) * len(view.sample)
@@ -92,6 +104,17 @@ class Coefficients(Target):
         versions = list(self._imputed_scores(view, nuisances.imputations, nuisances.anchor))
         mean = sum((chance * chi for chance, chi in versions), np.zeros(()))
         return Moments(mean, np.array([np.sqrt(chance) * (chi - mean) for chance, chi in versions]))
+
+    def binary_parts(self, view: View, nuisances: Nuisances) -> list[YesNo]:
+        (table, rows), outcome = nuisances.rows, self.sample.roles.outcome
+        if outcome not in self.imputer.discrete or not is_binary(table.y):
+            return []
+        assert nuisances.imputations is not None
+        versions = self.imputer.versions(view, nuisances.imputations, rows)
+        first = self.imputer.discrete[outcome][0]
+        chance = sum((own * (values[outcome] == first) for own, values in versions), np.zeros(()))
+        no, yes = (self._scorer(nuisances)(replace(table, y=np.full(len(rows), y))) for y in (0, 1))
+        return [YesNo(table.y, np.nan_to_num(yes - no), chance > 0.5)]
 
     def estimands(self, name: str) -> list[Estimand]:
         own = [k for k in self.names if k == name]
@@ -115,6 +138,10 @@ class Coefficients(Target):
         n_events = int((self.sample.true.outcome[self.sample.validated] > 0).sum())
         has_variance = evidence.has_variance or self.model.family == "cox"  # its times vary
         return replace(evidence, events={"events": n_events}, has_variance=has_variance)
+
+    def _scorer(self, nuisances: Nuisances) -> Callable[[Table], Array]:
+        """What gives χ for rows as they might have been."""
+        return nuisances.anchor.influence
 
     def _fit_naive(self, fitter: Fitter) -> Nuisances:
         """No fold is held out of it, so one fit serves every view."""
@@ -162,6 +189,10 @@ class Coefficients(Target):
         for chance, values in self.imputer.versions(view, imputations, rows):
             chi = fit.influence(self.model.terms.table(values, is_imputed=True))
             yield chance, np.where(np.isfinite(chi), chi, fit.coef[:, None])
+
+
+def _information(fit: Likelihood, rows: Array) -> tuple[Array, Array]:
+    return fit.information_by_row(), rows
 
 
 def _combined(weights: Array, constant: float, means: Array) -> Array:

@@ -3,6 +3,7 @@
 Weighted fits on the validated rows throw away what the other rows say of A and Y.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -11,17 +12,17 @@ from scipy.special import ndtri
 from scipy.stats import rankdata
 
 from superlearn import Stacks, fit_stacks
-from twophase._core.fitter import Fitter, predict_cases
+from twophase._core.fitter import Fitter, inner_folds, predict_cases
 from twophase._core.settings import default_library
 from twophase._core.views import Model, View
 from twophase._input.sample import Sample, Variables, free_arms, is_binary
-from twophase._targets.aipw import ArmNuisances, aipw, as_shares
+from twophase._targets.aipw import ArmNuisances, Outcome, aipw, as_shares, by_event
 from twophase._targets.imputer import FEW_VALUES, Imputations, Imputer, Values
 from twophase._types import Array, StackFamily
 
 _MOST_CELLS = 16
-_DRAWN_ROWS = 10_000  # about; a small cohort's rows are drawn several times
-_MOST_DRAWS = 4
+_DRAWN_ROWS = 40_000  # at most; a small cohort's rows are drawn several times
+_MOST_DRAWS = 8
 _STANDARD_ERRORS = 2
 
 
@@ -33,8 +34,11 @@ class Coding:
     are normal and it may be skewed.
     """
 
-    def __init__(self, sample: Sample) -> None:
-        self._n_arms, known = len(sample.arm_labels), _table(sample.true.take(_known(sample)))
+    def __init__(
+        self, sample: Sample, outcome: Callable[[Variables], Array], extra_features: Model | None
+    ) -> None:
+        self.outcome, self._n_arms = outcome, len(sample.arm_labels)
+        known = self._table(sample.true.take(_known(sample)))
         self._rows: dict[str, list[int]] = {}
         self._patterns: dict[str, Array] = {}
         self._scores: dict[str, tuple[Array, Array]] = {}  # sorted values, and their scores
@@ -58,11 +62,13 @@ class Coding:
                     self._scores[own] = values, ndtri(ranks)
         discrete = {name: np.arange(p.shape[1]) for name, p in self._patterns.items()}
         names = {name: tuple(map(str, levels)) for name, levels in discrete.items()}
-        self.imputer = Imputer(discrete, names, continuous, self.encode, str(sample.roles.outcome))
+        self.imputer = Imputer(
+            discrete, names, continuous, self.encode, str(sample.roles.outcome), extra_features
+        )
 
     def encode(self, sample: Sample) -> Values:
         known = _known(sample)
-        table, coded = _table(sample.true.take(known)), {}
+        table, coded = self._table(sample.true.take(known)), {}
         for name, rows in self._rows.items():
             values = table[rows[0]]
             if name in self._patterns:
@@ -77,7 +83,7 @@ class Coding:
     def decode(self, sample: Sample, rows: Array, coded: Values) -> Variables:
         """These rows of the sample, with the imputed values in place of the true ones."""
         true = sample.true.take(rows)
-        table = _table(true)
+        table = self._table(true)
         for name, own in self._rows.items():
             values = coded[name]
             if name in self._patterns:
@@ -88,11 +94,14 @@ class Coding:
         k = self._n_arms
         return Variables(table[k], table[:k], table[k + 1 :], true.factors)
 
+    def _table(self, seen: Variables) -> Array:
+        return np.vstack([seen.arms, self.outcome(seen), seen.covariates])
+
     def _variables(self, sample: Sample) -> dict[str, list[int]]:
         roles, variables = sample.roles, {}
         if not sample.treatment_always_seen:
             variables[str(roles.treatment)] = list(range(self._n_arms))
-        if not sample.outcome_always_seen:
+        if np.isnan(self.outcome(sample.true)).any():
             variables[str(roles.outcome)] = [self._n_arms]
         for j in sample.unseen_covariates:
             variables.setdefault(str(sample.covariate_sources[j]), []).append(self._n_arms + 1 + j)
@@ -101,10 +110,6 @@ class Coding:
 
 def _known(sample: Sample) -> Array:
     return np.flatnonzero(sample.validated)
-
-
-def _table(seen: Variables) -> Array:
-    return np.vstack([seen.arms, seen.outcome, seen.covariates])
 
 
 @dataclass(frozen=True)
@@ -121,55 +126,77 @@ class _Fits:
         return as_shares(shares, self.floor), predict_cases(self.mean, arms, parts, None, None)[0]
 
 
-def with_imputed_fits(fitter: Fitter, weighted: ArmNuisances[Model]) -> ArmNuisances[Model]:
+def with_imputed_fits(
+    fitter: Fitter, coding: Coding, weighted: ArmNuisances[Model]
+) -> ArmNuisances[Model]:
     """The weighting approach, with its g and m mixed with those fitted on imputed rows."""
-    split, treatment, (outcome,) = fitter.split, weighted.treatment, weighted.outcomes
-    coding = Coding(fitter.sample)
+    split, treatment = fitter.split, weighted.treatment
     imputations = coding.imputer.fit(fitter)
     views = [replace(fitter.view, training_set=number) for number in range(len(split.train))]
     fits = [_fit(view, coding, view.predict_all(imputations), treatment.floor) for view in views]
     predict = partial(_predict, coding, imputations)
-    # Unless the estimate is cross-fitted, a fold's fits are read on few rows. Spare the rest.
-    is_read = split.sample.validated | (split.settings.cross_fit == "full")
-    by_set = np.stack([predict(views[0], fits[0], np.arange(len(split.sample)))] * len(fits))
-    for k in range(1, len(fits)):
-        rows = np.flatnonzero(is_read | ~split.train[k])
-        by_set[k][:, rows] = predict(views[k], fits[k], rows)
+    every = np.arange(len(split.sample))
+    by_set = np.stack([predict(view, own, every) for view, own in zip(views, fits, strict=True)])
 
     def model(view: View) -> Array:
+        if view.leaves_out:  # a chart reaches its own g and m through the imputer alone
+            values = by_set[0].copy()
+            values[:, view.known] = predict(view, fits[0], view.known)
+            return values
         if split.kept is None or not view.is_cohort:
             return view.select(by_set)
         values = predict(View(split, 0, None, True), fits[0], np.arange(len(view.sample)))
         values[:, split.kept] = view.select(by_set)
         return values
 
-    def part(rows: slice) -> Model:
-        return lambda view: view.predict(model)[..., rows, :]
+    true, known, n_arms = split.sample.true, split.design.known, len(split.sample.arm_labels)
 
-    true, n_arms = split.sample.true, len(split.sample.arm_labels)
-    propensity = _mix(fitter, part(slice(n_arms)), treatment.propensity, true.arms, 1.0)
-    mean = _mix(fitter, part(slice(n_arms, 2 * n_arms)), outcome.mean, true.outcome, true.arms)
-    return ArmNuisances(
-        replace(treatment, propensity=propensity),
-        [replace(outcome, mean=mean)],
-        guess=part(slice(2 * n_arms, None)),
-    )
+    def part(rows: slice | int, view: View) -> Array:
+        return view.predict(model)[..., rows, :]
+
+    def with_fits(outcome: Outcome[Model]) -> Outcome[Model]:
+        """An outcome derived from follow-up is taken as a line in the event, which is imputed."""
+        values, level, slope = fitter.views.out_of_fold.predict(outcome.values), 0.0, 1.0
+        if true.time is not None:
+            level, slope = map(np.sum, by_event(values[:, known], coding.outcome(true)[known]))
+
+        def mean(view: View) -> Array:
+            return level + slope * part(slice(n_arms, 2 * n_arms), view)
+
+        def guess(view: View) -> Array:
+            of_line = part(slice(3 * n_arms, None), view)
+            if true.time is None or outcome.imputed is None or treatment.imputed is None:
+                return of_line
+            expected = (view.predict(outcome.imputed) * view.predict(treatment.imputed)).sum(-2)
+            missed = (expected - level - slope * part(-2, view))[..., None, :]
+            guessed = level + slope * of_line
+            guessed[..., :n_arms, :] += missed * part(slice(2 * n_arms, 3 * n_arms), view)
+            return guessed
+
+        mixed = _mix(fitter, mean, outcome.mean, values, true.arms)
+        return replace(outcome, mean=mixed, guess=guess)
+
+    propensity = _mix(fitter, partial(part, slice(n_arms)), treatment.propensity, true.arms, 1.0)
+    outcomes = [with_fits(outcome) for outcome in weighted.outcomes]
+    return ArmNuisances(replace(treatment, propensity=propensity), outcomes)
 
 
 def _fit(view: View, coding: Coding, imputations: Imputations[Array], floor: Array) -> _Fits:
     """Every training set draws with the same random numbers, so that they differ by little."""
-    sample, rng = view.sample, np.random.default_rng(view.split.seed)
-    n_draws = min(max(_DRAWN_ROWS // len(sample), 1), _MOST_DRAWS)
+    sample, order = view.sample, view.design.in_order()
+    n_draws = min(2 * (_DRAWN_ROWS // len(sample) // 2), _MOST_DRAWS) or 1
     rows = np.tile(np.arange(len(sample)), n_draws)
-    drawn = coding.decode(sample, rows, coding.imputer.draw(view, imputations, rows, rng))
+    drawn = coding.decode(sample, rows, coding.imputer.draw(view, imputations, n_draws))
     features = np.vstack([drawn.covariates, drawn.factors])
+    testing = inner_folds(view.design, order, view.split.seed, n_folds=2)
+    testing["folds"] = testing["folds"][order.argsort()][rows]
 
     def fit(features: Array, response: Array, family: StackFamily) -> Stacks:
         return fit_stacks(
             default_library(len(rows), len(features))[1:],  # so many rows need no Mean
             features.T,
             response.T,
-            folds=view.split.folds[0][rows] % 2,  # two folds are enough to weigh them
+            **testing,
             categorical=range(len(features) - len(drawn.factors), len(features)),
             family=family,
             sample_weight=view.eligible_mass[rows],
@@ -183,13 +210,15 @@ def _fit(view: View, coding: Coding, imputations: Imputations[Array], floor: Arr
 def _predict(
     coding: Coding, imputations: Imputations[Model], view: View, fits: _Fits, rows: Array
 ) -> Array:
-    """g and m at the true covariates, and then the mean of χ, Y and A over the imputations."""
+    """g and m at the true covariates; then the means of A / g, χ, Y and A over the imputations."""
     sample, guess = view.sample, np.zeros(())
     for chance, values in coding.imputer.versions(view, view.predict_all(imputations), rows):
         seen = coding.decode(sample, rows, values)
         propensity, mean = fits.at(seen)
         chi = aipw(seen.outcome, seen.arms, mean, propensity)
-        guess = guess + chance * np.vstack([chi, seen.outcome, seen.arms[0]])
+        guess = guess + chance * np.vstack(
+            [seen.arms / propensity, chi, seen.outcome, seen.arms[0]]
+        )
     return np.vstack([*fits.at(sample.true.take(rows)), guess])
 
 

@@ -94,19 +94,25 @@ class Imputer:
                     values[name] = np.clip(predicted[name][k] + shift, seen.min(), seen.max())
                 yield chance / len(imputations.shifts), values
 
-    def draw(
-        self, view: View, imputations: Imputations[Array], rows: Array, rng: np.random.Generator
-    ) -> Values:
-        """One random version of each of these rows. Continuous variables are normal."""
-        predicted = {name: values[..., rows] for name, values in imputations.predictions.items()}
-        reached = self._chances(predicted, len(rows)).cumsum(axis=0)[:-1]
-        cell = (reached < rng.random(len(rows))).sum(axis=0)
+    def draw(self, view: View, imputations: Imputations[Array], n_draws: int) -> Values:
+        """So many random versions of the rows, one after another. Continuous variables are normal.
+
+        A row's draws are spread over its distribution, so that the seed matters little.
+        """
+        rng, place = np.random.default_rng(view.split.seed), view.design.in_order().argsort()
+        rows, number = np.tile(np.arange(len(place)), n_draws), np.arange(n_draws)[:, None]
+        reached = self._chances(imputations.predictions, len(place)).cumsum(axis=0)[:-1, rows]
+        cell = (reached < (number / n_draws + rng.random(len(place))[place]).ravel() % 1).sum(
+            axis=0
+        )
         values = dict(zip(self.discrete, np.array(self.cells)[cell].T, strict=True))
         shifts, true = imputations.shifts, self.read(view.sample)
-        noise = shifts.T @ rng.normal(size=(len(shifts), len(rows))) / np.sqrt(len(shifts))
+        normal = rng.normal(size=(len(shifts), (n_draws + 1) // 2, len(place)))[..., place]
+        normal = normal.repeat(2, axis=1)[:, :n_draws] * (-1) ** number
+        noise = shifts.T @ normal.reshape(len(shifts), -1) / np.sqrt(len(shifts))
         for name, own in zip(self.continuous, noise, strict=True):
             seen = true[name][view.known]
-            drawn = predicted[name][cell, np.arange(len(rows))] + own
+            drawn = imputations.predictions[name][cell, rows] + own
             values[name] = np.clip(drawn, seen.min(), seen.max())
         return values
 

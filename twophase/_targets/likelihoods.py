@@ -80,6 +80,11 @@ class Likelihood:
         x, curvature = self._curvature()
         return self.weight * curvature * np.einsum("ij,ij->j", self.inverse @ x, x)
 
+    def information_by_row(self) -> Array:
+        """Vectors whose outer products sum to the information."""
+        x, curvature = self._curvature()
+        return x * np.sqrt(self.weight * np.maximum(curvature, 0))
+
     def _without_rare_levels(self) -> Self:
         """A level of a few rows that all had events is all but separated, and is taken to be."""
         x, y = self.rows.x, self.rows.y

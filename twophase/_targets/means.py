@@ -9,7 +9,16 @@ from scipy.special import logit
 
 from twophase._core.calibration import fit_risk
 from twophase._core.fitter import Fitter, Regression
-from twophase._core.target import Estimand, Evidence, Moments, Needs, Scores, Target, YesNo, column
+from twophase._core.target import (
+    Estimand,
+    Evidence,
+    Moments,
+    Needs,
+    Scores,
+    Target,
+    YesNo,
+    column,
+)
 from twophase._core.views import Model, T, View, recorded_outcome, true_outcome
 from twophase._helpers import check_choice
 from twophase._input.sample import Sample
@@ -81,7 +90,7 @@ class Average(Target):
         if nuisances.imputed is None or not self.is_share or self.sample.outcome_always_seen:
             return []
         is_yes, risk = (v[0, view.design.known] for v in (nuisances.outcome, nuisances.imputed))
-        return [YesNo(is_yes, np.ones((1, len(risk))), risk > 0.5, self.sample.has_one_question)]
+        return [YesNo(is_yes, np.ones((1, len(risk))), risk > 0.5)]
 
     def estimands(self, name: str) -> list[Estimand]:
         check_choice("estimand", name, self.names)
@@ -121,9 +130,8 @@ class Shares(Target):
         if nuisances.imputed is None or self.sample.outcome_always_seen:
             return []
         true, chance = (v[:, view.design.known] for v in (nuisances.outcome, nuisances.imputed))
-        is_alone = self.sample.has_one_question
         return [
-            YesNo(true[k], np.outer(unit, np.ones(true.shape[1])), chance[k] > 0.5, is_alone)
+            YesNo(true[k], np.outer(unit, np.ones(true.shape[1])), chance[k] > 0.5)
             for k, unit in enumerate(self.contrasts)
         ]
 

@@ -88,7 +88,7 @@ class ModelRows:
         for name in hidden:
             source, seen = self.terms.inputs[name], sample.values["true"][name][sample.validated]
             if source.has_positions:
-                discrete[name] = np.array(by_frequency(seen))
+                discrete[name] = np.array(by_frequency(seen), dtype=float)
                 names[name] = tuple(str(source.variable.labels[int(k)]) for k in discrete[name])
             elif len(levels := np.unique(seen)) <= FEW_VALUES:
                 discrete[name] = levels

@@ -170,6 +170,9 @@ class SmallStrata(Coefficients):
     def moments(self, view: View, nuisances: Nuisances) -> Moments | None:
         return None
 
+    def _scorer(self, nuisances: Nuisances) -> Callable[[Table], Array]:
+        return nuisances.fit.risk_sets.influence
+
     def _of_strata(self) -> Model:
         """What a row's stratum tells of it: the other rows' mean records, and its event less the
         cumulative hazard, which tells more than its time does (White and Royston 2009)."""
@@ -224,9 +227,9 @@ class SmallStrata(Coefficients):
     def _impute_risk_sets(self, view: View, imputations: Imputations) -> _RiskSets:
         mass = view.eligible_mass
         n_draws = int(np.clip(_DRAWN_ROWS // len(mass), _LEAST_DRAWS, _MOST_DRAWS))
-        rows, rng = np.tile(np.arange(len(mass)), n_draws), np.random.default_rng(view.split.seed)
+        rows = np.tile(np.arange(len(mass)), n_draws)
         values = {name: given[rows] for name, given in view.sample.values["true"].items()}
-        values |= self.imputer.draw(view, imputations, rows, rng)
+        values |= self.imputer.draw(view, imputations, n_draws)
         table, n_strata = self.model.terms.table(values, is_imputed=True), self.model.terms.n_strata
         strata = table.strata + n_strata * (np.arange(len(rows)) // len(mass))
         x, offset = (np.where(np.isfinite(v), v, 0.0) for v in (table.x, table.offset))

@@ -13,9 +13,9 @@ from twophase._core.fitter import Fitter
 from twophase._core.settings import Settings
 from twophase._core.target import Estimand, Evidence, Needs, Predictions, column
 from twophase._core.views import Model, T, View
-from twophase._input.sample import Sample, arms_in_words
+from twophase._input.sample import Sample, Variables, arms_in_words
 from twophase._input.times import tied
-from twophase._targets.aipw import ArmNuisances, Response, fit_arms
+from twophase._targets.aipw import ArmNuisances, Response
 from twophase._targets.arms import AMONG_ONE_ARM, Arms, against_reference
 from twophase._targets.hazards import Hazards, exit_kinds, fit_hazards, recorded_ratios
 from twophase._types import Approach, Array, Remark, StackFamily
@@ -66,7 +66,7 @@ class Survival(Arms):
             )
         return {
             approach: SurvivalNuisances(own.treatment, own.outcomes, follow_up=true)
-            for approach, own in fit_arms(fitter, needs, responses, naive).items()
+            for approach, own in self._fit_arms(fitter, needs, responses, naive).items()
         }
 
     def estimands(self, name: str) -> list[Estimand]:
@@ -135,6 +135,9 @@ class Survival(Arms):
             (until if until == self.horizon else tied([until], fixed).item(), is_time)
             for until, is_time in self.outcomes
         ]
+
+    def _outcome(self, seen: Variables) -> Array:
+        return np.where(seen.is_seen, exit_kinds(seen, self.horizon)["event"], np.nan)
 
     def _outcome_columns(self, approach: Approach, own: ArmNuisances[Array]) -> dict[str, Array]:
         return {}

@@ -9,7 +9,7 @@ import numpy as np
 
 from superlearn import GLM, Mean, fit_stacks
 from twophase._core.correction import as_totals, gradients_of_totals
-from twophase._core.fitter import Fitter, make_fitter
+from twophase._core.fitter import Fitter, inner_folds, make_fitter
 from twophase._core.learning import learn
 from twophase._core.methods import METHODS
 from twophase._core.settings import Options, Settings, settle
@@ -244,9 +244,8 @@ def learn_variance(
     design = replace(analysis.design, prob=prob.copy())
     settings = _settings_for_few_charts(analysis.settings)
     fold = np.full(len(design), -1)
-    fold[design.selected] = design.folds(
-        np.zeros(len(design)), _N_FOLDS, settings.seed, design.selected
-    )
+    drawn = design.in_order(design.selected)
+    fold[drawn] = design.folds(np.zeros(len(design)), _N_FOLDS, settings.seed, drawn)
     learned, fitter = [], make_fitter(target.sample, design, settings)
     with one_blas_thread():
         for number in np.unique(np.append(fold, -1)):
@@ -292,7 +291,7 @@ def _learn(target: Target, goals: list[Goal], fitter: Fitter) -> tuple[Array, Ar
     learnt, approach = learn(target, fitter, [method], with_moments=True), METHODS[method].approach
     view, moments = learnt.views.implied, learnt.moments[approach]
     design, chi = view.design, view.predict(learnt.scores[approach]).chi
-    read = np.flatnonzero(design.as_read.validated & view.usable)
+    read = design.in_order(design.as_read.validated & view.usable)
     seen = chi[:, read]
     if view.eligible is not None:
         seen = as_totals(np.nan_to_num(seen), 1.0 * design.validated[read])
@@ -338,9 +337,9 @@ def _correction(view: View, known: Array, ratio: Array) -> Array:
     alphas = [strength * (1 + response.var()) for strength in strengths]
     library = [Mean(), *(GLM(alpha=alpha, level_alpha="auto") for alpha in alphas)]
     factors = range(len(sample.phase_one), phase_one.shape[1])
-    folds = view.design.folds(np.zeros(len(phase_one)), _N_FOLDS, view.split.seed, known)
+    testing = inner_folds(view.design, known, view.split.seed)
     stacks = fit_stacks(
-        library, phase_one[known], response, folds=folds, categorical=factors, family="poisson"
+        library, phase_one[known], response, **testing, categorical=factors, family="poisson"
     )
     # Beyond the validated rows, a log-linear model would extrapolate without limit.
     fitted = stacks.predict(phase_one)[:, 0]

@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import brentq
 from scipy.stats import binom
 from statsmodels.stats.proportion import proportion_confint
 
@@ -30,9 +32,12 @@ def by_missed():
 
 
 @pytest.mark.parametrize("n_missed", [0, 1, 2, 4])
-def test_the_upper_limit_is_the_exact_one(by_missed, n_missed):
-    exact = 0.01 + 0.99 * proportion_confint(n_missed, N_READ, method="beta")[1]
-    assert by_missed[n_missed].ci_high == pytest.approx(exact, rel=0.04)
+def test_the_upper_limit_is_the_mid_p_one(by_missed, n_missed):
+    def mid_p(rate):
+        return binom.cdf([n_missed - 1, n_missed], N_READ, rate).mean() - 0.025
+
+    expected = 0.01 + 0.99 * brentq(mid_p, 0, 1)
+    assert by_missed[n_missed].ci_high == pytest.approx(expected, rel=0.04)
 
 
 @pytest.mark.parametrize("n_missed", [0, 1, 2])
@@ -78,3 +83,42 @@ def test_a_group_whose_unflagged_rows_were_not_read_has_a_wide_interval():
     data = review(3).assign(far=lambda d: (d.index < 60) | (d.index >= 19_000))
     fit = twophase.mean(data, "event", proxy="flag", by="far", sampling_prob="prob")
     assert fit.effect(group=True).ci_high > 60 / 1060 + 0.05
+
+
+@pytest.fixture(scope="module")
+def followed():
+    """The same trial, in which an event comes in the first year, and all others stay for two."""
+    data = review(0).assign(a=lambda d: 1 * np.where(d["flag"], d.index % 4 > 0, d.index % 2 > 0))
+    years = np.where(data["flag"], (data.index % 10 + 1) / 10, 2.0)
+    return data.assign(recorded_years=years, years=years + 0 * data["event"])
+
+
+def test_a_time_to_event_allows_for_missed_cases_as_a_yes_or_no_does(followed, trial):
+    roles = {"outcome": "event", "treatment": "a", "outcome_proxy": "flag", "covariates": []}
+    roles |= {"time": "years", "time_proxy": "recorded_years", "horizon": 1.5}
+    fit = twophase.estimate(followed, **roles, sampling_prob="prob", methods="ensemble")
+    effect, expected, time = fit.effect(), trial.effect(), fit.effect("rmst_difference")
+    assert_allclose([effect.ci_low, effect.ci_high], [expected.ci_low, expected.ci_high], 0.05)
+    lost_by_an_event = 1.5 - 0.55
+    assert time.ci_high - time.ci_low == pytest.approx(
+        lost_by_an_event * (effect.ci_high - effect.ci_low), rel=0.05
+    )
+
+
+@pytest.mark.parametrize(
+    "model",
+    [{"family": "gaussian"}, {"family": "binomial"}, {"family": "cox", "time": "recorded_years"}],
+)
+def test_a_regression_allows_for_missed_cases_in_either_arm(followed, model):
+    """The records give a clear effect, but three cases missed in 75 charts would swamp it."""
+    options = model | {"proxies": {"event": "flag"}, "sampling_prob": "prob"}
+    fit = twophase.regress("event ~ a", followed, **options)
+    assert fit.effect("a", "naive").p_value < 1e-6
+    assert fit.effect("a").ci_low < 0 < fit.effect("a").ci_high
+    assert fit.joint_test("a").p_value == pytest.approx(fit.effect("a").p_value)
+
+
+def test_a_joint_test_and_the_bounds_for_confounding_make_the_same_allowance(trial):
+    effect, bounds = trial.effect(), trial.sensitivity("confounding", strengths=[0]).table.iloc[0]
+    assert trial.joint_test().p_value == pytest.approx(effect.p_value)
+    assert_allclose(bounds[["ci_low", "ci_high"]].astype(float), [effect.ci_low, effect.ci_high])

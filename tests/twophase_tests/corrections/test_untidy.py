@@ -123,8 +123,13 @@ def test_skew_is_not_wildness(rng):
         assert np.mean(alarms) < 0.01, name
 
 
-def test_the_blended_variance_follows_its_formula(clinic, analyse):
-    fit = analyse(clinic, methods="onestep_imputation", interval="blended")
+@pytest.mark.parametrize("seed", range(4))
+def test_the_blended_variance_follows_its_formula(seed, analyse):
+    fit = analyse(
+        clinic_cohort(1000, 0.4, random_state=seed),
+        methods="onestep_imputation",
+        interval="blended",
+    )
     fitted, n = fit.nuisances, fit.n_rows
     lam, g, kappa = (
         fitted[k] for k in ("treatment_imputation", "propensity_imputation", "sampling_prob")
@@ -138,13 +143,16 @@ def test_the_blended_variance_follows_its_formula(clinic, analyse):
     implied = (np.var(centre + first) + np.mean((second - first**2) / kappa)) / n
     squares = fit.influence() ** 2
     freedom = 2 * squares.sum() ** 2 / ((squares - squares.mean()) ** 2).sum()
-    expected = (freedom * fit.influence().var() / n + 40 * implied) / (freedom + 40)
-    assert fit.effect().se ** 2 == pytest.approx(expected)
+    observed = fit.influence().var() / n
+    expected = (freedom * observed + 5 * implied) / (freedom + 5)
+    assert fit.effect().se ** 2 == pytest.approx(max(expected, observed))
 
 
 def test_the_interval_for_a_rare_risk_is_wilsons_and_stays_in_range(analyse):
-    study = clinic_cohort(500, 0.15, random_state=4)
-    effect = analyse(study, methods="eem", cross_fit="auto").effect("mean_control")
+    study = clinic_cohort(1000, 0.3, random_state=4)
+    data = study.data.assign(event=study.complete["event"])  # so that it has no cells
+    fit = analyse(study, data, outcome_proxy=None, methods="eem", cross_fit="auto")
+    effect = fit.effect("mean_control")
     size = effect.estimate * (1 - effect.estimate) / effect.se**2
     expected = proportion_confint(effect.estimate * size, size, method="wilson")
     assert_allclose([effect.ci_low, effect.ci_high], expected)

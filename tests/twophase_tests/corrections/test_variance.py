@@ -9,6 +9,7 @@ from scipy.special import expit
 
 import twophase
 from superlearn import Mean
+from twophase._core import variance
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -29,7 +30,6 @@ CALLS = {
 DESIGNS = {
     "independent": {"sampling_prob": 0.4},
     "fixed strata": {"strata": "band"},
-    "clusters": {"sampling_prob": 0.4, "cluster": "site"},
 }
 
 
@@ -50,14 +50,18 @@ def data():
 @pytest.mark.parametrize("design", DESIGNS)
 @pytest.mark.parametrize("call", CALLS)
 def test_in_a_large_sample_the_implied_variance_is_the_observed(call, design, data, monkeypatch):
-    monkeypatch.setattr("twophase._core.variance._MODEL_FREEDOM", 1e12)
+    ratios, blend = [], variance.blended_covariance
+
+    def spy(design, influences, implied, gradients, rows, pooled):
+        if len(gradients) == 1:
+            observed = variance.observed_covariance(design.unclustered(), influences)
+            ratios.append((gradients @ implied.covariance(rows) @ gradients.T / observed).item())
+        return blend(design, influences, implied, gradients, rows, pooled)
+
+    monkeypatch.setattr(variance, "blended_covariance", spy)
     for method in ("ipw", "raking"):
-        implied, observed = (
-            CALLS[call](data, **DESIGNS[design], methods=method, interval=interval).se
-            for interval in ("blended", "observed")
-        )
-        assert implied != observed
-        assert implied == pytest.approx(observed, rel=0.03)
+        CALLS[call](data, **DESIGNS[design], methods=method)
+        assert np.sqrt(ratios.pop()) == pytest.approx(1, rel=0.03)
 
 
 def test_fixed_strata_remove_the_variance_of_the_draw_but_not_of_the_loss(data):

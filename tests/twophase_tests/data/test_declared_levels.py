@@ -48,7 +48,7 @@ def test_declared_levels_give_the_numbers_of_any_other_labels(labels):
 
 def test_declared_levels_keep_their_case_in_tables():
     fit = adjusted(cohort(["AA", "Aa", "NA"]))
-    assert list(fit.diagnostics().balance.index) == ["g=Aa", "g=NA"]
+    assert list(fit.diagnostics().balance.index) == ["g=AA", "g=Aa", "g=NA"]  # they tie
     assert list(fit.subgroups("g").table.index) == ["AA", "Aa", "NA"]
 
 

@@ -81,8 +81,7 @@ def test_a_term_without_a_standard_error_is_named(rng):
 def test_few_clusters_widen_the_range_but_a_width_that_is_met_needs_no_budget(rng):
     data = pd.DataFrame({"y": rng.normal(size=N_ROWS), "record": rng.normal(size=N_ROWS)})
     data, is_read = data.assign(unit=np.arange(N_ROWS) % 10), np.arange(N_ROWS) < 900
-    with pytest.warns(twophase.TwoPhaseWarning, match="Only 10 clusters"):
-        pilot = fit(data, is_read, 0.15, cluster="unit")
+    pilot = fit(data, is_read, 0.15, cluster="unit")
     few, plain = (next_wave(each, 900) for each in (pilot, fit(data, is_read, 0.15)))
     assert np.ptp(np.log(few.expected_range())) > 3 * np.ptp(np.log(plain.expected_range()))
     effect = pilot.effect()

@@ -213,7 +213,7 @@ def test_forecasts(plan):
     assert plan.budget_for(2) == 0
     assert plan.budget_for(0.001) == math.inf
     assert len(plan.plot().lines) == 3
-    assert f"{plan.random_se:.4g}" in str(plan)
+    assert f"{plan.random_se:.3g}" in str(plan)
 
 
 @pytest.mark.parametrize("hidden", [["y", "a"], ["y"], ["a"], ["y", "x1"]])

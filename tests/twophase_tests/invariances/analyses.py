@@ -65,12 +65,12 @@ def pilot(c, data):
     plan = first_wave(
         data, budget=60, outcome_proxy=c.sick_star, strata=c.site, where=c.extra.get("where")
     )
-    return rows("probability", plan.wave_prob[:N_ROWS], 0.0)
+    return rows("probability", plan.wave_prob.sort_index()[:N_ROWS], 0.0)
 
 
 def wave(c, data):
     plan = next_wave(mean(c, data, "sick", auxiliary=[c.x, c.site]), 60)
-    return rows("probability", plan.wave_prob[:N_ROWS], plan.expected_se)
+    return rows("probability", plan.wave_prob.sort_index()[:N_ROWS], plan.expected_se)
 
 
 def rows(what, estimate, se, keys=None):

@@ -69,6 +69,14 @@ def test_storage_changes_no_number(analysis, cohort, types, is_polars):
     assert_same(answer(analysis, stored), plain_answer(analysis, cohort))
 
 
+@every_analysis
+@given(cohorts, st.integers(0, 9), st.sampled_from(["auto", "full"]))
+def test_the_order_of_the_rows_changes_no_number(analysis, cohort, seed, cross_fit):
+    cohort = cohort.but(extra={"cross_fit": cross_fit})
+    shuffled = cohort.but(lambda d: d.sample(frac=1, random_state=seed))
+    assert_same(answer(analysis, shuffled), answer(analysis, cohort))
+
+
 factors = st.sampled_from([2.5, 1e-4, 1 / 365.25, 7, 1e6])
 shifts = st.sampled_from([3.0, -40.0, 0.0, 1000.0])  # in the old units
 

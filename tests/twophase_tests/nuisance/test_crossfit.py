@@ -14,7 +14,8 @@ from twophase import TwoPhaseWarning
 @pytest.mark.parametrize(
     "options", [{}, {"sampling_prob": None}, {"refine_sampling": True, "imputation_fit": "ratio"}]
 )
-def test_no_held_out_row_reaches_a_fit_that_predicts_it(options, paper, analyse):
+def test_no_held_out_row_reaches_a_fit_that_predicts_it(options, paper, analyse, monkeypatch):
+    monkeypatch.setattr("twophase._input.sampling.rank_rows", lambda *_: None)  # keeps the folds
     data, row = paper.data.copy(), paper.data["y"].first_valid_index()
     data.loc[row, ["y", "y_star", "x1"]] += [30, 9, 2]
     options = options | {"cross_fit": "full", "learners": [GLM(), GLM(interactions=True, alpha=9)]}
@@ -34,22 +35,24 @@ def test_no_cluster_is_split_by_a_fold(paper, analyse):
     assert untouched[data.loc[row, "family"]] == 1
 
 
-def test_variance_mode_joins_full_sample_estimates_to_cross_fitted_errors(paper, analyse):
+def test_variance_mode_joins_full_sample_estimates_to_the_errors_of_left_out_rows(paper, analyse):
     none, variance, full = (
-        analyse(
-            paper, cross_fit=mode, n_repeats=count, eem_fit="paper", interval="observed"
-        ).effect(method="eem")
-        for mode, count in (("none", 1), ("variance", 2), ("full", 2))
+        analyse(paper, cross_fit=mode, eem_fit="paper", interval="observed").effect(method="eem")
+        for mode in ("none", "variance", "full")
     )
     assert variance.estimate == pytest.approx(none.estimate, rel=1e-12)
     assert variance.estimate != pytest.approx(full.estimate, rel=1e-3)
-    # The two share their folds. Only "full" also scales the columns fold by fold.
-    assert variance.se == pytest.approx(full.se, rel=1e-3)
-    assert full.se > 1.1 * none.se
+    assert variance.se > 1.1 * none.se
+
+
+def test_the_default_learners_need_no_seed(clinic, analyse):
+    options = {"learners": None, "cross_fit": "auto", "sampling_prob": None}
+    first, second = (analyse(clinic, **options, random_state=k).summary() for k in (1, 2))
+    assert_frame_equal(first, second, rtol=1e-9)
 
 
 def test_numbers_depend_on_the_seed_and_not_on_workers_methods_or_estimands(paper, analyse):
-    options = {"learners": None, "cross_fit": "auto", "random_state": 5}
+    options = {"learners": None, "cross_fit": "full", "random_state": 5}
     everything = analyse(paper, **options)
     assert_frame_equal(
         analyse(paper, **options, n_jobs=2).summary(), everything.summary(), check_exact=True
@@ -98,11 +101,11 @@ def test_a_learner_without_weights_is_reported_once(paper, analyse):
         analyse(paper, learners=[KNeighborsRegressor()], methods="ipw")
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("cross_fit", ["variance", "full"])
 @pytest.mark.parametrize("name", ["paper", "clinic"])
-def test_swapping_the_arms_flips_the_sign(name, seed, request, analyse):
+def test_swapping_the_arms_flips_the_sign(name, cross_fit, request, analyse):
     dataset = request.getfixturevalue(name)
-    options = {"learners": None, "cross_fit": "auto", "random_state": seed, "n_folds": 2}
+    options = {"learners": None, "cross_fit": cross_fit}
     fits = [analyse(dataset, treated=label, **options) for label in (1, 0)]
     one, other = (fit.summary().set_index(["estimand", "method"]).sort_index() for fit in fits)
     for estimand, mirror in (("ate", "ate"), ("mean_treated", "mean_control")):
@@ -122,7 +125,7 @@ def test_an_affine_change_of_the_outcome_carries_through(seed, paper, analyse):
     rng = np.random.default_rng(seed)
     slope, shift = (-1) ** seed * 10 ** rng.uniform(-6, 6), rng.normal(0, 100)
     data = paper.data.assign(**{c: slope * (paper.data[c] + shift) for c in ("y", "y_star")})
-    options = {"learners": None, "cross_fit": "auto", "n_folds": 2}
+    options = {"learners": None, "cross_fit": "auto"}
     plain, changed = (analyse(paper, frame, **options).summary() for frame in (paper.data, data))
     is_mean = plain["estimand"].str.startswith("mean")
     assert_allclose(changed["estimate"] / slope - shift * is_mean, plain["estimate"], atol=1e-5)

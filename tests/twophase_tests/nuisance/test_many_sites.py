@@ -64,3 +64,17 @@ def test_a_wave_favours_the_noisy_sites(rng):
     fit = twophase.mean(d, "y", proxy="record", auxiliary=["x", "site"], sampling_prob=0.3)
     prob = twophase.design.next_wave(fit, 600).wave_prob
     assert prob[is_noisy].mean() > 3 * prob[~is_noisy].mean()
+
+
+def test_small_sites_leave_no_confounding(rng):
+    """Least squares within sites is unbiased, and shares nearly all of our noise."""
+    site, gaps = np.arange(3000) // 6, []
+    for _ in range(8):
+        effect = rng.normal(size=500)[site]
+        a = rng.binomial(1, expit(effect))
+        d = pd.DataFrame({"a": a, "y": effect + 0.5 * a + rng.normal(size=3000)})
+        within = d - d.groupby(site).transform("mean")
+        d["site"] = pd.Categorical(site)
+        fit = twophase.estimate(d, outcome="y", treatment="a", covariates="site", methods="eem")
+        gaps.append(fit.effect().estimate - within.a @ within.y / (within.a @ within.a))
+    assert abs(np.mean(gaps)) < fit.effect().se / 3

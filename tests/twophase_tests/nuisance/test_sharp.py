@@ -101,11 +101,23 @@ def test_both_edges_of_a_band_are_found_in_any_units(units):
     x = rng.normal(size=(3, 3000))
     y = 1.0 * (np.abs(x[1]) < 0.3) + x[0] + rng.normal(0, 0.5, 3000)
     terms = find_terms(units * x, [y[None]])
-    assert [(term.column, term.heights) for term in terms] == [(1, None)] * 2
-    assert sorted(term.knots[0] / units for term in terms) == pytest.approx([-0.3, 0.3], abs=0.02)
+    assert [term.column for term in terms] == [1, 1]
+    assert sorted(term.cut / units for term in terms) == pytest.approx([-0.3, 0.3], abs=0.02)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_rule_on_two_covariates_is_found_on_either_side(sign):
+    rng = np.random.default_rng(4)
+    x = rng.normal(size=(6, 3000))
+    is_hit = (x[1] > 0.5) & (x[4] > 0.3)
+    treated = 1.0 * (rng.random(3000) < np.where(is_hit, 0.8, 0.2))
+    x[4] = sign * np.exp(x[4])
+    (term,) = find_terms(x, [treated[None]])
+    assert (term.at(x) != is_hit).mean() < 0.01
 
 
 SMOOTH = {
+    "a product": lambda rng, x: x[0] * x[3] + rng.normal(size=len(x[0])),
     "a parabola": lambda rng, x: x[0] ** 2 + rng.normal(size=len(x[0])),
     "rare events": lambda rng, x: 1.0 * (rng.random(len(x[0])) < expit(x[0] - 5)),
     "uneven, skewed noise": lambda rng, x: np.exp(x[0] / 2) * rng.lognormal(size=len(x[0])),

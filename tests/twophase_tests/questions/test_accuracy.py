@@ -114,7 +114,7 @@ def test_charts_that_all_agree_leave_room_for_missed_cases():
     is_read = np.where(flag, np.arange(5000) % 2 == 0, np.arange(5000) % 48 == 0)
     data = pd.DataFrame({"flag": flag, Y: np.where(is_read, flag, np.nan)})
     fit = check(data, "flag", strata="flag")
-    missed = 4800 * beta.ppf(0.975, 1, 100 / (1 - 1 / 48))
+    missed = 4800 * beta.ppf(0.95, 1, 100 / (1 - 1 / 48))  # mid-p
     assert fit.effect("sensitivity").estimate == 1
     assert fit.effect("sensitivity").ci_low == pytest.approx(200 / (200 + missed), abs=0.01)
     assert (fit.summary()["ci_low"] < fit.summary()["ci_high"] - 0.0004).all()

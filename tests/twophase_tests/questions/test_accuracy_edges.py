@@ -10,7 +10,6 @@ from scipy.special import expit
 from sklearn import metrics
 
 import twophase
-from twophase._core import cells
 from twophase._input.design import Design
 
 pytestmark = pytest.mark.filterwarnings("ignore::twophase.TwoPhaseWarning")
@@ -215,10 +214,8 @@ def test_a_score_in_tiny_units_is_not_taken_for_rounding(data):
     assert fit.effect("auc").estimate == pytest.approx(expected)
 
 
-def test_a_table_computes_each_groups_cells_and_covariance_once(data, monkeypatch):
-    fit, calls = sampled(data, ["score", "rank"], by="g"), []
-    for owner, name in ((cells, "_tally"), (Design, "implied_covariance")):
-        plain = getattr(owner, name)
-        monkeypatch.setattr(owner, name, lambda *a, f=plain: calls.append(f) or f(*a))
+def test_a_table_computes_each_groups_implied_covariance_once(data, monkeypatch):
+    fit, calls, plain = sampled(data, ["score", "rank"], by="g"), [], Design.implied_covariance
+    monkeypatch.setattr(Design, "implied_covariance", lambda *a: calls.append(1) or plain(*a))
     str(fit), fit.summary()
-    assert len(calls) <= 2 * 3
+    assert len(calls) <= 3

@@ -31,7 +31,7 @@ def study():
 def pair(request, study):
     """Ours, and statsmodels' with the same divisor of n - 1."""
     data, offset = study.complete, "log_years" if request.param == "poisson" else None
-    ours = twophase.regress(FORMULA, data, family=request.param, offset=offset)
+    ours = twophase.regress(FORMULA, data, family=request.param, offset=offset, interval="observed")
     model = smf.glm(FORMULA, data, family=FAMILIES[request.param](), offset=data.get(offset))
     theirs = model.fit(cov_type="HC0", tol=1e-12)
     theirs._results.cov_params_default *= N_ROWS / (N_ROWS - 1)

@@ -26,16 +26,10 @@ def test_a_thin_arm_is_named(rng):
 
 @pytest.mark.parametrize("kind", ["events", "non-events"])
 def test_few_events_are_counted(rng, kind):
-    is_rare = np.arange(3000) % 25 == 0
+    is_rare = np.arange(3000) % 51 == 0
     data = cohort(rng, 200, is_rare if kind == "events" else ~is_rare)
-    with pytest.warns(TwoPhaseWarning, match=f": {kind} number only 8"):
+    with pytest.warns(TwoPhaseWarning, match=f": {kind} number only 4"):
         twophase.regress("y ~ a", data, family="binomial", sampling_prob="p")
-
-
-def test_a_long_tail_is_named_with_its_side(rng):
-    data = cohort(rng, 100, -1.0 * (np.arange(3000) % 20 == 0) + rng.normal(0, 0.01, 3000))
-    with pytest.warns(TwoPhaseWarning, match="long tail.*too high"):
-        twophase.mean(data, "y", sampling_prob="p")
 
 
 def test_sound_studies_get_no_warning(rng):

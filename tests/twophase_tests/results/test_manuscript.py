@@ -207,7 +207,7 @@ def test_the_methods_paragraph_says_what_was_done(fit, clinic, analyse):
         "known probabilities",
         "seed 7",
         twophase.__version__,
-        "5 folds",
+        "each row left out",
     ):
         assert fact in fit.methods_text()
     other = analyse(clinic, methods="tmle", sampling_prob=None).methods_text()

@@ -32,7 +32,7 @@ def test_an_option_with_no_effect_is_warned_of(paper, analyse, options, name):
 def test_options_that_are_used_pass_in_silence(paper, analyse):
     keys = ["outcome", "propensity", "projection", "outcome_imputation", "default"]
     options = {"imputation_fit": "ratio", "eem_fit": "validated", "propensity_bound": 0.02}
-    options |= {"n_folds": 4, "n_repeats": 2, "cross_fit": "auto", "interval": "observed"}
+    options |= {"n_folds": 4, "n_repeats": 2, "cross_fit": "full", "interval": "observed"}
     fit = analyse(paper, learners=dict.fromkeys(keys, [GLM()]), refine_sampling=True, **options)
     assert fit.warnings == []
 

@@ -6,7 +6,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import twophase
-from twophase import TwoPhaseWarning
 from twophase.design import Review, first_wave, next_wave
 from twophase.studies import plasmode
 
@@ -46,11 +45,10 @@ def test_units_outside_the_domain_count_in_the_variance(cluster, complete):
         assert_allclose([effect.estimate, effect.se], expected)
 
 
-def test_clusters_outside_the_domain_hide_no_warning(data):
-    with pytest.warns(TwoPhaseWarning, match="Only 6 clusters"):
-        twophase.mean(
-            data.eval("is_in = is_in & psu < 11"), "y", **REVIEWED, where="is_in", cluster="psu"
-        )
+def test_clusters_outside_the_domain_add_no_degrees_of_freedom(data):
+    part = data.eval("is_in = is_in & psu < 11")
+    effect = twophase.mean(part, "y", **REVIEWED, where="is_in", cluster="psu").effect()
+    assert effect.ci_high - effect.ci_low > 2 * 2.57 * effect.se  # t on the 5 of six clusters
 
 
 def test_results_by_row_keep_the_index_of_the_data(paper, analyse):

@@ -98,8 +98,7 @@ def few_lost(rng):
     y = rng.binomial(1, 0.2 + 0.3 * d.a)
     d["y"] = np.where(d.drawn & (rng.random(n) < 0.93), y, np.nan)
     roles = {"outcome": "y", "treatment": "a", "covariates": "x", "selected": "drawn"}
-    with pytest.warns(TwoPhaseWarning, match="Only 8 clusters"):
-        return estimate(d, **roles, cluster="clinic", sampling_prob=0.3, methods="eem")
+    return estimate(d, **roles, cluster="clinic", sampling_prob=0.3, methods="eem")
 
 
 def test_a_tiny_shift_keeps_the_p_value_of_few_clusters(few_lost):

@@ -59,11 +59,12 @@ def test_unequal_weights_add_the_distance_to_the_cross_fitted_estimate(paper, an
     """Weights this close change no fit, and tell the models only what the auxiliary does."""
     data = paper.data.assign(odd=np.arange(800) % 2).eval("w = 1 + 1e-6 * odd")
     options = {"learners": [GLM()], "methods": "onestep_weighting", "cross_fit": "variance"}
-    plain = analyse(paper, data, auxiliary="odd", **options).effect()
-    weighted = analyse(paper, data, survey_weight="w", **options).effect()
-    full = analyse(paper, data, auxiliary="odd", **options | {"cross_fit": "full"}).effect()
-    assert weighted.estimate == pytest.approx((plain.estimate + full.estimate) / 2, rel=1e-5)
-    added = (plain.estimate - full.estimate) ** 2
+    fit = analyse(paper, data, auxiliary="odd", **options)
+    plain, weighted = fit.effect(), analyse(paper, data, survey_weight="w", **options).effect()
+    estimate = fit._analysis.estimates["onestep_weighting"]
+    crossed = estimate.held_out[0].mean(estimate.design)[:2] @ [1, -1]
+    assert weighted.estimate == pytest.approx((plain.estimate + crossed) / 2, rel=1e-5)
+    added = (plain.estimate - crossed) ** 2
     assert weighted.se**2 - plain.se**2 == pytest.approx(added, rel=0.02)
 
 
@@ -97,8 +98,7 @@ def test_a_subgroup_has_its_own_clusters(paper, analyse):
     fit = analyse(paper, data, covariates=["x1", "two", "six"], cluster="site", methods="eem")
     with pytest.warns(TwoPhaseWarning, match="two=True is left empty: only 2 clusters"):
         assert fit.subgroups("two").table["estimate"].isna().tolist() == [False, True]
-    with pytest.warns(TwoPhaseWarning, match="subgroup six=True: Only 6 clusters"):
-        row = fit.subgroups("six").table.loc[True]
+    row = fit.subgroups("six").table.loc[True]
     by_site = fit.influence().groupby(site).mean()[:6] + fit.effect().estimate
     expected = stats.ttest_1samp(by_site, 0).confidence_interval()
     assert_allclose([row["ci_low"], row["ci_high"]], expected)

@@ -216,3 +216,20 @@ def test_one_wild_hazard_cannot_swamp_the_other_rows():
     )
     weights = follow_up.outcome(1.0, is_time=False)
     assert_allclose(weights[:2], [np.sqrt(200) * np.log(200) / 5, np.exp(0.2)])
+
+
+@pytest.mark.filterwarnings("ignore:.*alone makes")
+def test_a_confounder_that_only_the_charts_hold_is_imputed(rng):
+    """The treatment does nothing. Without censoring, the risk is that of a yes/no outcome."""
+    u, n = rng.normal(size=3000), 3000
+    a, t = 1 * (u + rng.logistic(size=n) > 0), rng.exponential(10 * np.exp(-0.7 * u))
+    d = pd.DataFrame({"a": a, "y": 1 * (t < 2), "t": t.clip(max=3), "ever": 1 * (t < 3)})
+    d["p"] = np.where(d.y, 0.5, 0.1)
+    d["u"] = np.where(rng.random(n) < d.p, u, np.nan)
+    roles = {"treatment": "a", "covariates": "u", "sampling_prob": "p", "methods": "eem"}
+    fit = twophase.estimate(d, outcome="ever", time="t", horizon=2, **roles)
+    effect, expected = fit.effect(), twophase.estimate(d, outcome="y", **roles).effect()
+    assert fit.settings["impute_covariates"]
+    assert abs(effect.estimate - expected.estimate) < expected.se / 2
+    assert effect.se == pytest.approx(expected.se, rel=0.15)
+    assert abs(fit.effect("rmst_difference").estimate) < 3 * fit.effect("rmst_difference").se
