@@ -150,7 +150,7 @@ def fit_stacks(
     refit : bool, default True
         If False, `Mean`, `GLM` and `GAM` are fitted once, and leave out each fold by one Newton
         step. Every row can then be its own fold. That is exact for least squares, and close for
-        other families if the learners have a penalty.
+        other families if the learners have a penalty. Any other learner is refitted for each fold.
     train : boolean array of shape (n_stacks, n_folds), optional
         The folds that each stack may use; by default, all.
     weights_from : array of shape (n_stacks,), optional
@@ -193,6 +193,8 @@ def fit_stacks(
     folds, train = _read_folds(folds, train, len(features))
     if not (refit or train.all()):
         raise ValueError("With refit=False, every stack uses all folds. Leave out train.")
+    if not (refit or np.ptp(folds)):
+        raise ValueError("Each stack needs rows in two folds or more.")
     response = _read_columns(y, "y", len(features))
     weight = _read_columns(
         np.ones(len(features)) if sample_weight is None else sample_weight,

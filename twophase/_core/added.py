@@ -26,7 +26,7 @@ def with_level_shares(sample: Sample, settings: Settings) -> Sample:
             share = np.bincount(codes, np.nan_to_num(arm)) / np.maximum(count, 1)
             values.append(np.where(count > 0, share, np.nanmean(arm))[codes])
             labels.append(f"share {label} in {name}")
-            sources.append(name)
+            sources.append((name,))
     note = f"Each arm's share of the levels of {quoted(sample.factor_sources)} is a covariate too."
     return with_covariates(sample, np.array(values), labels, sources, Remark(note))
 

@@ -71,12 +71,11 @@ def learn(target: Target, fitter: Fitter, methods: list[str], with_moments: bool
     )
     projections: dict[str, Model] = dict(zip(kinds, models, strict=True))
     moments, answers, view = {}, {}, fitter.views.implied
+    for approach in approaches if fitter.settings.interval == "blended" else []:
+        if approach in blended or (approach != "naive" and fitter.sample.is_complete):
+            answers[approach] = target.binary_parts(view, view.predict_all(nuisances[approach]))
     for approach in dict.fromkeys(blended):
-        predicted = view.predict_all(nuisances[approach])
-        own, answers[approach] = (
-            target.moments(view, predicted),
-            target.binary_parts(view, predicted),
-        )
+        own = target.moments(view, view.predict_all(nuisances[approach]))
         if own is None:
             if "eem" not in projections:
                 projections["eem"] = fit_projection(target, fitter, scores[approach], "eem")
@@ -235,7 +234,7 @@ def correct_all(
         names = [name for name in methods if METHODS[name].approach == approach]
         scores = _take_scores(learnt, names, later)
         for name in names:
-            estimates[name], own_problems = _estimate(learnt, name, scores.pop(name))
+            estimates[name], own_problems = _estimate(target, learnt, name, scores.pop(name))
             problems += own_problems
     return estimates, problems, _merged([shown[approach] for approach in learnt.scores])
 
@@ -283,7 +282,7 @@ def _take_scores(learnt: Learnt, names: list[str], later: Any) -> dict[str, dict
 
 
 def _estimate(
-    learnt: Learnt, name: str, by_view: dict[View, Scores]
+    target: Target, learnt: Learnt, name: str, by_view: dict[View, Scores]
 ) -> tuple[Estimate, list[Remark]]:
     method, views, split = METHODS[name], learnt.views, learnt.views.training.split
     design = split.cohort_design.as_read
@@ -294,31 +293,28 @@ def _estimate(
         return Estimate(design, means, [], []), []
     others: list[Corrected] = []
     if views.held_out:
-        crossed = [_apply(method, view, by_view[view]) for view in views.held_out]
-        held_out = [_for_cohort(split, each.left_out(), scores[0]) for each in crossed]
-        if split.design.has_unequal_weights:
+        (view,) = views.held_out
+        crossed = _apply(method, view, by_view[view])
+        held_out = [_for_cohort(split, crossed.left_out(), scores[0])]
+        if split.design.has_unequal_weights and crossed.corrected:
             # A heavy row steers the models that predict it. Cross-fitting removes the bias that
             # this leaves, and adds about as much noise, so the estimate goes half way.
-            others = [_for_cohort(split, e.corrected, scores[0]) for e in crossed if e.corrected]
-            scores = [d for other in others for d in (scores[0], other)]
-            means = (means + np.mean([e.mean(design) for e in others], axis=0)) / 2
+            others = [_for_cohort(split, crossed.corrected, scores[0])]
+            scores, means = scores + others, (means + others[0].mean(design)) / 2
     else:
         held_out = scores if split.settings.cross_fit == "none" else [r.left_out() for r in results]
-    implied = answers = None
+    implied = answers = leverage = None
+    prob, first = on_rows(scores[0].prob, split.kept), by_view[views.estimate[0]]
     if method.approach in learnt.moments:
-        projection, prob = scores[0].projection_on(split.kept), on_rows(scores[0].prob, split.kept)
         moments, noise = learnt.moments[method.approach], learnt.fold_noise.get(name)
+        projection = scores[0].projection_on(split.kept)
         implied = ImpliedVariance(
             split.design.as_read, moments, projection, prob, split.kept, noise
         )
-        if questions := learnt.answers[method.approach]:
-            answers = Answers(split.design, prob, questions, split.kept)
+    if questions := learnt.answers.get(method.approach):
+        answers = Answers(split.design, prob, questions, split.kept, split.sample.is_complete)
     has_totals = views.training.eligible_model is not None and method.approach != "naive"
-    is_wald, first, leverage = (
-        split.settings.interval == "observed",
-        by_view[views.estimate[0]],
-        None,
-    )
+    is_wald = split.settings.interval == "observed"
     if first.information and not is_wald and design.survey_strata is None:
         terms, rows = first.information()
         leverage = Leverage.of(terms, design.units[rows])
@@ -330,6 +326,8 @@ def _estimate(
         implied,
         is_wald=is_wald,
         unknown=first.unknown,
+        is_binary=split.sample.true.is_binary,
+        is_logarithm=target.is_logarithm,
         leverage=leverage,
         crossed=others,
         answers=answers,

@@ -1,12 +1,16 @@
 """How far each cluster or row of a regression pulls its own fit (CR2: Bell and McCaffrey 2002)."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from twophase._types import Array
 
 _NEGLIGIBLE = 1e-4  # of a unit's leverage; so a large cohort keeps next to none
+_SLIGHT = 1e-2  # below it, a unit's residual counts as free of the others'
+_MOST_LOST = 0.05  # of a variance
 _ALIASED = 1e-10
 
 
@@ -46,27 +50,36 @@ class Leverage:
     def pulls(self, totals: Array) -> Array:
         """What each factor hides of its unit's influence, from the ``totals`` of all units."""
         seen = np.einsum("ij,ij->j", self.factors, self.unwhiten @ totals[:, self.unit])
-        return seen * (self._inflation() - 1) / np.maximum(self._leverage(), 1e-300)
+        return seen * (self._inflation - 1) / np.maximum(self._leverage, 1e-300)
 
     def along(self, gradients: Array) -> Array:
         return gradients @ self.whiten.T @ self.factors
 
+    def is_lost(self, gradients: Array) -> Array:
+        """Whether each rests on a unit that is fitted exactly, and so shows no error."""
+        white = gradients @ self.whiten.T
+        lost = white @ self.factors[:, self._inflation == 0]
+        return (lost**2).sum(axis=-1) > _MOST_LOST * (white**2).sum(axis=-1)
+
     def freedom(self, gradient: Array) -> float:
         """Satterthwaite's, if the errors were independent and of one size."""
-        white = self.whiten @ gradient
-        along = self.along(gradient) * self._inflation() / (np.linalg.norm(white) or np.inf)
-        unit = np.unique(self.unit, return_inverse=True)[1]
-        own = np.bincount(unit, along**2)
-        shared = np.array([np.bincount(unit, along * row) for row in self.factors])
-        lost = (shared**2).sum(axis=0)
-        mean = 1 - (self.along(gradient) ** 2 @ (self._inflation() == 0)) / (white @ white or 1.0)
-        scatter = own @ own - 2 * own @ lost + ((shared @ shared.T) ** 2).sum()
-        return float(max(mean**2 / scatter, 1)) if scatter > 0 else np.inf
+        size = np.linalg.norm(self.whiten @ gradient) or np.inf
+        along = self.along(gradient) * self._inflation / size
+        own = np.bincount(self.unit, along**2)
+        pulls = (np.bincount(self.unit, self._leverage) > _SLIGHT)[self.unit]
+        units, unit = np.unique(self.unit[pulls], return_inverse=True)
+        cells = along[pulls], (unit, np.arange(len(unit)))
+        shared = csr_array(cells, (len(units), len(unit))) @ self.factors.T[pulls]
+        scatter = own @ own - 2 * own[units] @ (shared**2).sum(axis=1)
+        scatter += ((shared.T @ shared) ** 2).sum()
+        return float(max(1 / scatter, 1)) if scatter > 0 else np.inf
 
+    @cached_property
     def _leverage(self) -> Array:
         return np.einsum("ij,ij->j", self.factors, self.factors)
 
+    @cached_property
     def _inflation(self) -> Array:
         """A unit that alone decides a direction, as with its own dummy, has no residual there."""
-        left = 1 - self._leverage()
+        left = 1 - self._leverage
         return np.where(left > 1e-8, np.maximum(left, 1e-8) ** -0.5, 0.0)

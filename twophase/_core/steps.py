@@ -42,10 +42,6 @@ class Rule:
     first: Step
     second: Step
 
-    @property
-    def column(self) -> int:
-        return self.first.column
-
     def at(self, covariates: Array) -> Array:
         return self.first.at(covariates) * self.second.at(covariates)
 
@@ -218,9 +214,10 @@ def with_sharp_terms(sample: Sample, design: Design, settings: Settings) -> Samp
     covariates, names = sample.true.covariates[seen], [sample.covariate_names[j] for j in seen]
     values = np.array([term.at(covariates) for term in terms])
     labels, phrases = zip(*(term.describe(names) for term in terms), strict=True)
-    sources = [sample.covariate_sources[seen[term.column]] for term in terms]
+    steps = [(term.first, term.second) if isinstance(term, Rule) else (term,) for term in terms]
+    sources = [tuple(sample.covariate_sources[seen[k.column]][0] for k in own) for own in steps]
     note = f"A search of the data added these covariates: {'; '.join(phrases)}."
-    public = "A search of the data added steps or waves in covariates."
+    public = "A search of the data added steps, rules or waves in covariates."
     return with_covariates(sample, values, list(labels), sources, Remark(note, public))
 
 

@@ -160,6 +160,7 @@ class Target:
     methods: tuple[str, ...] = ("eem", "onestep_weighting", "raking", "ipw", "naive")
     columns: tuple[str, ...]  # of χ
     names: Sequence[str]  # of the estimands that were asked for
+    is_logarithm = False  # whether each mean is one, as a regression's coefficient may be
     has_final_guess = False  # or else a projection learns what the guess misses
 
     def __init__(self, sample: Sample) -> None:

@@ -89,22 +89,16 @@ def blended_covariance(
     implied_variance: ImpliedVariance,
     gradients: Array,
     rows: Array | None,
-    pooled: bool,
 ) -> Array:
-    """Each variance has its own blend, which never lowers it; or, if ``pooled``, all have their
-    average one."""
+    """Each variance moves toward the implied one, if that is the larger."""
     observed = observed_covariance(design, influences, rows)
-    implied = gradients @ implied_variance.covariance(rows) @ gradients.T
+    implied = np.einsum("ij,ij->i", gradients @ implied_variance.covariance(rows), gradients)
     if design.cluster is not None or design.survey_strata is not None:
         # The models treat rows as independent, so what the design adds is kept as observed.
-        added = design_variance(design, influences, rows)
-        implied = with_diagonal(observed, np.maximum(np.diag(implied) + added, 0))
+        implied += design_variance(design, influences, rows)
     shares = [_model_share(terms if rows is None else terms[:, rows]) for terms in influences]
-    share = np.mean(shares, axis=0)
-    blend = (1 - share.mean()) * observed + share.mean() * implied
-    if pooled:
-        return blend
-    return with_diagonal(blend, np.diag(observed) + share * np.diag(implied - observed).clip(0))
+    added = np.mean(shares, axis=0) * np.maximum(implied - np.diag(observed), 0)
+    return with_diagonal(observed, np.diag(observed) + added)
 
 
 def observed_covariance(
@@ -169,7 +163,7 @@ class Estimate:
     """``corrected`` is D, which averages to the ``means``. ``held_out`` gives its variance.
 
     A plug-in has neither. With unequal survey weights, half of ``corrected`` is the full-sample
-    D, and the rest is ``crossed``, the cross-fitted one of each repeat. ``gradients`` are
+    D, and the rest is ``crossed``, the cross-fitted one. ``gradients`` are
     combinations of the columns, and ``rows`` a subgroup.
 
     With an ``eligible_share``, the scores are of the totals, and the means are their ratios.
@@ -186,6 +180,8 @@ class Estimate:
     crossed: Sequence[Corrected | Mixture] = ()
     answers: Answers | None = None
     eligible_share: float | None = None
+    is_binary: bool = False  # the outcome
+    is_logarithm: bool = False  # each mean, as a regression's coefficient may be
     leverage: Leverage | None = None  # of a regression; a mean's units have their shares
 
     @property
@@ -211,54 +207,57 @@ class Estimate:
 
     def cells(self, gradient: Array, rows: Array | None) -> Cells | None:
         share = self.eligible_share or 1.0
-        return self.answers.cells(gradient, rows, share) if self.answers else None
+        return (
+            self.answers.cells(gradient, rows, share, self.is_logarithm) if self.answers else None
+        )
 
     def is_unknown(self, gradients: Array) -> Array:
         if self.unknown is None:
             return np.zeros(len(gradients), dtype=bool)
         return (gradients[:, self.unknown] != 0).any(axis=1)
 
-    def covariance(
-        self, gradients: Array, rows: Array | None = None, pooled: bool = False
-    ) -> Array:
-        return self._covariance(self.influence(gradients, rows), gradients, rows, pooled)
+    def lacks_variance(self, gradients: Array) -> Array:
+        is_lost = self.leverage is not None and self.leverage.is_lost(gradients)
+        return self.is_unknown(gradients) | is_lost
+
+    def covariance(self, gradients: Array, rows: Array | None = None) -> Array:
+        return self._covariance(self.influence(gradients, rows), gradients, rows)
 
     def spread(self, gradient: Array, rows: Array | None = None) -> Spread:
         influences, design = self.influence(gradient[None], rows), self.design
-        variance = self._covariance(influences, gradient[None], rows, False).item()
+        variance = self._covariance(influences, gradient[None], rows).item()
         freedom = design.degrees_of_freedom(rows)
         if self.is_wald or not variance > 0:
             return Spread(variance, variance, freedom, freedom, 0.0)
         terms = np.vstack(influences) / np.sqrt(variance)
-        squares = terms * terms
+        squares = np.mean(terms * terms, axis=0)
         observed = observed_covariance(design, influences, rows).item()
-        total = max(squares.sum() / len(terms), observed / variance)
+        total = max(squares.sum(), observed / variance) or 1.0
         observed += self.noise_of_models(gradient[None], rows).item()
-        of_rows = _FREEDOM_OF_ROW * total**2 / ((squares * squares).sum() / len(terms) or np.nan)
         if self.leverage is not None:
             freedom = min(freedom, self.leverage.freedom(gradient))
-            of_rows = np.inf if design.cluster is None else of_rows  # the rows were the units
         elif design.cluster is not None and squares.any():
-            own = np.bincount(design.cluster, squares.sum(axis=0))
+            own = np.bincount(design.cluster, squares)
             freedom = min(freedom, max(own.sum() ** 2 / (own @ own) - 1, _LEAST_FREEDOM))
-        skewness = (squares * terms).sum() / len(terms) / (total**1.5 or 1.0)
-        of_rows = np.fmin(freedom, max(of_rows, _LEAST_FREEDOM))
-        return Spread(variance, observed, freedom, of_rows, skewness)
+        if self.is_binary:  # the number of events tells their variance, unless they were sampled
+            terms = terms * (design.validated * (1 - self.held_out[0].prob))
+        squares = terms * terms
+        of_rows, fourth = np.inf, (squares * squares).sum() / len(terms)
+        if fourth and (self.leverage is None or design.cluster is not None):
+            of_rows = max(_FREEDOM_OF_ROW * total**2 / fourth, _LEAST_FREEDOM)
+        skewness = (squares * terms).sum() / len(terms) / total**1.5
+        return Spread(variance, observed, freedom, min(freedom, of_rows), skewness)
 
-    def _covariance(
-        self, influences: list[Array], gradients: Array, rows: Array | None, pooled: bool
-    ) -> Array:
+    def _covariance(self, influences: list[Array], gradients: Array, rows: Array | None) -> Array:
         if not influences:
             return np.full((len(gradients), len(gradients)), np.nan)
         if self.implied is None:
             covariance = observed_covariance(self.design, influences, rows)
         else:
             own = self.of_scores(gradients)
-            covariance = blended_covariance(
-                self.design, influences, self.implied, own, rows, pooled
-            )
+            covariance = blended_covariance(self.design, influences, self.implied, own, rows)
             covariance += self.noise_of_models(gradients, rows)
-        is_unknown = self.is_unknown(gradients)
+        is_unknown = self.lacks_variance(gradients)
         return np.where(is_unknown | is_unknown[:, None], np.nan, covariance)
 
     def noise_of_models(self, gradients: Array, rows: Array | None = None) -> Array:
@@ -352,5 +351,6 @@ def ensemble(first: Estimate, second: Estimate, contrasts: Array) -> tuple[Estim
         held_out=mix(first.held_out, second.held_out),
         crossed=mix(first.crossed, second.crossed),
         implied=implied,
+        answers=second.answers,
     )
     return estimate, weight

@@ -213,11 +213,11 @@ def _each_model(models: Any) -> Iterator[Model]:
 
 @dataclass(frozen=True)
 class Views:
-    """The views of one analysis. The lists have one for each repeat of the cross-fitting."""
+    """The views of one analysis. There is an ``estimate`` for each repeat of the cross-fitting."""
 
     training: View
     estimate: list[View]  # of the whole cohort
-    held_out: list[View]  # for the observed variance, where the estimate's own will not do
+    held_out: list[View]  # one for the observed variance, or none if the estimate's own will do
     implied: View  # for the variance that the models imply
 
     @property

@@ -24,6 +24,8 @@ ROUNDING = 1e-12  # of a risk
 _USUAL_LEVEL = 0.95  # of the interval whose width gives a quantile's standard error
 Reach: TypeAlias = Callable[[float], tuple[float, float]]  # two limits, for a tail probability
 _FARTHEST_QUANTILE = 37.0  # the normal tail beyond it is under 1e-299
+_MOST_MEASURED = 100  # distinct rows of one prediction
+_HUGE = 1e15  # more digits than a number holds
 _FAR = 1e100  # stands for an endless limit
 _LEAST_TAIL, _GREATEST_TAIL = 1e-15, 1 - 1e-9  # beyond these, limits are lost to rounding
 
@@ -131,7 +133,10 @@ def rounded(effect: Effect, places: int | None) -> list[str]:
     """The estimate and its limits."""
     style = ".4g" if places is None else f"z.{places}f"
     numbers = effect.estimate, effect.ci_low, effect.ci_high
-    return ["undefined" if np.isnan(value) else format(value, style) for value in numbers]
+    return [
+        "undefined" if np.isnan(value) else format(value, style if abs(value) < _HUGE else ".3g")
+        for value in numbers
+    ]
 
 
 @dataclass(frozen=True)
@@ -176,8 +181,8 @@ def measure(
 
 
 def measured(estimate: Estimate, estimand: Estimand, method: str, rows: Array | None) -> Measured:
-    """Every interval starts here. Its margins join those of the cells of a yes or no with those of
-    the rest of the variance, by Zou and Donner's (2008) method."""
+    """The one routine for an interval. The margins of the cells of a yes or no are joined with
+    those of the rest of the variance, by Zou and Donner's (2008) method."""
     estimate = estimate if rows is None else estimate.in_group(rows)
     estimand = estimand.for_method(method)
     value, gradient = estimand.linearise(estimate.means)
@@ -199,8 +204,12 @@ def measured(estimate: Estimate, estimand: Estimand, method: str, rows: Array | 
         kept = min(spread.observed / (of_cells or np.inf), 1)
     if cells or estimand.is_risk:  # binomial limits allow for few events, and for their skewness
         spread = spread._replace(freedom=spread.of_units, skewness=0.0)
+    if estimand.is_ratio or estimate.is_logarithm:  # a logarithm takes it out
+        spread = spread._replace(skewness=0.0)
     n_rows = (len(estimate.design) if rows is None else rows.sum()) * (estimate.eligible_share or 1)
     n_rows *= 1.0 if estimand.base is None else estimand.base(estimate.means)
+    if estimate.answers and estimate.answers.is_complete:  # its cells have counted them
+        n_rows = np.inf
 
     def reach(tail: float) -> tuple[float, float]:
         quantile = _critical(tail, spread.freedom)
@@ -322,6 +331,8 @@ def joint_test(
     size, values, directions = unit_spectrum(covariance)
     directions = directions / np.where(size > 0, size, 1.0)[:, None]
     clearest = along(directions @ (gaps @ directions / np.maximum(values, 1e-12)))
+    if np.isnan(clearest.se):
+        return JointTest(np.nan, df, np.nan)
     p_value = clearest.p_value() if gaps.any() else 1.0
     statistic = (_critical(p_value, freedom) if p_value > 0 else clearest.value / clearest.se) ** 2
     if freedom == np.inf:
@@ -332,14 +343,18 @@ def joint_test(
     return JointTest(statistic, df, p_value, _is_f=True)
 
 
+def _combination(estimate: Estimate, weights: Array) -> Measured:
+    return measured(estimate, Estimand("", partial(np.matmul, weights)), "", None)
+
+
 def contrasts_test(estimate: Estimate, contrasts: Array) -> JointTest:
     """That these combinations of the means are all zero."""
 
     def along(weights: Array) -> Measured:
-        return measured(estimate, Estimand("", partial(np.matmul, weights @ contrasts)), "", None)
+        return _combination(estimate, weights @ contrasts)
 
     covariance = observed_covariance(estimate.design, estimate.influence(contrasts))
-    gaps = np.where(estimate.is_unknown(contrasts), np.nan, contrasts @ estimate.means)
+    gaps = np.where(estimate.lacks_variance(contrasts), np.nan, contrasts @ estimate.means)
     return joint_test(gaps, covariance, estimate.design.degrees_of_freedom(), along)
 
 
@@ -379,16 +394,10 @@ def _tail_that_reaches_zero(reach: Reach, asked: float, walds: float) -> float:
 
 def predictions(estimate: Estimate, table: Table, family: str, level: float) -> Array:
     """Rows of the estimate, its standard error, and the two limits."""
-    # Pooled, so that the answer does not depend on how the terms are centred.
-    covariance = estimate.covariance(np.eye(len(table.x)), pooled=True)
-    is_known = ~np.isnan(np.diag(covariance))
-    x, covariance = table.x[is_known], covariance[np.ix_(is_known, is_known)]
-    linear = estimate.means[is_known] @ x + table.offset
-    linear[table.x[~is_known].any(axis=0)] = np.nan
-    se = np.sqrt(np.maximum((x * (covariance @ x)).sum(axis=0), 0))
-    freedom = min(estimate.spread(unit).of_units for unit in np.eye(len(is_known))[is_known])
-    margin = critical_value(level, freedom) * se
-    points = linear + margin * np.array([[0], [-1], [1]])
+    x, row = np.unique(table.x, axis=1, return_inverse=True)
+    linear = np.where(estimate.is_unknown(x.T), np.nan, np.nan_to_num(estimate.means) @ x)
+    se, down, up = _by_row(estimate, x, linear, level)[:, row.ravel()]
+    points = linear[row.ravel()] + table.offset + np.array([np.zeros(len(se)), -down, up])
     if family == "binomial":
         points = expit(points)
         se *= points[0] * (1 - points[0])
@@ -396,4 +405,24 @@ def predictions(estimate: Estimate, table: Table, family: str, level: float) -> 
         with np.errstate(over="ignore"):
             points = np.exp(points)
         se *= points[0]
-    return np.array([points[0], np.where(np.isnan(linear), np.nan, se), *points[1:]])
+    return np.array([points[0], se, *points[1:]])
+
+
+def _by_row(estimate: Estimate, x: Array, linear: Array, level: float) -> Array:
+    """Standard errors and margins. Of many rows, only some are measured.
+
+    Each of the rest is stretched from its observed error as much as its neighbours are.
+    """
+    check_level(level)
+    covariance = observed_covariance(estimate.design, estimate.influence(np.eye(len(x))))
+    plain = np.sqrt(np.maximum((x * (covariance @ x)).sum(axis=0), 1e-300))
+    rows = np.flatnonzero(~estimate.lacks_variance(x.T))
+    rows, numbers = rows[np.argsort(linear[rows], kind="stable")], np.full((3, len(plain)), np.nan)
+    places = np.linspace(0, len(rows) - 1, min(len(rows), _MOST_MEASURED)).round().astype(int)
+    for k in rows[places]:
+        own = _combination(estimate, x[:, k])
+        numbers[:, k] = own.se, *np.abs(np.subtract(own.limits(1 - level), own.value))
+    for values in numbers if len(rows) else []:
+        stretch = (values / plain)[rows[places]]
+        values[rows] = plain[rows] * np.interp(np.arange(len(rows)), places, stretch)
+    return numbers

@@ -16,13 +16,21 @@ from twophase._types import Array, Remark
 _BOUNDED_SHARE = 0.01
 _NEARLY_CERTAIN, _NEARLY_CERTAIN_SHARE = 0.95, 0.05
 _LEAST_ROWS, _LEAST_ROWS_OF_ARM = 20, 15  # effective ones
-_LEAST_EVENTS, _LEAST_EVENTS_WITH_EXACT_LIMITS = 10, 5
+_LEAST_EVENTS, _LEAST_EVENTS_WITH_CELLS = 10, 5
 _DOMINANT_SHARE = 0.5
 
 
 def find_problems(analysis: Analysis) -> list[Remark]:
     problems = list(analysis.problems)
-    for check in (_unknown, _bounds, _unsafe_eem, thin_evidence, _disagreement, _undefined):
+    for check in (
+        _unknown,
+        _lone_units,
+        _bounds,
+        _unsafe_eem,
+        thin_evidence,
+        _disagreement,
+        _undefined,
+    ):
         problems += check(analysis)
     return problems
 
@@ -42,6 +50,18 @@ def _unknown(analysis: Analysis) -> list[Remark]:
                 f"Separation: in {rows}, some coefficients are undefined. The others hold.",
             )
     return list(problems.values())
+
+
+def _lone_units(analysis: Analysis) -> list[Remark]:
+    lead, terms = analysis.estimates[analysis.lead_method], np.eye(len(analysis.target.columns))
+    lost = np.flatnonzero(lead.lacks_variance(terms) & ~lead.is_unknown(terms))
+    if not len(lost):
+        return []
+    names = [analysis.target.columns[k] for k in lost[:5]]
+    unit = "row" if analysis.design.cluster is None else "cluster"
+    fact = f"rest on a single {unit}, which cannot show its own error. They have no interval"
+    problem = f"The terms {names}{' and others' * (len(lost) > 5)} {fact}. The others hold."
+    return [Remark(f"{problem} If you need them, merge levels.", f"Some terms {fact}.")]
 
 
 def _bounds(analysis: Analysis) -> list[Remark]:
@@ -174,10 +194,10 @@ def _thin_arm(analysis: Analysis) -> Remark | None:
 
 def _few_events(analysis: Analysis) -> Remark | None:
     target, least = analysis.target, _LEAST_EVENTS
-    if _has_exact_limits(analysis):
+    if _has_cells(analysis):
         if not any(estimand.has_null for estimand in all_estimands(target)):
             return None
-        least = _LEAST_EVENTS_WITH_EXACT_LIMITS
+        least = _LEAST_EVENTS_WITH_CELLS
     for kind, count in analysis.evidence.events.items():
         if 0 < count < least:  # none at all has its own warning
             return Remark(
@@ -191,7 +211,7 @@ def _few_events(analysis: Analysis) -> Remark | None:
 
 def _dominant_row(analysis: Analysis) -> Remark | None:
     lead = analysis.estimates[analysis.lead_method]
-    if not lead.has_interval or analysis.evidence.is_bounded or _has_exact_limits(analysis):
+    if not lead.has_interval or analysis.evidence.is_bounded or _has_cells(analysis):
         return None
     share = np.min([terms**2 for terms in _standardised(lead, analysis)], axis=0).max(axis=0)
     if not share.max() > _DOMINANT_SHARE:
@@ -205,7 +225,7 @@ def _dominant_row(analysis: Analysis) -> Remark | None:
     )
 
 
-def _has_exact_limits(analysis: Analysis) -> bool:
+def _has_cells(analysis: Analysis) -> bool:
     return analysis.estimates[analysis.lead_method].answers is not None
 
 

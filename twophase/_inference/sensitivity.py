@@ -337,9 +337,9 @@ def _with_bounds(table: pd.DataFrame, question: Question, scale: Estimate) -> pd
 def _without(sample: Sample, name: Any) -> Sample:
     """The sample without a covariate. It stays in Z, where the sampling may depend on it."""
     names = sample.covariate_names
-    kept = [j for j, source in enumerate(sample.covariate_sources) if source != name]
+    kept = [j for j, source in enumerate(sample.covariate_sources) if name not in source]
     factors = [j for j, source in enumerate(sample.factor_sources) if source != name]
-    if name not in [*sample.covariate_sources, *sample.factor_sources]:
+    if len(kept) == len(names) and name not in sample.factor_sources:
         raise ValueError(
             f"benchmarks must name covariates that the fit used, from {sample.roles.covariates}; "
             f"not {name!r}."

@@ -39,8 +39,9 @@ def _key(
     for k, column in enumerate(_standardised(columns), 2):
         key += column @ unusual / len(key) * column
         labels += np.sqrt(k + np.e) * column
+    size = np.hypot(1, key)
     for codes in (codes for codes in kinds if codes is not None):
-        key += np.log1p(np.bincount(codes, np.hypot(1, key)))[codes]
+        key += np.log1p(np.bincount(codes, size))[codes]
     return key, labels
 
 

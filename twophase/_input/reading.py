@@ -114,7 +114,7 @@ def read_sample(cohort: Cohort, n_jobs: int | None) -> tuple[Sample, list[Remark
         recorded=recorded,
         arm_labels=values.arm_labels,
         covariate_names=[label for _, label in in_x],
-        covariate_sources=[name for name, _ in in_x],
+        covariate_sources=[(name,) for name, _ in in_x],
         unseen_covariates=[j for j, (name, _) in enumerate(in_x) if name in values.phase_two],
         factor_sources=factor_sources,
         phase_one=phase_one,

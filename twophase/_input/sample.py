@@ -105,7 +105,7 @@ class Sample(Rows):
     recorded: Variables | None
     arm_labels: list[Any]
     covariate_names: list[str]
-    covariate_sources: list[Any]
+    covariate_sources: list[tuple[Any, ...]]
     unseen_covariates: list[int]
     factor_sources: list[Any]
     phase_one: Array

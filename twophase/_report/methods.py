@@ -92,7 +92,8 @@ _EEM = "the one-step weighting estimator with empirical efficiency maximisation"
 # Each in words, with its sources.
 _METHODS = {
     "ensemble": (
-        f"a variance-minimising average of the one-step imputation estimator and {_EEM}",
+        f"a variance-minimising average of the one-step imputation estimator and {_EEM}, which "
+        "moves to the second if they differ by more than chance",
         _PAPER,
     ),
     "eem": (_EEM, _PAPER, "Rubin and van der Laan 2008"),
@@ -277,15 +278,20 @@ def _interval(words: Words, method: str, cite: Cite) -> Iterable[str]:
     if estimate.implied is not None:
         yield "That variance was raised toward any larger one that the working models imply."
     if not estimate.is_wald:
+        leverage = "leverage, and " * (design.survey_strata is None)
         yield (
-            "Intervals allowed for leverage, with Satterthwaite's degrees of freedom "
-            f"({cite('Bell and McCaffrey 2002')}), and for skewness ({cite('Hall 1992')})."
+            f"Intervals allowed for {leverage}few degrees of freedom "
+            f"({cite('Bell and McCaffrey 2002')})."
         )
+    is_plain = not (estimate.is_binary or estimate.is_logarithm or analysis.evidence.is_bounded)
+    if not estimate.is_wald and is_plain:
+        yield f"They also allowed for skewness ({cite('Hall 1992')})."
     if not estimate.is_wald and any(each.is_risk for each in all_estimands(analysis.target)):
         yield f"A risk or a share had a score interval ({cite('Wilson 1927')})."
-    if estimate.implied is not None and estimate.answers is not None:
+    if estimate.answers is not None:
+        doubt = "few events" if estimate.answers.is_complete else "errors that no chart showed"
         yield (
-            "To allow for errors that no chart showed, they joined the binomial limits of each "
+            f"To allow for {doubt}, intervals joined the binomial limits of each "
             f"group of like records ({cite('Zou and Donner 2008')})."
         )
     if design.has_unequal_weights and settings.cross_fit == "variance" and has_models:

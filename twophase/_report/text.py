@@ -18,9 +18,11 @@ _CROSS_FITTING = {
 
 def describe_analysis(words: Words) -> str:
     sample, design, voice = words.sample, words.analysis.design, words.voice
-    sentences = [describe_sampling(words), _CROSS_FITTING[words.analysis.settings.cross_fit]]
+    sentences = [describe_sampling(words)]
+    if words.analysis.log or not sample.is_complete:
+        sentences.append(_CROSS_FITTING[words.analysis.settings.cross_fit])
     if design.cluster is not None:
-        sentences.append(f"They allow for {design.cluster.max() + 1:,} clusters.")
+        sentences.append(f"Intervals allow for {design.cluster.max() + 1:,} clusters.")
     if design.survey_strata is not None:
         sentences.append(f"The survey has {design.survey_strata.max() + 1:,} strata.")
     if design.weight is not None:

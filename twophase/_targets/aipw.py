@@ -425,13 +425,14 @@ def arm_answers(
     """Whether each validated row had the event, which the first outcome is or stands for."""
     treatment, known = nuisances.treatment, view.design.known
     arms, imputed = treatment.arms[:, known], nuisances.outcomes[0].imputed
-    assert imputed is not None
     outcomes = np.array([outcome.values[0, known] for outcome in nuisances.outcomes])
     weights = arms / treatment.scaled(treatment.propensity)[:, known]
     slopes = np.kron(by_event(outcomes, is_event)[1], weights)
     if has_totals:
         slopes = np.vstack([slopes, np.ones(len(known)), np.zeros(len(known))])
-    cell = (arms * imputed[:, known]).sum(axis=0) > 0.5
+    cell = np.zeros(len(known), dtype=bool)
+    if imputed is not None and not view.sample.is_complete:
+        cell = (arms * imputed[:, known]).sum(axis=0) > 0.5
     return [YesNo(is_event, slopes, cell)]
 
 

@@ -144,7 +144,8 @@ class Arms(Target):
         return arm_moments(nuisances, self.has_totals)
 
     def binary_parts(self, view: View, nuisances: ArmNuisances[Array]) -> list[YesNo]:
-        if not self.sample.true.is_binary or self.sample.outcome_always_seen:
+        sample = self.sample
+        if not sample.true.is_binary or (sample.outcome_always_seen and not sample.is_complete):
             return []
         is_event = self._outcome(view.sample.true)[view.design.known]
         return arm_answers(view, nuisances, is_event, self.has_totals)

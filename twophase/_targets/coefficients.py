@@ -42,7 +42,7 @@ class Coefficients(Target):
     def __init__(self, model: ModelRows) -> None:
         super().__init__(model.sample)
         self.model, self.imputer, self.names = model, model.imputer(), model.terms.names
-        self.columns = tuple(self.names)
+        self.columns, self.is_logarithm = tuple(self.names), model.family != "gaussian"
         self.planned = [name for name in self.names if name != "Intercept"] or self.names
 
     def fit(self, fitter: Fitter, needs: Needs) -> dict[Approach, Nuisances]:
@@ -107,12 +107,13 @@ class Coefficients(Target):
 
     def binary_parts(self, view: View, nuisances: Nuisances) -> list[YesNo]:
         (table, rows), outcome = nuisances.rows, self.sample.roles.outcome
-        if outcome not in self.imputer.discrete or not is_binary(table.y):
+        is_open = self.sample.is_complete and not self.is_logarithm  # or Wald's limits do well
+        if not (is_binary(table.y) and (is_open or outcome in self.imputer.discrete)):
             return []
-        assert nuisances.imputations is not None
-        versions = self.imputer.versions(view, nuisances.imputations, rows)
-        first = self.imputer.discrete[outcome][0]
-        chance = sum((own * (values[outcome] == first) for own, values in versions), np.zeros(()))
+        chance = np.zeros(len(rows))
+        if nuisances.imputations and not is_open:
+            for own, values in self.imputer.versions(view, nuisances.imputations, rows):
+                chance += own * (values[outcome] == self.imputer.discrete[outcome][0])
         no, yes = (self._scorer(nuisances)(replace(table, y=np.full(len(rows), y))) for y in (0, 1))
         return [YesNo(table.y, np.nan_to_num(yes - no), chance > 0.5)]
 
@@ -141,7 +142,7 @@ class Coefficients(Target):
 
     def _scorer(self, nuisances: Nuisances) -> Callable[[Table], Array]:
         """What gives χ for rows as they might have been."""
-        return nuisances.anchor.influence
+        return (nuisances.anchor or nuisances.fit).influence
 
     def _fit_naive(self, fitter: Fitter) -> Nuisances:
         """No fold is held out of it, so one fit serves every view."""

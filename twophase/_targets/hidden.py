@@ -104,7 +104,8 @@ class Coding:
         if np.isnan(self.outcome(sample.true)).any():
             variables[str(roles.outcome)] = [self._n_arms]
         for j in sample.unseen_covariates:
-            variables.setdefault(str(sample.covariate_sources[j]), []).append(self._n_arms + 1 + j)
+            (name,) = sample.covariate_sources[j]
+            variables.setdefault(str(name), []).append(self._n_arms + 1 + j)
         return variables
 
 

@@ -9,16 +9,7 @@ from scipy.special import logit
 
 from twophase._core.calibration import fit_risk
 from twophase._core.fitter import Fitter, Regression
-from twophase._core.target import (
-    Estimand,
-    Evidence,
-    Moments,
-    Needs,
-    Scores,
-    Target,
-    YesNo,
-    column,
-)
+from twophase._core.target import Estimand, Evidence, Moments, Needs, Scores, Target, YesNo, column
 from twophase._core.views import Model, T, View, recorded_outcome, true_outcome
 from twophase._helpers import check_choice
 from twophase._input.sample import Sample

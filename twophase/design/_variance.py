@@ -264,7 +264,6 @@ def _settings_for_few_charts(of_fit: Settings) -> Settings:
         cross_fit="none",
         eem_fit="validated",
         n_folds=of_fit.n_folds,
-        n_repeats=of_fit.n_repeats,
         propensity_bound=of_fit.propensity_bound or "auto",
         random_state=of_fit.seed,
     )

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import brentq
+from scipy.special import expit
 from scipy.stats import binom
 from statsmodels.stats.proportion import proportion_confint
 
@@ -122,3 +123,14 @@ def test_a_joint_test_and_the_bounds_for_confounding_make_the_same_allowance(tri
     effect, bounds = trial.effect(), trial.sensitivity("confounding", strengths=[0]).table.iloc[0]
     assert trial.joint_test().p_value == pytest.approx(effect.p_value)
     assert_allclose(bounds[["ci_low", "ci_high"]].astype(float), [effect.ci_low, effect.ci_high])
+
+
+def test_a_prediction_makes_the_allowance_of_its_coefficient(followed):
+    options = {"family": "binomial", "proxies": {"event": "flag"}, "sampling_prob": "prob"}
+    fit = twophase.regress("event ~ a", followed, **options)
+    effect, (_, row) = (
+        fit.effect("Intercept"),
+        next(fit.predict(pd.DataFrame({"a": [0]})).iterrows()),
+    )
+    assert_allclose(row[["ci_low", "ci_high"]], expit([effect.ci_low, effect.ci_high]))
+    assert row["ci_high"] == pytest.approx(0.005 + 1 - 0.05 ** (2 / N_READ), rel=0.1)

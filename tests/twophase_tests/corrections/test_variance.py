@@ -52,11 +52,11 @@ def data():
 def test_in_a_large_sample_the_implied_variance_is_the_observed(call, design, data, monkeypatch):
     ratios, blend = [], variance.blended_covariance
 
-    def spy(design, influences, implied, gradients, rows, pooled):
+    def spy(design, influences, implied, gradients, rows):
         if len(gradients) == 1:
             observed = variance.observed_covariance(design.unclustered(), influences)
             ratios.append((gradients @ implied.covariance(rows) @ gradients.T / observed).item())
-        return blend(design, influences, implied, gradients, rows, pooled)
+        return blend(design, influences, implied, gradients, rows)
 
     monkeypatch.setattr(variance, "blended_covariance", spy)
     for method in ("ipw", "raking"):

@@ -94,7 +94,8 @@ def test_a_subgroup_followed_for_less_than_the_horizon_is_left_empty(followed):
     assert groups.table["estimate"].isna().tolist() == [False, True, False]
     first, _, last = groups.table.itertuples()
     z = (first.estimate - last.estimate) / np.hypot(first.se, last.se)
-    assert (groups.df, groups.statistic) == (1, pytest.approx(z**2, rel=0.01))
+    assert groups.df == 1
+    assert 0.8 * z**2 < groups.statistic < z**2  # it allows for few events
     assert groups.plot().has_data()
 
 

@@ -135,3 +135,16 @@ def test_smooth_data_seldom_get_a_term(shape):
         x[1], x[2], x[3] = np.exp(2 * x[1]), np.maximum(x[2], 1), x[3].round()
         n_found += bool(find_terms(x, [SMOOTH[shape](rng, x)[None]]))
     assert n_found <= 5
+
+
+def test_a_benchmark_for_confounding_takes_a_rule_along_from_either_side():
+    rng = np.random.default_rng(5)
+    data = pd.DataFrame(rng.normal(size=(3000, 2)), columns=["x", "z"])
+    is_hit = (data.x > 0.3) & (data.z > 0.3)
+    data["a"], data["y"] = (
+        rng.random(3000) < 0.25 + 0.5 * is_hit,
+        3 * is_hit + rng.normal(size=3000),
+    )
+    fit = twophase.estimate(data, outcome="y", treatment="a", covariates=["x", "z"])
+    table = fit.sensitivity("confounding", strengths=[], benchmarks=["x", "z"]).table
+    assert (table["outcome_strength"] > 0.4).all()

@@ -18,7 +18,7 @@ pytestmark = pytest.mark.filterwarnings("error")
         ({"methods": "eem", "imputation_fit": "ratio"}, "imputation_fit"),
         ({"methods": "tmle", "eem_fit": "paper"}, "eem_fit"),
         ({"methods": "naive", "refine_sampling": True}, "refine_sampling"),
-        ({"methods": "naive", "interval": "blended"}, "interval"),
+        ({"methods": "plugin_weighting", "interval": "blended"}, "interval"),
         ({"n_repeats": 2}, "n_repeats"),
         ({"stray_gaps": ["x1"]}, "stray_gaps"),
         ({"missing_codes": [99]}, "missing_codes"),

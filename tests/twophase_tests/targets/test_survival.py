@@ -218,7 +218,6 @@ def test_one_wild_hazard_cannot_swamp_the_other_rows():
     assert_allclose(weights[:2], [np.sqrt(200) * np.log(200) / 5, np.exp(0.2)])
 
 
-@pytest.mark.filterwarnings("ignore:.*alone makes")
 def test_a_confounder_that_only_the_charts_hold_is_imputed(rng):
     """The treatment does nothing. Without censoring, the risk is that of a yes/no outcome."""
     u, n = rng.normal(size=3000), 3000
@@ -227,8 +226,9 @@ def test_a_confounder_that_only_the_charts_hold_is_imputed(rng):
     d["p"] = np.where(d.y, 0.5, 0.1)
     d["u"] = np.where(rng.random(n) < d.p, u, np.nan)
     roles = {"treatment": "a", "covariates": "u", "sampling_prob": "p", "methods": "eem"}
-    fit = twophase.estimate(d, outcome="ever", time="t", horizon=2, **roles)
-    effect, expected = fit.effect(), twophase.estimate(d, outcome="y", **roles).effect()
+    with warnings.catch_warnings(action="ignore", category=TwoPhaseWarning):
+        fit = twophase.estimate(d, outcome="ever", time="t", horizon=2, **roles)
+        effect, expected = fit.effect(), twophase.estimate(d, outcome="y", **roles).effect()
     assert fit.settings["impute_covariates"]
     assert abs(effect.estimate - expected.estimate) < expected.se / 2
     assert effect.se == pytest.approx(expected.se, rel=0.15)
