@@ -238,7 +238,8 @@ class Estimate:
             freedom = min(freedom, self.leverage.freedom(gradient))
         elif design.cluster is not None and squares.any():
             own = np.bincount(design.cluster, squares)
-            freedom = min(freedom, max(own.sum() ** 2 / (own @ own) - 1, _LEAST_FREEDOM))
+            pairs = max(own @ own - squares @ squares, 1e-300)  # single rows are counted below
+            freedom = min(freedom, max(own.sum() ** 2 / pairs - 1, _LEAST_FREEDOM))
         if self.is_binary:  # the number of events tells their variance, unless they were sampled
             terms = terms * (design.validated * (1 - self.held_out[0].prob))
         squares = terms * terms
