@@ -5,6 +5,7 @@ import warnings
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import twophase
 from lots.checks import (
@@ -19,18 +20,24 @@ from lots.cohorts import draw_cohort
 from lots.covariates import Covariates, draw_covariates
 from lots.questions import QUESTIONS, Question
 from lots.reviews import review
-from lots.traits import draw_traits
+from lots.traits import Rng, draw_traits
 
 _TRUTH_FACTOR, _LEAST_FOR_TRUTH = 20, 50_000  # times the cohort's rows; rows
 _OTHER_METHODS = ("onestep_imputation", "onestep_weighting", "eem", "tmle")
 
 
-def run_study(seed: int, with_truth: bool = True, is_shown: bool = False) -> dict[str, Any]:
-    """Return plain values. If the study ``is_shown``, it prints its fit and lets errors through."""
-    start, traits, rng = time.process_time(), draw_traits(seed), np.random.default_rng([seed, 2])
+def draw_study(seed: int) -> tuple[Question, Covariates, pd.DataFrame, Rng]:
+    """All but its review, which the generator goes on to draw."""
+    traits, rng = draw_traits(seed), np.random.default_rng([seed, 2])
     covariates = draw_covariates(traits.surface == "rough", rng)
     question = QUESTIONS[traits.call](traits, list(covariates.table), rng)
-    cohort = draw_cohort(traits, covariates, traits.n_rows, rng)
+    return question, covariates, draw_cohort(traits, covariates, traits.n_rows, rng), rng
+
+
+def run_study(seed: int, with_truth: bool = True, is_shown: bool = False) -> dict[str, Any]:
+    """Return plain values. If the study ``is_shown``, it prints its fit and lets errors through."""
+    start, (question, covariates, cohort, rng) = time.process_time(), draw_study(seed)
+    traits = question.traits
     faults, answers, refusal, truth, of_complete = [], {}, "", np.nan, None
     declined: list[str] = []
     with warnings.catch_warnings(record=True) as caught:
