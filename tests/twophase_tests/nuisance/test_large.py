@@ -54,7 +54,9 @@ def test_a_subsample_changes_little(call, study, monkeypatch):
     # So small a subsample is far rougher than the real one; benchmarks/scale.py measures that.
     # Full cross-fitting deals other inner folds, and a time to event refits the records' hazards.
     most = 0.5 if call in (CALLS["full"], CALLS["survival"]) else 0.15
-    assert (abs(part["estimate"] - whole["estimate"]) / scale < most * whole["se"]).all()
+    # No projection makes up for the noise of estimated chances in plain weighting.
+    limit = np.where((whole["method"] == "ipw") & (call is CALLS["estimated"]), 0.5, most)
+    assert (abs(part["estimate"] - whole["estimate"]) / scale < limit * whole["se"]).all()
     assert np.allclose(part["se"], whole["se"], rtol=0.3 * most)
 
 
