@@ -238,6 +238,6 @@ def _mix(
     gap, miss = (view.predict(weighted) - start)[:, known], (response - start)[:, known]
     total = max((weight * gap**2).sum(), 1e-300)
     share = (weight * gap * miss).sum() / total
-    variance = ((weight * gap * (miss - share * gap)).sum(axis=0) ** 2).sum() / total**2
+    variance = (((weight * gap * (miss - share * gap)).sum(axis=0) / total) ** 2).sum()
     share = float(np.clip(share - _STANDARD_ERRORS * np.sqrt(variance), 0, 1))
     return lambda view: (1 - share) * view.predict(imputed) + share * view.predict(weighted)

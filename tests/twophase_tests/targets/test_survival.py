@@ -233,3 +233,5 @@ def test_a_confounder_that_only_the_charts_hold_is_imputed(rng):
     assert abs(effect.estimate - expected.estimate) < expected.se / 2
     assert effect.se == pytest.approx(expected.se, rel=0.15)
     assert abs(fit.effect("rmst_difference").estimate) < 3 * fit.effect("rmst_difference").se
+    before_any_event = fit.curves(times=[d.t.min() / 2, 2]).query("time < 2")
+    assert_allclose(before_any_event["risk"], 0, atol=1e-9)
