@@ -36,7 +36,8 @@ def left_out_shift(
     for _ in range(1 if are_rows else _N_ROUNDS):
         pulled = pull(residual)
         size = totals(residual * pulled)
-        is_open = size > _SETTLED * totals(np.abs(score * shift))
+        # A fold is done once its step is found, or if its scores cancel to within rounding.
+        is_open = size > _SETTLED * totals(abs(score * shift) + abs(residual * pulled)) + 1e-300
         residual, pulled, size = (
             residual * is_open,
             pulled * is_open,
