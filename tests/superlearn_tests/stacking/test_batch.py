@@ -145,10 +145,11 @@ def test_held_out_predictions_are_scikit_learns_and_untested_rows_have_none():
         fit_stacks([GLM()], X, y[:, 0], folds=folds, train=train, refit=False)
 
 
-@pytest.mark.parametrize("size", [3, 6, 7, 12, 24, 49])
-def test_a_fold_whose_scores_cancel_moves_nothing(size):
+def test_a_fold_whose_scores_cancel_moves_nothing():
     """Every fold has the same share of events, so to leave one out changes no mean."""
-    rng, folds = np.random.default_rng(size), np.arange(60 * size) // size
-    y = rng.permuted(np.tile(np.arange(size) < size // 3, (60, 1)), axis=1).ravel()
-    stacks = fit_stacks([Mean()], y[:, None], y, folds=folds, family="binomial", refit=False)
-    assert_allclose(stacks.held_out, y.mean(), atol=1e-9)
+    rng = np.random.default_rng(0)
+    for size in range(3, 60):
+        folds, events = np.arange(200 * size) // size, np.arange(size) < rng.integers(1, size)
+        y = rng.permuted(np.tile(events, (200, 1)), axis=1).ravel()
+        stacks = fit_stacks([Mean()], y[:, None], y, folds=folds, family="binomial", refit=False)
+        assert_allclose(stacks.held_out, y.mean(), atol=1e-9)
