@@ -167,7 +167,7 @@ class Coefficient(Question):
             return sm.GLM(rows["y"], x, kind, var_weights=rows["weight"]).fit().params[self._term]
         if "survey_weight" in self.options:  # PHReg takes no weights
             return self.truth(cohort)
-        x, strata = x.drop(columns="Intercept"), rows["ward"] if self._strata else None
+        x, strata = x.loc[:, x.std() > 0], rows["ward"] if self._strata else None
         model = sm.PHReg(rows["years"], x / x.std(), rows["y"], strata=strata, ties="efron")
         return (model.fit(method="bfgs", gtol=1e-7, maxiter=2000).params / x.std())[self._term]
 
