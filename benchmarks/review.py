@@ -3,10 +3,13 @@
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from timeit import timeit
 from typing import Any
 
 import numpy as np
+import openpyxl
 import pandas as pd
 from common import parse_options, show
 from statsmodels.stats.inter_rater import cohens_kappa as wald_kappa
@@ -56,6 +59,29 @@ def ledger(_: Any) -> None:
     show(f"{N_ROWS:,} rows and {N_CHARTS:,} charts: {megabytes:.0f} MB", table)
 
 
+def costs(_: Any) -> None:
+    """Neither a correction nor a far cell should cost more in a larger file."""
+    cohort, seconds = pd.DataFrame({"mrn": range(20_000), "flag": [0, 0, 0, 1] * 5000}), {}
+    for budget in (500, 5000):
+        review = Review(cohort, "mrn", {"event": [0, 1]})
+        drawn = review.draw(first_wave(review.data, outcome_proxy="flag", budget=budget), 0)
+        with tempfile.TemporaryDirectory() as folder:
+            review.worklist(path := Path(folder, "list.xlsx"))
+            book = openpyxl.load_workbook(path)
+            for last in (budget + 2, 2**20):
+                book.active.cell(last, 1, " ")
+                book.save(path)
+                seconds[f"preview {budget} charts, to row {last}"] = timeit(
+                    partial(review.preview, path), number=1
+                )
+        review.record(pd.DataFrame({"mrn": drawn, "event": 0}), reviewer="r1")
+        start = time.perf_counter()
+        for key in drawn[:400]:
+            review.correct(key, {"event": 1})
+        seconds[f"400 corrections among {budget}"] = time.perf_counter() - start
+    show("Costs", pd.Series(seconds, name="seconds").rename_axis("step").reset_index())
+
+
 def kappa(options: Any) -> None:
     rng, replicates, rows = np.random.default_rng(0), options.replicates or 1000, []
     for n, share, truth in [(30, 0.2, 0.8), (60, 0.1, 0.9), (60, 0.4, 0.6), (400, 0.05, 0.8)]:
@@ -78,7 +104,7 @@ def kappa(options: Any) -> None:
 
 
 if __name__ == "__main__":
-    studies = {"ledger": ledger, "kappa": kappa}
+    studies = {"ledger": ledger, "costs": costs, "kappa": kappa}
     options = parse_options(__doc__, studies)
     for name in options.studies:
         studies[name](options)

@@ -4,6 +4,7 @@ import glob
 import os
 import re
 import shutil
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -14,6 +15,7 @@ from filelock import FileLock, Timeout
 from twophase._types import FilePath
 
 _WAIT_SECONDS = 120
+_PAUSES = (0.02, 0.05, 0.1, 0.3, 0.5, 1.0)  # in seconds
 
 
 def file_to_write(path: FilePath) -> Path:
@@ -55,7 +57,7 @@ def replace_file(path: Path, content: bytes, back_up: bool = False) -> Path | No
     with _scratch_like(path) as scratch:
         _write(scratch, content, like=path)
         backup = _keep_copy(path) if back_up else None
-        os.replace(scratch, path)
+        _rename(scratch, path)
     with suppress(OSError):  # not every system can flush a folder
         folder = os.open(path.parent, os.O_RDONLY)
         try:
@@ -65,11 +67,20 @@ def replace_file(path: Path, content: bytes, back_up: bool = False) -> Path | No
     return backup
 
 
+def _rename(scratch: Path, path: Path) -> None:
+    """Windows refuses for as long as anyone reads the file, be it only a virus scanner."""
+    for pause in _PAUSES:
+        with suppress(PermissionError):
+            return os.replace(scratch, path)
+        time.sleep(pause)
+    raise PermissionError(f"{path} is open in another program, or is read-only. Close it.")
+
+
 def write_backup(path: Path, content: bytes) -> Path:
     """Keep ``content`` as the next backup of ``path``, and leave ``path`` alone."""
     with _scratch_like(path) as scratch:
         _write(scratch, content, like=path)
-        os.replace(scratch, backup := _next_backup(path))
+        _rename(scratch, backup := _next_backup(path))
     return backup
 
 

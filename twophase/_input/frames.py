@@ -54,6 +54,8 @@ def _from_polars(column: Any) -> Any:
         return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
     if dtype.startswith("Categorical"):
         return pd.Categorical(column.to_list())
+    if zone := getattr(column.dtype, "time_zone", None):
+        return pd.DatetimeIndex(column.to_numpy(), tz="UTC").tz_convert(zone).array
     if column.dtype.is_integer() and column.null_count():  # as floats, long codes would merge
         values = column.fill_null(0).to_numpy()
         return pd.arrays.IntegerArray(values.copy(), column.is_null().to_numpy())

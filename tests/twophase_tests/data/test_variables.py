@@ -80,7 +80,10 @@ def test_identifiers_keep_their_case_and_zeros():
         ([0, 1, 9], "yes", 1),
         ([0, 1, 9], "y", 1),
         (["yes", "no", "unclear"], "N", "no"),
-        (["Y", "U"], "yes", "Y"),
+        (["X", "Y", "Z"], "yes", None),
+        (["T", "I", "P"], 1, None),
+        (["N", "S", "E", "W"], "F", None),
+        ([0, 1, 2, 3], "T", None),
         (["F", "M"], "no", None),
         ([2**53, 2**53 + 1], f"{2**53 + 1}.0", 2**53 + 1),
     ],
@@ -89,9 +92,9 @@ def test_a_reviewers_letters_stay_apart(allowed, typed, entered):
     field = Form.of({"code": allowed}).questions["code"]
     if entered is None:
         with pytest.raises(ValueError, match="must be one of"):
-            field.read(typed, None)
+            field.read(typed)
     else:
-        assert field.read(typed, None) == entered
+        assert field.read(typed) == entered
 
 
 def test_a_review_keeps_long_codes_whole():

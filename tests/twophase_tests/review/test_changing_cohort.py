@@ -39,12 +39,15 @@ def test_a_withdrawal_erases_and_no_stale_copy_undoes_it(tmp_path):
     assert "Quill" not in path.read_text()
     for copy in (stale, restored):
         assert copy.data["note"].dropna().to_dict() == {other: "kept"}
-    with pytest.warns(TwoPhaseWarning, match="1 patients who withdrew"):
+    with pytest.warns(TwoPhaseWarning, match="row 2: the patient withdrew"):
         review.record(answers)
     with pytest.raises(ValueError, match="has withdrawn"):
         review.correct(key, {"event": 1})
     rebuilt, _ = begun(FORM, 201, cohort=patients(201))
     rebuilt.record(answers)
+    with pytest.raises(ValueError, match=rf"IDs \['{key}'\] withdrew from it"):
+        rebuilt.save(path)
+    rebuilt.withdraw([key])
     with pytest.warns(TwoPhaseWarning, match="kept as"):
         rebuilt.save(path)
     assert recorded(path, "note", patients(201)) == {other: "kept"}
@@ -203,3 +206,23 @@ def test_one_extract_is_one_refresh_whoever_knew_of_a_withdrawal(tmp_path, first
         copy.save(path)
     for cohort in (patients(20), patients(20).query(f"mrn != {drawn[0]}")):
         assert Review.load(path, cohort).data["review_status"].eq("pending").sum() == 3
+
+
+def test_rows_outside_a_domain_are_not_new():
+    cohort = patients().assign(adult=lambda d: d["last_seen"] > 5)
+    more = cohort[:70].assign(mrn=range(70))
+    review, roles = Review(cohort, "mrn", EVENT), {"outcome_proxy": "flag", "where": "adult"}
+    review.draw(first_wave(review.data, **roles, budget=20), 0)
+    review.refresh(pd.concat([cohort, more]))
+    assert review.data.query("review_status == 'new'").index.tolist() == list(range(70))
+    assert review.draw(first_wave(review.data, **roles, budget=10), 0).max() < 70
+    assert "new" not in {*review.data["review_status"]}
+
+
+def test_a_sheet_that_cannot_be_made_out_is_named(tmp_path):
+    review, drawn = begun()
+    sheet(drawn, event=1).to_csv(path := tmp_path / "back.csv", index=False)
+    review.record(path)
+    path.write_text(path.read_text().replace("mrn", "patient"))
+    with pytest.warns(TwoPhaseWarning, match="may still hold"):
+        assert review.withdraw(drawn[:1]) == [path]

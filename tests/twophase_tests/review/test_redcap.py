@@ -1,4 +1,5 @@
 import re
+import warnings
 
 import pandas as pd
 import pytest
@@ -86,7 +87,9 @@ LABELLED = """mrn,"Repeat Instrument","Repeat Instance",Sex,Complete?,"Was there
 def test_an_export_gives_what_a_worklist_would(export, through_pandas, tmp_path):
     (review, _), (plain, _) = begun(FORM, 200), begun(FORM, 200)
     (path := tmp_path / "export.csv").write_text(export, encoding="utf-8-sig")
-    with pytest.warns(TwoPhaseWarning, match=r"\['1004'\], were not recorded.*not marked Complete"):
+    with pytest.warns(
+        TwoPhaseWarning, match=r"(?is)D \(sex\), .*O \(weight\).*1004\): it is not marked"
+    ):
         review.record(pd.read_csv(path) if through_pandas else path)
     event = {"event": 1, "years": [2.5, "?"], "onset": ["2021-03-04", "2021-03-05"]}
     extras = {"grade": ["very severe", None], "note": ["a, b", None]}
@@ -113,8 +116,72 @@ def test_answers_may_be_spread_over_events():
 
 
 def test_a_cohorts_own_flag_is_no_completion_column():
-    review, drawn = begun()
-    assert review.record(sheet(drawn, event=1, course_complete=[0, 1] * 20))["reviewed"] == 40
-    review, _ = begun()
-    worklist = sheet(drawn, event=1, status=None, doses_complete=[0, 2] * 20)
-    assert review.record(worklist)["reviewed"] == 40
+    review, drawn = begun(cohort=patients().assign(course_complete=1))
+    with pytest.warns(TwoPhaseWarning, match="course_complete.: it is no field"):
+        assert review.record(sheet(drawn, event=1, course_complete=1))["reviewed"] == 40
+
+
+def exported(review, folder, *lines):
+    (path := folder / "export.csv").write_text("\n".join(lines), encoding="utf-8")
+    with warnings.catch_warnings(record=True, action="always") as said:
+        review.record(path)
+    return review.data.query("review_status != 'pending'"), " ".join(str(w.message) for w in said)
+
+
+@pytest.mark.parametrize(
+    ("header", "cells", "status", "named"),
+    [
+        ("event,abstraction_complete", "1,0", None, "not marked Complete in column C"),
+        ("event,status,abstraction_complete", "1,,1", None, "not marked Complete in column D"),
+        ("event,a_complete,weight,b_complete", "1,0,70,2", None, "Complete in column C"),
+        ("event,chemo_complete,abstraction_complete", "1,1,2", "reviewed", "chemo_complete"),
+        ("event,chemo_complete,x,chart_review_complete", "1,0,,2", "reviewed", "chemo_complete"),
+        ("chart_review_complete,event", "0,1", None, "not marked Complete in column B"),
+        ("status,a_complete,event,b_complete", "unobtainable,2,,0", None, r"B \(status\)"),
+        ("Status,Complete?,event,Complete?", "Lost,Complete,1,Complete", "reviewed", "Status"),
+        (
+            "status,Complete?,event,status,Complete?",
+            "x,Complete,,unobtainable,",
+            "unobtainable",
+            "B",
+        ),
+    ],
+)
+def test_only_our_forms_status_counts(header, cells, status, named, tmp_path):
+    data, said = exported(begun(budget=200)[0], tmp_path, f"mrn,{header}", f"1000,{cells}")
+    assert data["review_status"].to_dict() == ({1000: status} if status else {})
+    assert re.search(named, said)
+
+
+def as_redcap_exports(text):
+    """It strips what PHP takes for a tag, and changes quotes and line ends."""
+    return re.sub(r"<(?!\s)[^>]*>?", "", text).replace('"', "'").replace("\n", " ").strip()
+
+
+LABELS = ['Does it say "sepsis"?', "CD4 <200 or >500", "On <b>day 1</b>", "a\nb", "Complete?"]
+
+
+@pytest.mark.parametrize("label", [*LABELS, "Status", "Event Name"])
+def test_labels_and_choices_survive_an_export(label, tmp_path):
+    field = Field(["<5", 'a "b"'], required=False, label=label)
+    review, _ = begun({"event": [0, 1], "size": field}, 200)
+    table = dictionary(review, tmp_path / "dictionary.csv")
+    header = [*map(as_redcap_exports, table["Field Label"]), "Complete?"]
+    choices = [as_redcap_exports(c.split(",")[1]) for c in table.loc["size"].iloc[4].split("|")]
+    rows = [[1000 + k, 1, choice, "", "r1", "Complete"] for k, choice in enumerate(choices)]
+    data, said = exported(review, tmp_path, pd.DataFrame(rows, columns=header).to_csv(index=False))
+    assert (data["size"].tolist(), said) == (field.allowed, "")
+
+
+def test_a_reworded_label_loses_no_answers(tmp_path):
+    review, _ = begun({"event": [0, 1], "cd4": Field((0, 3000), required=False)}, 200)
+    with pytest.raises(ValueError, match="one column named 'cd4'"):
+        exported(review, tmp_path, "mrn,Event Name,event,CD4/uL,Complete?", "1000,a,1,350,Complete")
+
+
+def test_reserved_names_are_changed_and_read_back(tmp_path):
+    names = ["case", "class", "event_id", "instance", "chart_review_complete"]
+    review, _ = begun(dict.fromkeys(names, [0, 1]), 200)
+    variables = dictionary(review, tmp_path / "dictionary.csv").index[:6]
+    assert not {*variables} & {*names}
+    assert len(exported(review, tmp_path, ",".join(variables), "1000,1,1,1,1,1")[0]) == 1

@@ -16,7 +16,7 @@ def with_ids(ids):
 
 @pytest.mark.parametrize(
     ("key", "cell"),
-    [(100_000, "1e+05"), (1_200_000, "1.20E+06"), (10**12, "1e+12"), (100_000, "100,000")],
+    [(100_000, "1e+05"), (1_200_000, "1.2e+06"), (10**12, "1e+12"), (100_000, "100,000")],
 )
 def test_an_id_that_a_program_spelled_another_way(key, cell):
     review = with_ids([key - 1, key, key + 1, key + 2])
@@ -24,10 +24,11 @@ def test_an_id_that_a_program_spelled_another_way(key, cell):
     assert review.data["event"].dropna().to_dict() == {key: 1}
 
 
-def test_an_id_that_lost_digits_is_matched_to_nobody():
-    review = with_ids([123_457_000_000, 123_456_789_012, 1, 2])
+@pytest.mark.parametrize("cell", ["1.23457E+11", "1.20E+06"])
+def test_an_id_that_lost_digits_is_matched_to_nobody(cell):
+    review = with_ids([123_457_000_000, 123_456_789_012, 1_200_000, 1_204_321])
     with pytest.raises(ValueError, match="has lost digits"):
-        review.record(sheet(["1.23457E+11"], event=1))
+        review.record(sheet([cell], event=1))
 
 
 def with_formula(path, cell):

@@ -1,6 +1,6 @@
-"""Three users draw, record, correct, rule, withdraw and save in any order, beside a simple model.
+"""Three users draw, record, correct, retract, add fields and save in any order, beside a model.
 
-In the model, a copy is three sets that only grow, and saving takes their unions.
+In the model, a copy is a few sets that only grow, and saving takes their unions.
 """
 
 import tempfile
@@ -18,6 +18,7 @@ from reviews import draw, patients, sheet
 from twophase.design import Review, first_wave
 
 FIELDS = {"dose": (0, 10**6)}
+LATER = ["seen", "signed"]
 USERS, CHARTS = st.integers(0, 2), st.integers(0, 2)
 COHORTS = [patients(12), patients(20)]
 
@@ -28,10 +29,13 @@ class Model:
     is_refreshed: bool = False
     said: set = field(default_factory=set)  # of (ID, value, reviewer)
     replaced: set = field(default_factory=set)
+    retracted: set = field(default_factory=set)
     withdrawn: set = field(default_factory=set)
+    added: set = field(default_factory=set)  # fields
+    ticked: set = field(default_factory=set)  # of (ID, added field)
 
     def standing(self, key):
-        answers = self.said - self.replaced
+        answers = self.said - self.replaced - self.retracted
         return {each for each in answers if each[0] == key and key not in self.withdrawn}
 
     def union(self, other):
@@ -40,17 +44,22 @@ class Model:
             self.is_refreshed or other.is_refreshed,
             self.said | other.said,
             self.replaced | other.replaced,
+            self.retracted | other.retracted,
             self.withdrawn | other.withdrawn,
+            self.added | other.added,
+            self.ticked | other.ticked,
         )
 
 
 def check(review, model):
     drawn = [key for wave in model.waves for key in wave]
     data = review.data
+    assert {*data} & {*LATER} == model.added
     assert data.index[data["selected"]].tolist() == sorted(drawn)
     for key in drawn:
         values = [value for _, value, _ in model.standing(key)]
-        status = ["pending", "reviewed", "disputed"][min(len(values), 2)]
+        is_whole = all((key, name) in model.ticked for name in model.added)
+        status = ["pending", "reviewed" if is_whole else "pending", "disputed"][min(len(values), 2)]
         assert data.loc[key, "review_status"] == ("withdrawn" if key in model.withdrawn else status)
         assert data.loc[[key], "dose"].dropna().tolist() == (values if len(values) == 1 else [])
 
@@ -97,13 +106,40 @@ class Team(RuleBasedStateMachine):
     def record(self, user, number, reviewer):
         key, value, model = self.chart(user, number), self.unique_value(), self.models[user]
         answers = sheet([key], FIELDS, dose=value)
-        has_read = any(each[0] == key and each[2] == reviewer for each in model.said)
+        has_read = any(
+            each[0] == key and each[2] == reviewer for each in model.said - model.retracted
+        )
         if has_read and key not in model.withdrawn:
             with pytest.raises(ValueError, match="was recorded as"):
                 self.reviews[user].record(answers, reviewer=reviewer)
         else:
-            self.reviews[user].record(answers, reviewer=reviewer)
+            previewed = self.reviews[user].preview(answers, reviewer=reviewer)
+            assert previewed["after"].tolist() == [value] * (key not in model.withdrawn)
+            answers.to_csv(path := self.path.with_name(f"{int(value)}_.csv"), index=False)
+            self.reviews[user].record(path, reviewer=reviewer)
             model.said.add((key, value, reviewer))
+
+    @rule(user=USERS, reviewer=st.sampled_from(["ana", "ben"]), is_one_sheet=st.booleans())
+    def retract(self, user, reviewer, is_one_sheet):
+        review, model = self.reviews[user], self.models[user]
+        said = sorted(each for each in model.said - model.retracted if each[2] == reviewer)
+        if not (said := [each for each in said if each[0] not in model.withdrawn]):
+            with pytest.raises(ValueError, match="No answer that counts"):
+                review.retract(reviewer=reviewer)
+        elif is_one_sheet:
+            review.retract(self.path.with_name(f"{int(said[0][1])}_.csv"), "a reason")
+            model.retracted.add(said[0])
+        else:
+            review.retract(reviewer=reviewer)
+            model.retracted.update(said)
+
+    @rule(user=USERS, name=st.sampled_from(LATER), number=CHARTS)
+    def add_a_field_and_answer_it(self, user, name, number):
+        key, model = self.chart(user, number), self.models[user]
+        self.reviews[user].add_field(name, [0, 1])
+        self.reviews[user].record(sheet([key], [name], **{name: 1}))
+        model.added.add(name)
+        model.ticked.add((key, name))
 
     @rule(user=USERS, number=CHARTS, call=st.sampled_from(["correct", "adjudicate"]))
     def change(self, user, number, call):
@@ -115,7 +151,9 @@ class Team(RuleBasedStateMachine):
 
     @rule(user=USERS)
     def record_old_sheets_again(self, user):
-        for key, value, reviewer in sorted(self.models[user].said, key=str):
+        for key, value, reviewer in sorted(
+            self.models[user].said - self.models[user].retracted, key=str
+        ):
             if reviewer is not None:
                 self.reviews[user].record(sheet([key], FIELDS, dose=value), reviewer=reviewer)
 

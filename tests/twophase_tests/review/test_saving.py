@@ -272,3 +272,57 @@ def test_a_path_that_cannot_be_a_file_is_refused(tmp_path):
         review.save(tmp_path)
     with pytest.raises(FileNotFoundError, match="no folder"):
         review.save(tmp_path / "absent" / "review.json")
+
+
+def test_another_studys_file_is_never_merged_and_erases_nothing(tmp_path):
+    others = patients().assign(last_seen=1)  # other people, with the same numbers
+    (ours, drawn), (theirs, _) = begun(), begun(cohort=others)
+    ours.record(sheet(drawn, event=1))
+    theirs.record(sheet(drawn, event=0))
+    theirs.save(path := tmp_path / "theirs.json")
+    with pytest.raises(ValueError, match="holds another review.*new extract"):
+        begun()[0].save(path)
+    with pytest.warns(TwoPhaseWarning, match="kept as"):
+        ours.save(path)
+    theirs.withdraw(drawn[:3])
+    with pytest.raises(ValueError, match="holds another review.*own file back"):
+        theirs.save(path)
+    with pytest.warns(TwoPhaseWarning, match="may still hold"):
+        theirs.save(new := tmp_path / "new.json")
+    with pytest.raises(ValueError, match="withdrew from it"):
+        ours.save(new)
+    assert ours.data["event"].sum() == sum(recorded(path).values()) == 40
+    assert recorded(new, cohort=others) == dict.fromkeys(drawn[3:], 0)
+
+
+def refuse_renames(monkeypatch, ending, times):
+    replace, refused = os.replace, []
+
+    def as_windows_does(source, target):
+        if str(target).endswith(ending) and len(refused) < times:
+            refused.append(target)
+            raise PermissionError(errno.EACCES, "Access is denied")
+        replace(source, target)
+
+    monkeypatch.setattr("os.replace", as_windows_does)
+    monkeypatch.setattr("time.sleep", lambda _: None)
+
+
+def test_a_rename_that_is_refused_for_a_moment_is_tried_again(shared, monkeypatch):
+    path, drawn = shared
+    review = Review.load(path, patients())
+    review.record(sheet(drawn, event=1))
+    refuse_renames(monkeypatch, ".json", times=3)
+    review.save(path)
+    assert len(recorded(path)) == 80
+
+
+def test_a_worklist_that_is_open_in_excel_leaves_all_as_they_were(tmp_path, monkeypatch):
+    review, _ = begun()
+    review.worklist(tmp_path / "w.csv", reviewers=["r1", "r3"])
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    refuse_renames(monkeypatch, "r3.csv", times=99)
+    with pytest.raises(PermissionError, match="w_r3.csv is open in another program"):
+        review.worklist(tmp_path / "w.csv", reviewers=["r1", "r2", "r3"])
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+    assert "r1 20, r3 20" in str(review)

@@ -1,13 +1,16 @@
 import json
+import re
 import shutil
+from datetime import datetime
 
 import pandas as pd
+import polars as pl
 import pytest
 from pandas.testing import assert_frame_equal
 from reviews import FILES, begun, patients, sheet, visible
 
 from twophase import TwoPhaseWarning
-from twophase.design import Review
+from twophase.design import Field, Review
 
 pytestmark = pytest.mark.filterwarnings("error")
 CLINIC = FILES / "review-v1-clinic.json"
@@ -18,14 +21,14 @@ def clinic(part="cohort"):
     return pd.read_csv(path, dtype={"mrn": str})
 
 
-def test_version_1_opens_whole_and_saves_as_version_2(tmp_path):
+def test_version_1_opens_whole_and_saves_as_the_latest(tmp_path):
     path, old = shutil.copy(CLINIC, tmp_path), json.loads(CLINIC.read_bytes())
     Review.load(path, clinic()).save(path)
     for source in (CLINIC, path):
         data = Review.load(source, clinic()).data
         assert_frame_equal(data, clinic("data").set_index("mrn"), rtol=1e-14, atol=0)
     new = json.loads((tmp_path / CLINIC.name).read_bytes())
-    assert new["version"] == 2
+    assert new["version"] == 3
     reasons = [entry["reason"] for entry in new["log"] if "reason" in entry]
     assert sorted(reasons) == sorted(e["reason"] for e in old["ineligible"] + old["corrections"])
     assert old["corrections"]
@@ -48,10 +51,14 @@ def test_two_people_who_opened_version_1_merge(tmp_path):
     assert_frame_equal(Review.load(path, clinic()).data, expected)
 
 
-def test_version_2_opens_whole():
-    """The file has every kind of entry and of field."""
+@pytest.mark.parametrize("version", [2, 3])
+def test_later_versions_open_whole(version):
+    """The files have every kind of entry and of field."""
     cohort = patients(24).query("mrn != 1002")
-    review = Review.load(FILES / "review-v2.json", cohort)
+    review = Review.load(FILES / f"review-v{version}.json", cohort)
+    if version == 3:
+        assert review.data["stage"].dropna().to_dict() == {1001: "II"}
+        assert review.history()["kind"].iloc[-1] == "retraction"
     columns = ["event", "years", "onset", "grade", "note", "review_status"]
     rows = review.data.loc[[1001, 1003, 1004, 1005, 1006, 1007, 1008, 1023], columns]
     assert rows.astype(object).where(rows.notna(), None).to_numpy().tolist() == [
@@ -81,7 +88,7 @@ RESAVED = {
     "notepad": lambda text: text.replace("\n", "\r\n").encode("utf-8-sig"),
     "powershell": lambda text: text.encode("utf-16"),
     "one line": lambda text: json.dumps(json.loads(text), sort_keys=True).encode(),
-    "version as text": lambda text: text.replace('"version": 2', '"version": "2"').encode(),
+    "version as text": lambda text: text.replace('"version": 3', '"version": "3"').encode(),
 }
 
 
@@ -96,8 +103,10 @@ DAMAGE = {
     "cut short": (lambda text: text[: len(text) // 2], "is damaged"),
     "emptied": (lambda text: "", "is damaged: it is empty"),
     "no version": (lambda text: text.replace('"version"', '"v"'), "is damaged: its version"),
-    "bad answer": (lambda text: text.replace('{"event": 1}', '{"event": 7}'), "not allowed"),
-    "bad probabilities": (lambda t: t.replace('prob": "e', 'prob": "f'), "is damaged: the prob"),
+    "bad answer": (lambda text: text.replace('{"event": 1}', '{"event": 0}'), "its key"),
+    "bad probabilities": (lambda t: t.replace('prob": "e', 'prob": "f'), "is damaged: a wave"),
+    "a lost line": (lambda text: re.sub(r'.*"reading".*\n', "", text, count=1), "its digest"),
+    "other fields": (lambda text: text.replace("[0, 1]", "[2, 1]"), "its digest"),
     "no log": (lambda text: text.replace('"log"', '"lag"'), "is damaged: 'log' is missing"),
     "another file": (lambda text: "mrn,flag\n1,0", "is not a saved review"),
     "other JSON": (lambda text: '{"a": 1}', "is not a saved review"),
@@ -123,8 +132,60 @@ def test_an_open_copy_restores_a_damaged_file_and_keeps_it(saved):
 
 def test_a_newer_file_is_neither_opened_nor_replaced(saved):
     review, path = saved
-    path.write_text(newer := path.read_text().replace('"version": 2', '"version": 3'))
+    path.write_text(newer := path.read_text().replace('"version": 3', '"version": 4'))
     for call in (lambda: Review.load(path, patients()), lambda: review.save(path)):
         with pytest.raises(ValueError, match="newer release.*Upgrade"):
             call()
     assert path.read_text() == newer
+
+
+def test_no_flipped_bit_changes_what_opens(saved, rng):
+    review, path = saved
+    content, refused = path.read_bytes(), 0
+    for place, bit in rng.integers([len(content), 8], size=(300, 2)):
+        path.write_bytes(
+            content[:place] + bytes([content[place] ^ 1 << bit]) + content[place + 1 :]
+        )
+        try:
+            opened = Review.load(path, patients())
+        except ValueError:
+            refused += 1
+            continue
+        assert_frame_equal(opened.data, review.data)
+        assert_frame_equal(opened.history(), review.history())
+    assert refused > 250
+
+
+def test_a_changed_answer_in_version_2_is_refused_and_wins_no_merge(tmp_path):
+    path, cohort = tmp_path / "review.json", patients(24)
+    review = Review.load(shutil.copy(FILES / "review-v2.json", path), cohort)
+    path.write_text(path.read_text().replace('"years": 2.5', '"years": 3.5'))
+    with pytest.raises(ValueError, match="no longer matches its key"):
+        Review.load(path, cohort)
+    with pytest.warns(TwoPhaseWarning, match="was damaged|may still hold"):
+        review.save(path)
+    assert Review.load(path, cohort).data.loc[1003, "years"] == 2.5
+
+
+def test_a_sheet_that_version_2_recorded_can_be_retracted(tmp_path):
+    review, drawn = begun()
+    sheet(drawn[:5], event=1).to_csv(back := tmp_path / "back.csv", index=False)
+    review.record(back)
+    review.record(sheet(drawn[5:8], event=1))
+    review.save(path := tmp_path / "review.json")
+    old = json.loads(path.read_bytes()) | {"version": 2}
+    for part in [old, *old["log"]]:
+        part.pop("digest", None), part.pop("sheet", None)
+    path.write_text(json.dumps(old))
+    assert Review.load(path, patients()).retract(back)["reviewed"] == 3
+
+
+def test_polars_times_count_from_their_local_day_and_version_2_still_opens(tmp_path):
+    times = pl.Series([datetime(2020, 3, 1)] * 200).dt.replace_time_zone("Europe/Berlin")
+    cohort = pl.DataFrame(patients().to_dict("list")).with_columns(start=times)
+    review, drawn = begun(fields := {"onset": Field("date", since="start")}, cohort=cohort)
+    review.record(sheet(drawn, fields, onset="2020-03-11"))
+    assert review.data["onset"].dropna().dt.days.tolist() == [10] * 40
+    in_utc = patients().assign(start=times.to_numpy())  # as version 2 digested them
+    begun(fields, cohort=in_utc)[0].save(path := tmp_path / "review.json")
+    assert Review.load(path, cohort).data["selected"].sum() == 40

@@ -25,9 +25,24 @@ def history_table(ledger: Ledger, ids: Mapping[str, Any]) -> pd.DataFrame:
             author = entry.get("reviewer") or entry.get("by")
             details = [entry["kind"], author, entry["at"], entry.get("reason")]
             rows += [[ids[entry["id"]], *answer, *details] for answer in entry["values"].items()]
-    columns = ["id", "field", "value", "kind", "by", "at", "reason"]
+    table = _with_ids(rows, ["id", "field", "value", "kind", "by", "at", "reason"])
+    return table.assign(at=pd.to_datetime(table["at"], utc=True))
+
+
+def preview_table(
+    ledger: Ledger, readings: dict[tuple[str, Any], dict[str, Any]], ids: Mapping[str, Any]
+) -> pd.DataFrame:
+    rows = [
+        [ids[key], name, ledger.charts[key].findings.values.get(name), value]
+        for (key, _), values in readings.items()
+        for name, value in values.items()
+    ]
+    return _with_ids(rows, ["id", "field", "before", "after"])
+
+
+def _with_ids(rows: list[Any], columns: list[str]) -> pd.DataFrame:
     table = pd.DataFrame(rows, columns=columns, dtype=object)
-    return table.assign(id=table["id"].infer_objects(), at=pd.to_datetime(table["at"], utc=True))
+    return table.assign(id=table["id"].infer_objects())
 
 
 def disagreement_table(ledger: Ledger, ids: Mapping[str, Any]) -> pd.DataFrame:
@@ -40,10 +55,9 @@ def disagreement_table(ledger: Ledger, ids: Mapping[str, Any]) -> pd.DataFrame:
             for answer in _sides(chart, name):
                 row[_free_heading(answer, row)] = answer.value
             rows.append(row)
-    named = [name for name in ledger.reviewers if name not in ("id", "field")]
+    named = sorted({*ledger.spellings.values()} - {"id", "field"})
     columns = dict.fromkeys(["id", "field", *named, *(heading for row in rows for heading in row)])
-    table = pd.DataFrame(rows, columns=list(columns), dtype=object)
-    return table.assign(id=table["id"].infer_objects())
+    return _with_ids(rows, list(columns))
 
 
 def _sides(chart: Chart, name: str) -> list[Answer]:

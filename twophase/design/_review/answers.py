@@ -1,242 +1,274 @@
 """Check a returned sheet, a correction or a ruling against the ledger, and gather every fault."""
 
+import os
 from collections import defaultdict
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Hashable, Iterator, Mapping
 from functools import lru_cache
+from pathlib import Path, PureWindowsPath
 from typing import Any
 
 import pandas as pd
 
-from twophase._input.values import fold
-from twophase.design._review.cells import (
-    find_dayfirst,
-    find_decimal_mark,
-    id_text,
-    is_blank,
-    is_same,
-    is_shortened,
-    unguard,
-)
-from twophase.design._review.form import LOST, STATUS, Form
-from twophase.design._review.ledger import Chart, Ledger
-from twophase.design._review.sheets import Row, Sheet
+from twophase.design._review.cells import SHORTENED, Habits, id_text, is_blank, is_same, unguard
+from twophase.design._review.form import LOST, STATUS, STATUS_QUESTION, Form, Question
+from twophase.design._review.ledger import Chart, Entry, Ledger
+from twophase.design._review.redcap import REVIEWER
+from twophase.design._review.sheets import Row, read_sheet
 
-_FAULTS_SHOWN = 200
-_STATUSES = {None: None, "pending": None, "reviewed": "reviewed", "done": "reviewed"}
-_STATUSES |= {LOST: LOST, "lost": LOST}
+_PLACES_SHOWN = 20
+_MEND = "to change it, use correct(), or retract() the old sheet"
+_FEWEST_IN_A_COPY = 5  # two people may well agree on fewer charts
 
 
-@dataclass
-class Checked:
-    """What a sheet adds, by ID and reviewer; its faults; and the IDs that need a warning."""
-
-    readings: dict[tuple[str, str | None], dict[str, Any]] = field(default_factory=dict)
-    faults: list[str] = field(default_factory=list)
-    unfinished: list[str] = field(default_factory=list)
-    withdrawn: list[str] = field(default_factory=list)
-    restored: list[str] = field(default_factory=list)
+def spelled(given: Any, spellings: dict[str, str]) -> str | None:
+    """A reviewer's name as it was first written, so that 'R1' is not a second reader."""
+    name = " ".join(id_text(given).split())
+    return None if is_blank(given) else spellings.setdefault(name.casefold(), name)
 
 
-class Reviewers:
-    """Gives a name the spelling that it first had, so that 'R1' is not a second reader."""
-
-    def __init__(self, ledger: Ledger) -> None:
-        self._spellings = {name.casefold(): name for name in ledger.reviewers}
-
-    def __call__(self, given: Any) -> str | None:
-        if is_blank(given):
-            return None
-        name = " ".join(id_text(given).split())
-        return self._spellings.setdefault(name.casefold(), name)
+def _file_name(path: Any) -> str:
+    return PureWindowsPath(path).name  # which splits at either slash
 
 
-def check_sheet(
-    sheet: Sheet, ledger: Ledger, reviewer: str | None, dayfirst: bool | None = None
-) -> Checked:
-    checked, read = Checked(), _CellReader(sheet, ledger.form, dayfirst)
-    unattributed = []
-    for (key, reader), rows in _group_rows(sheet, ledger, reviewer, checked).items():
-        faults: list[str] = []
-        chart, typed = ledger.charts[key], _merge_rows(rows, read, faults)
-        if is_marked_reviewed := typed.get(STATUS) == "reviewed":
-            del typed[STATUS]
-        new = _new_answers(typed, chart, reader, ledger.form, faults)
-        if not faults and (new or is_marked_reviewed):
-            faults = _misfits(new, is_marked_reviewed, chart, reader, ledger.form)
-        checked.faults += [f"ID {key}: {fault}" for fault in faults]
-        if not new:
-            continue
-        checked.readings[key, reader] = new
-        history = chart.typed_by(reader)
-        if any(value in history.get(name, []) for name, value in new.items()):
-            checked.restored.append(key)
-        if reader is None and len(ledger.assigned.get(key, [])) > 1:
-            unattributed.append(key)
-    if unattributed:
-        checked.faults.append(
-            f"{len(unattributed):,} of the charts are read twice; say whose sheet this is, with "
-            "reviewer="
+class Recording:
+    """What a sheet holds, and what of that is new: both by ID and reviewer. It changes nothing."""
+
+    def __init__(self, ledger: Ledger, source: Any, reviewer: Any, dayfirst: bool | None) -> None:
+        self._ledger, self._spellings = ledger, dict(ledger.spellings)
+        self._reviewer = spelled(reviewer, self._spellings)
+        self.path = os.path.realpath(source) if isinstance(source, str | os.PathLike) else None
+        self._order = {key: number for number, key in enumerate(ledger.entries)}
+        lists = {_file_name(e["path"]): e for e in ledger.sheets if e["is_worklist"]}
+        self._own_list = lists.get(_file_name(source)) if self.path else None
+        owner = self._own_list["reviewer"] if self._own_list else None
+        if owner and self._reviewer not in (None, owner):
+            raise ValueError(
+                f"{source} was written for {owner!r}, not for {self._reviewer!r}. Check reviewer=. "
+                "If they took it over, rename the file."
+            )
+        self._reviewer = self._reviewer or owner
+        self.sheet = read_sheet(Path(source) if self.path else source, ledger)
+        self.faults, self._skipped = self.sheet.faults, self.sheet.skipped
+        self._questions = ledger.form.questions | {STATUS: STATUS_QUESTION}
+        self._habits = self._find_habits(dayfirst)
+        self._remembered = lru_cache(maxsize=None, typed=True)(Question.read)
+        self.typed: dict[tuple[str, str | None], dict[str, Any]] = {}
+        self.new: dict[tuple[str, str | None], dict[str, Any]] = {}
+        for (key, reader), rows in self._group_rows().items():
+            self._compare(key, reader, rows)
+        self._check_credit()
+
+    def check(self) -> list[str]:
+        """Raise all the faults. Else return a warning of the cells that are not taken, if any."""
+        if self.faults:
+            heading = "Nothing was recorded. Mend these, and record the sheet again:"
+            raise ValueError("\n  ".join([heading, *self.faults]))
+        lines = ["Note these parts of the sheet, which are not recorded unless it says so:"]
+        for reason, places in self._skipped.items():
+            more = f" and {n:,} more" if (n := len(places) - _PLACES_SHOWN) > 0 else ""
+            lines.append(f"{', '.join(places[:_PLACES_SHOWN])}{more}: {reason}.")
+        return ["\n  ".join(lines)] if self._skipped else []
+
+    def enter(self) -> None:
+        for (key, reader), values in self.new.items():
+            self._ledger.add_answers("reading", key, values, reviewer=reader, sheet=self.path)
+        if self.path:  # so that a withdrawal can say where else a patient's answers are
+            self._ledger.add("sheet", path=self.path, reviewer=self._reviewer, is_worklist=False)
+
+    def _find_habits(self, dayfirst: bool | None) -> dict[Any, Habits]:
+        """One typist's cells say nothing of another's, nor one column's numbers of the next."""
+        cells, is_local = defaultdict(list), self.sheet.separator not in (None, ",")
+        for row in self.sheet.rows:
+            for name, cell in row.cells.items():
+                cells[self._hand(row, name)].append(cell)
+        return {hand: Habits.of(own, dayfirst, is_local) for hand, own in cells.items()}
+
+    def _hand(self, row: Row, name: str) -> Any:
+        return str(row.reviewer), None if self._questions[name].kind == "date" else name
+
+    def _group_rows(self) -> dict[tuple[str, str | None], list[Row]]:
+        groups, ledger = defaultdict(list), self._ledger
+        for row in self.sheet.rows:
+            key, named = ledger.find_id(row.id), spelled(row.reviewer, self._spellings)
+            if key in ledger.withdrawn:
+                if row.filled:
+                    self._skipped["the patient withdrew. Delete the row"].append(row.place())
+            elif key in ledger.charts:
+                groups[key, self._reviewer or named].append(row)
+                if named and self._reviewer not in (None, named):
+                    reason = f"the row is recorded as read by {self._reviewer!r}"
+                    self._skipped[reason].append(row.place(REVIEWER))
+            elif row.filled or not row.is_exported:
+                self.faults.append(f"{row.place(ledger.setup.id)}, {_why_unknown(row, key)}")
+                self._read_cells(unguard(row.id), [row])
+        return groups
+
+    def _read_cells(self, key: Any, rows: list[Row]) -> dict[str, Any]:
+        """The answers, with None for a bad cell. An export may spread them over several rows."""
+        typed: dict[str, Any] = {}
+        is_repeated = sum(not row.is_exported for row in rows) > 1
+        for row, name, cell in ((own, *item) for own in rows for item in own.filled.items()):
+            read = self._remembered if isinstance(cell, Hashable) else Question.read
+            try:
+                value = read(self._questions[name], cell, self._habits[self._hand(row, name)])
+            except ValueError as error:
+                self.faults.append(f"{row.place(name)}, ID {key}: {name} {error}")
+                typed[name] = None
+                continue
+            if value is not None:
+                is_repeated |= not is_same(typed.setdefault(name, value), value)
+            elif name != STATUS:
+                self._skipped[f"{cell!r} is no answer, and counts as blank"].append(row.place(name))
+        if is_repeated:
+            self.faults.append(
+                f"ID {key}: is repeated, on {' and '.join(row.place() for row in rows)}; keep one, "
+                "or say who read each in a column 'reviewer'"
+            )
+        return typed
+
+    def _compare(self, key: str, reader: str | None, rows: list[Row]) -> None:
+        """An unnamed reviewer is taken to be any of the others."""
+        chart, form, n_faults = self._ledger.charts[key], self._ledger.form, len(self.faults)
+        typed = self.typed[key, reader] = self._read_cells(key, rows)
+        is_marked = typed.get(STATUS) == "reviewed" and typed.pop(STATUS)
+        standing, new = chart.view_of(reader), {}
+        findings = form.resolve(standing | {k: [v] for k, v in typed.items() if v is not None})
+        by_name = {name: row for row in rows for name in row.cells}
+        by_name |= {name: row for row in rows for name in row.filled}
+        for name, row in by_name.items():
+            now, value = standing.get(name, []), typed.get(name)
+            is_cleared = name not in typed and now and not form.not_asked(findings, [name])
+            is_other = value is not None and not any(is_same(value, each) for each in now)
+            if (is_cleared or is_other) and self._is_new(key, reader, row, name, value):
+                new[name] = value
+        if new:
+            self.new[key, reader] = new
+        if (new or is_marked) and len(self.faults) == n_faults:  # else bad cells may be the cause
+            for name, fault in _misfits(new, is_marked, chart, reader, form):
+                self.faults.append(f"{rows[0].place(name)}, ID {key}: {fault}")
+
+    def _is_new(self, key: str, reader: str | None, row: Row, name: str, value: Any) -> bool:
+        """Account for a cell that differs from what stands. An old sheet undoes nothing."""
+        chart, place = self._ledger.charts[key], f"{row.place(name)}, ID {key}"
+        now = chart.view_of(reader).get(name)
+        own = [e for e in chart.readings if name in e["values"] and reader in (None, e["reviewer"])]
+        sources = [entry.get("sheet") for entry in own if is_same(entry["values"][name], value)]
+        is_old = value is None or bool(sources)
+        if not is_old and (not now or self._ledger.form.is_note(name)):
+            return True
+        is_waiting = name == STATUS or chart.findings.states[name] == "missing"
+        if not now and is_waiting and chart.status == "pending":
+            self._skipped["a correction had emptied it, and it is recorded again"].append(place)
+            return True
+        if now and (not is_old or self._was_in_file(chart, reader, name)):
+            second = "" if reader or is_old else "; for a second reading, pass reviewer="
+            reads = "is blank" if value is None else f"reads {value!r}"
+            fault = f"{name} was recorded as {now[-1]!r}, and now {reads}; {_MEND}{second}"
+            self.faults.append(f"{place}: {fault}")
+        elif self.path not in sources and any(entry["reviewer"] == reader for entry in own):
+            self._skipped[f"the ledger holds another answer, which stands; {_MEND}"].append(place)
+        return False
+
+    def _was_in_file(self, chart: Chart, reader: str | None, name: str) -> bool:
+        """Whether the answer that stands was recorded from this file, or was written in it."""
+        sources = [a.entry.get("sheet") for a in chart.standing[name] if a.reviewer == reader]
+        own = self._own_list
+        if own and (chart.status == "pending" or not chart.is_finished_by(own["reviewer"])):
+            shown = chart.shown(own["reviewer"], own["path"]).get(name)
+            if shown and self._order[shown.entry["key"]] < self._order[own["key"]]:
+                return True
+        return self.path is not None and self.path in sources
+
+    def _check_credit(self) -> None:
+        """A sheet under a second name would agree with itself, and flatter the reviewers."""
+        ledger, name = self._ledger, self._reviewer
+        dealt = {key: ledger.assigned.get(key, []) for key, _ in self.new}
+        if n := sum(reader is None and len(dealt[key]) > 1 for key, reader in self.new):
+            self.faults.append(
+                f"{n:,} of the charts are read twice; say whose sheet this is, with reviewer="
+            )
+        is_undealt = any(names and name not in names for names in dealt.values())
+        earlier = defaultdict(list)
+        for entry in (entry for chart in ledger.charts.values() for entry in chart.readings):
+            earlier[entry["reviewer"], entry.get("sheet")].append(entry)
+        for (other, path), entries in earlier.items():
+            is_suspect = other not in (None, name) and (is_undealt or path == (self.path or ""))
+            is_large = name and self.new and len(entries) >= _FEWEST_IN_A_COPY
+            if is_suspect and is_large and all(self.repeats(entry, name) for entry in entries):
+                self.faults.append(
+                    f"this is the sheet of {other!r}, answer for answer; if that name was wrong, "
+                    f"retract() it, and if {name!r} read the charts too, say so in a column "
+                    "'reviewer' and not in reviewer="
+                )
+
+    def repeats(self, reading: Entry, reader: str | None) -> bool:
+        """Whether this reader's row holds the reading. A cell that is now refused may have."""
+        typed = self.typed.get((reading["id"], reader), {})
+        return all(
+            name in typed and (typed[name] is None or is_same(typed[name], value))
+            for name, value in reading["values"].items()
         )
-    return checked
 
 
-def enter(checked: Checked, ledger: Ledger) -> list[str]:
-    """Log the readings, unless there is a fault. Returns any warnings."""
-    if faults := checked.faults:
-        lines = faults[:_FAULTS_SHOWN]
-        if len(faults) > _FAULTS_SHOWN:
-            lines.append(f"and {len(faults) - _FAULTS_SHOWN:,} more")
-        heading = "Nothing was recorded. Mend these, and record the sheet again:"
-        raise ValueError("\n  ".join([heading, *lines]))
-    for (key, reviewer), values in checked.readings.items():
-        ledger.add_answers("reading", key, values, reviewer=reviewer)
-    problems = []
-    if ids := list(dict.fromkeys(checked.unfinished)):
-        problems.append(
-            f"The answers for {len(ids):,} charts, such as {ids[:5]}, were not recorded, since "
-            "their form is not marked Complete. Mark it so, or drop that column from the export."
-        )
-    if ids := list(dict.fromkeys(checked.withdrawn)):
-        problems.append(
-            f"The sheet holds answers for {len(ids):,} patients who withdrew, such as {ids[:5]}. "
-            "They were not recorded. Delete those rows."
-        )
-    if ids := checked.restored:
-        problems.append(
-            f"The sheet gives {len(ids):,} charts, such as {ids[:5]}, the very answer that a "
-            "correction had emptied, and it was entered again. If it is wrong, empty it in the "
-            "sheet too, and correct it once more."
-        )
-    return problems
-
-
-def _group_rows(
-    sheet: Sheet, ledger: Ledger, reviewer: str | None, checked: Checked
-) -> dict[tuple[str, str | None], list[Row]]:
-    groups, spell = defaultdict(list), Reviewers(ledger)
-    for row in sheet.rows:
-        key = None if row.id is None else ledger.find_id(row.id)
-        if key in ledger.withdrawn:
-            if row.cells:
-                checked.withdrawn.append(key)
-            continue
-        if row.is_held:
-            checked.unfinished.append(key or id_text(row.id))
-        if row.is_exported and not row.cells:  # another form's row, or a patient not drawn
-            continue
-        if key in ledger.charts:
-            groups[key, reviewer or spell(row.reviewer)].append(row)
-        else:
-            checked.faults.append(_why_unknown(row, key))
-    return groups
+def _misfits(
+    new: dict[str, Any], is_marked_reviewed: bool, chart: Chart, reader: str | None, form: Form
+) -> Iterator[tuple[str, str]]:
+    """How the new answers conflict with each other, and with the reviewer's earlier ones."""
+    standing = chart.view_of(reader)
+    findings = form.resolve(standing | {name: [value] for name, value in new.items()})
+    for name in form.not_asked(findings, new):
+        yield name, f"{name} is answered, but is asked only if {form.describe_condition(name)}"
+    gaps = [k for k in findings.fields_that_are("missing") if form.fields[k].required]
+    if is_marked_reviewed and {*gaps} - {*form.added, *chart.typed_by(reader)}:
+        yield STATUS, "is marked reviewed, but has gaps; fill them, or mark it unobtainable"
+    elif STATUS in new and findings.is_whole:
+        yield STATUS, "is marked unobtainable, but has every answer"
+    elif standing.get(STATUS) and not all(map(form.is_note, new)):
+        yield STATUS, "was recorded as unobtainable; add its answers with correct()"
 
 
 def _why_unknown(row: Row, key: str | None) -> str:
     if row.id is None:
-        return f"{row.place}: has answers but no ID"
-    if key is not None:
-        return f"ID {key}: was not drawn"
-    if is_shortened(row.id):
-        return (
-            f"ID {unguard(row.id)}: has lost digits in a spreadsheet ({row.place}); copy it from "
-            "the worklist as it was written, and use .xlsx"
+        return "no ID: the row has answers, so fill it in"
+    if key is None and SHORTENED.fullmatch(str(unguard(row.id))):
+        return f"ID {unguard(row.id)}: has lost digits in a spreadsheet; retype it, and use .xlsx"
+    return f"ID {key}: was not drawn" if key else f"ID {unguard(row.id)}: is not in the cohort"
+
+
+def retract(ledger: Ledger, sheet: Any, reviewer: Any, reason: str) -> None:
+    """Log it by chart, so that a withdrawal erases it with the rest."""
+    name, by_chart = spelled(reviewer, dict(ledger.spellings)), defaultdict(list)
+    paths = sorted({entry["path"] for entry in ledger.sheets if not entry["is_worklist"]})
+    for entry in () if sheet is None and name is None else _entries_of(ledger, sheet, name, paths):
+        by_chart[entry["id"]].append(entry)
+    if not by_chart:
+        raise ValueError(
+            f"No answer that counts is from that sheet or reviewer. The recorded files are "
+            f"{paths}, and the reviewers are {sorted(ledger.spellings.values())}."
         )
-    return f"ID {unguard(row.id)}: is not in the cohort ({row.place})"
+    for key, entries in by_chart.items():
+        values = {name: None for entry in entries for name in entry["values"]}
+        keys = [entry["key"] for entry in entries]
+        ledger.add_answers("retraction", key, values, retracted=keys, reason=reason)
 
 
-class _CellReader:
-    """Reads with the decimal mark and the order of dates that the whole sheet shows."""
-
-    def __init__(self, sheet: Sheet, form: Form, dayfirst: bool | None) -> None:
-        def cells_of(*kinds: str) -> list[Any]:
-            names = [name for name, question in form.questions.items() if question.kind in kinds]
-            return [row.cells.get(name) for row in sheet.rows for name in names]
-
-        self._form = form
-        self._mark = find_decimal_mark(cells_of("choice", "number")) or sheet.decimal_mark
-        # One typist's dates say nothing of the order in another's.
-        is_one_hand = len({fold(row.reviewer) for row in sheet.rows if row.cells}) < 2
-        if dayfirst is None and is_one_hand:
-            dayfirst = find_dayfirst(cells_of("date"))
-        self._dayfirst = dayfirst
-        self._remembered = lru_cache(maxsize=None, typed=True)(self._read)
-
-    def __call__(self, name: str, cell: Any) -> Any:
-        is_plain = isinstance(cell, str | int | float)
-        return self._remembered(name, cell) if is_plain else self._read(name, cell)
-
-    def _read(self, name: str, cell: Any) -> Any:
-        if name != STATUS:
-            return self._form.questions[name].read(cell, self._mark, self._dayfirst)
-        if fold(cell) not in _STATUSES:
-            raise ValueError(f"reads {cell!r}, but must be blank, 'reviewed' or 'unobtainable'")
-        return _STATUSES[fold(cell)]
-
-
-def _merge_rows(rows: list[Row], read: _CellReader, faults: list[str]) -> dict[str, Any]:
-    """An export may spread a patient's answers over several rows."""
-    typed: dict[str, Any] = {}
-    is_repeated = len(rows) > 1 and not all(row.is_exported for row in rows)
-    for name, cell in (item for row in rows for item in row.cells.items()):
-        try:
-            value = read(name, cell)
-        except ValueError as error:
-            faults.append(f"{name} {error}")
-            continue
-        if value is not None and not is_same(typed.setdefault(name, value), value):
-            is_repeated = True
-    if is_repeated:
-        faults.append(
-            f"is repeated, on {' and '.join(row.place for row in rows)}; keep one, or say who read "
-            "each in a column 'reviewer'"
-        )
-    return typed
-
-
-def _new_answers(
-    typed: dict[str, Any], chart: Chart, reviewer: str | None, form: Form, faults: list[str]
-) -> dict[str, Any]:
-    """What the reviewer had not said before. An unnamed one is taken to be any of the others."""
-    standing, history, new = chart.view_of(reviewer), chart.typed_by(reviewer), {}
-    for name, value in typed.items():
-        now = standing.get(name, [])
-        if any(is_same(value, other) for other in [*now, *history.get(name, [])]):
-            if _is_emptied(chart, name):
-                new[name] = value
-        elif now and not form.is_note(name):
-            remedy = "change it with correct()"
-            if reviewer is None:
-                remedy += ", or pass reviewer= if this is a second reading"
-            faults.append(f"{name} was recorded as {now[-1]!r}, and now reads {value!r}; {remedy}")
-        else:
-            new[name] = value
-    return new
-
-
-def _misfits(
-    new: dict[str, Any], is_marked_reviewed: bool, chart: Chart, reviewer: str | None, form: Form
-) -> list[str]:
-    """How the new answers conflict with each other, and with the reviewer's earlier ones."""
-    standing = chart.view_of(reviewer)
-    findings = form.resolve(standing | {name: [value] for name, value in new.items()})
-    faults = [
-        f"{name} is answered, but is asked only if {form.describe_condition(name)}"
-        for name in form.not_asked(findings, new)
-    ]
-    if is_marked_reviewed and not (findings.is_whole or chart.is_finished_by(reviewer)):
-        faults.append("is marked reviewed, but has gaps; fill them, or mark it unobtainable")
-    elif STATUS in new and findings.is_whole:
-        faults.append("is marked unobtainable, but has every answer")
-    elif standing.get(STATUS) and not all(map(form.is_note, new)):
-        faults.append("was recorded as unobtainable; add its answers with correct()")
-    return faults
-
-
-def _is_emptied(chart: Chart, name: str) -> bool:
-    """Whether a correction took an answer away, so that the chart is waiting for it again."""
-    is_asked = name == STATUS or chart.findings.states[name] == "missing"
-    return chart.status == "pending" and is_asked and not chart.standing.get(name)
+def _entries_of(ledger: Ledger, sheet: Any, name: str | None, paths: list[str]) -> list[Entry]:
+    """A sheet's readings; or a reviewer's, with the corrections made in their name."""
+    every = [entry for chart in ledger.charts.values() for entry in chart.counting]
+    entries = [entry for entry in every if name is None or entry.get("reviewer") == name]
+    if sheet is None:
+        return entries
+    entries, found = [entry for entry in entries if entry["kind"] == "reading"], []
+    if isinstance(sheet, str | os.PathLike):
+        moved = [k for k in paths if _file_name(k) == _file_name(sheet) and not os.path.exists(k)]
+        path = os.path.realpath(sheet)
+        path = moved[0] if len(moved) == 1 and path not in paths else path
+        found = [entry for entry in entries if entry.get("sheet") == path]
+        entries = [entry for entry in entries if "sheet" not in entry and path in paths]
+    if entries:  # a frame, like a reading of version 2, is known by what it holds
+        held = Recording(ledger, sheet, name, None)
+        found += [entry for entry in entries if held.repeats(entry, entry["reviewer"])]
+    return found
 
 
 def read_change(
@@ -252,7 +284,7 @@ def read_change(
         raise ValueError(f"ID {key} has no answers to rule on. Record them first.")
     if reviewer is not None and reviewer not in chart.readers:
         raise ValueError(f"ID {key} was not read by {reviewer!r}. Leave out reviewer=.")
-    values = _read_values(form, key, given)
+    values = _read_values(ledger, key, given)
     is_lost = values.get(STATUS) == LOST
     if is_lost and is_ruling:  # those who read it had the wrong chart, say
         values = dict.fromkeys(form.fields) | values
@@ -270,18 +302,15 @@ def read_change(
     return values
 
 
-def _read_values(form: Form, key: str, given: Any) -> dict[str, Any]:
+def _read_values(ledger: Ledger, key: str, given: Any) -> dict[str, Any]:
     if not isinstance(given, Mapping | pd.Series):
         raise ValueError(f"values must be a dict by field, as {{'event': 1}}, not {given!r}.")
-    values = {}
-    for name, value in given.items():
-        if name == STATUS and fold(value) in (LOST, "reviewed"):
-            values[name] = LOST if fold(value) == LOST else None
-        elif name not in form.fields:
-            raise ValueError(f"{name!r} is not among the fields {list(form.fields)}.")
-        else:
-            try:
-                values[name] = form.questions[name].read(value)
-            except ValueError as error:
-                raise ValueError(f"ID {key}: {name} {error}.") from None
-    return values
+    values, questions = {}, ledger.form.questions | {STATUS: STATUS_QUESTION}
+    for name, cell in given.items():
+        if name not in questions:
+            raise ValueError(f"{name!r} is not among the fields {list(ledger.form.fields)}.")
+        try:
+            values[name] = questions[name].read(cell)
+        except ValueError as error:
+            raise ValueError(f"ID {key}: {name} {error}.") from None
+    return values | {STATUS: None} if values.get(STATUS) == "reviewed" else values

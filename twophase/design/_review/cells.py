@@ -6,27 +6,55 @@ from collections import defaultdict
 from collections.abc import Iterable
 from contextlib import suppress
 from datetime import date
-from decimal import Decimal
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
-from twophase._input.values import answer, as_written, find_among, fold, is_number, is_yes_no
+from twophase._input.values import (
+    answer,
+    answers,
+    as_written,
+    find_among,
+    fold,
+    is_number,
+    is_yes_no,
+)
 
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
-_DECIMAL = re.compile(r"[-+]?\d*([.,])\d+(?:e[-+]?\d+)?")
+_UNGROUPED = re.compile(r"[-+]?(?:\d+\.?|\d*([.,])\d+)(?:e[-+]?\d+)?")
 FIRST_DATE, LAST_DATE = date(1880, 1, 1), date(2100, 12, 31)
+_DAY_ZERO, _LAST_OF_1900S_FAULT = date(1899, 12, 30), 60  # spreadsheets count a 29 February 1900
 _MONTHS = ["january", "february", "march", "april", "may", "june", "july", "august", "september"]
 _MONTHS += ["october", "november", "december"]
 _TIME = re.compile(r"[ t]+\d{1,2}:\d\d(:\d\d(\.\d+)?)? ?([ap]m|z|utc|[-+]\d\d:?\d\d)?$")
 _ORDINAL = re.compile(r"(?<=\d)(st|nd|rd|th)\b")
-_SCIENTIFIC = re.compile(r"\d(?:[.,]\d+)?[eE]\+?\d{1,2}")
-_GROUPED_ID = re.compile(r"\d{1,3}([, '\u00a0\u202f])\d{3}(?:\1\d{3})*")
-_EXCEL_DIGITS = 11  # it writes a longer number as 1.23457E+11, and the rest is gone
-Table: TypeAlias = list[list[Any]]
+SHORTENED = re.compile(r"\d([.,]\d+)?E\+\d+")  # by a spreadsheet. R's 1e+05 has lost no digit
+
+
+class Habits(NamedTuple):
+    """What one typist's unmistakable cells show."""
+
+    marks: str = ""  # that stand before decimals
+    orders: frozenset[bool] = frozenset()  # of dates that are text: whether the day is first
+    dayfirst: bool | None = None  # as the caller says
+
+    @classmethod
+    def of(cls, cells: Iterable[Any], dayfirst: bool | None, is_local: bool) -> "Habits":
+        """A file ``is_local`` if its separator says that a comma may be the decimal mark."""
+        marks, orders = set(), set()
+        for cell in {unguard(cell) for cell in cells if isinstance(cell, str)}:
+            if len(numbers_meant(cell, ",.")) == 1 and (last := re.search(r"([.,])\d+$", cell)):
+                marks |= {last[1]} if cell.count(last[1]) == 1 else set()
+            if len(fitting := [order for order in (True, False) if dates_meant(cell, order)]) == 1:
+                orders.add(fitting[0])
+        return cls("".join(sorted(marks)) or ",." * is_local, frozenset(orders), dayfirst)
+
+    @property
+    def order(self) -> bool | None:
+        is_shown = self.dayfirst is None and len(self.orders) == 1
+        return True in self.orders if is_shown else self.dayfirst
 
 
 class Uncalculated(str):
@@ -52,69 +80,56 @@ def unguard(cell: Any) -> Any:
 
 
 def header_key(cell: Any) -> str:
-    """Case, spaces and underscores do not tell headers apart."""
-    return re.sub(r"[\s_]+", " ", unguard(str(cell))).casefold()
+    """Case, spaces, underscores and what REDCap does to a label do not tell headers apart."""
+    return re.sub(r"[\s_]+", " ", lasting_label(unguard(str(cell)))).casefold()
+
+
+def lasting_label(label: str) -> str:
+    """Text that a REDCap export keeps: it changes double quotes, and drops what looks like HTML."""
+    return re.sub(r"< ?", "< ", " ".join(label.replace('"', "'").split())).strip()
 
 
 def free_text(cell: Any) -> str:
-    """As typed, but for a guard, and for line ends, which each system saves in its own way."""
-    text = str(as_written(cell))
-    if text == guard(text[1:]):
-        text = text[1:]
-    return text.replace("\r\n", "\n")
+    """As typed, but for a guard, and for the spaces and line ends that programs change."""
+    text = str(as_written(cell)).strip()
+    return re.sub("\r\n?", "\n", text[1:] if text == guard(text[1:]) else text)
 
 
-def spelled_as(values: Iterable[Any], text: Any) -> Any:
-    """The value with this very spelling, case apart. It may look like a gap, as 'NA' does."""
-    if not isinstance(text, str):
-        return None
-    return next((value for value in values if str(value).casefold() == text.casefold()), None)
-
-
-def choices_meant(values: list[Any], text: Any, decimal_mark: str | None) -> list[Any]:
+def choices_meant(values: list[Any], text: Any, marks: str) -> list[Any]:
     """Every value that a cell could mean."""
     # A plain number is looked up as it was typed: a float would shorten a long code.
     plain = float(fold(text)) if is_number(fold(text)) else None
-    others = [number for number in numbers_meant(text, decimal_mark) if number != plain]
+    others = [number for number in numbers_meant(text, marks) if number != plain]
     places = {find_among(values, number) for number in others} | {_place_among(values, text)}
     return [value for place, value in enumerate(values) if place in places]
 
 
 def _place_among(values: list[Any], text: Any) -> int | None:
-    """Any spelling of yes or no will do, unless it would merge F with N, or T with Y."""
-    key = fold(text)
-    words = [fold(value) for value in values if answer(fold(value)) is not None]
-    if answer(key) is None or key in words:
+    """Any spelling of yes or no will do, for values that have both and are no grades or counts."""
+    key, keys = fold(text), [*map(fold, values)]
+    if answer(key) is None or key in keys:
         return find_among(values, text)
-    if key in ("f", "n", "t", "y") and not is_yes_no([*words, key]):
-        return None
-    same = [k for k, value in enumerate(values) if answer(fold(value)) == answer(key)]
-    # Beside M, an F is not 'false'.
-    is_level = words == ["f"] and len(values) > 1
-    return same[0] if len(same) == 1 and not is_level else None
+    said = answers(keys)
+    words = [word for word, its_answer in zip(keys, said, strict=True) if its_answer is not None]
+    is_pair = said.count(0) == said.count(1) == 1 and 2 not in keys
+    return said.index(answer(key)) if is_pair and is_yes_no([*words, key]) else None
 
 
-def numbers_meant(cell: Any, decimal_mark: str | None) -> list[float]:
-    """Every number that a cell could mean."""
-    label = fold(cell.replace("\u2212", "-") if isinstance(cell, str) else cell)
-    plain = [float(label)] if is_number(label) and math.isfinite(label) else []
-    if not isinstance(cell, str):
-        return plain
-    text, readings = " ".join(cell.replace("\u2212", "-").lower().split()), []
-    grouped, decimal = _GROUPED.fullmatch(text), _DECIMAL.fullmatch(text)
-    if decimal and not (grouped and decimal_mark not in (None, decimal[1])):
+def numbers_meant(cell: Any, marks: str) -> list[float]:
+    """Every number that a cell could mean. In 1.250 the point may part thousands only if the
+    typist's ``marks`` have a decimal comma. The comma in 1,250 is in doubt unless they settle it.
+    """
+    text = " ".join(str(as_written(cell)).replace("\u2212", "-").lower().split())
+    ungrouped, grouped, readings = _UNGROUPED.fullmatch(text), _GROUPED.fullmatch(text), []
+    if ungrouped and grouped:
+        mark, marks = grouped[1], marks if isinstance(cell, str) else "."
+        ungrouped = ungrouped if mark in marks or not marks else None
+        grouped = grouped if marks.replace(mark, "") or (mark == "," and not marks) else None
+    if ungrouped:
         readings.append(float(text.replace(",", ".")))
-    if grouped and not (decimal and decimal_mark == grouped[1]):
+    if grouped:
         readings.append(float(text.replace(grouped[1], "").replace(",", ".")))
-    return [number for number in readings if math.isfinite(number)] or plain
-
-
-def find_decimal_mark(cells: Iterable[Any]) -> str | None:
-    """The mark that a sheet's unambiguous numbers use, if they agree."""
-    texts = {cell.strip().lower() for cell in cells if isinstance(cell, str)}
-    decimals = [_DECIMAL.fullmatch(text) for text in texts if not _GROUPED.fullmatch(text)]
-    marks = {match[1] for match in decimals if match}
-    return marks.pop() if len(marks) == 1 else None
+    return [number for number in readings if math.isfinite(number)]
 
 
 def is_same(one: Any, other: Any) -> bool:
@@ -126,8 +141,6 @@ def is_same(one: Any, other: Any) -> bool:
 
 def dates_meant(cell: Any, dayfirst: bool | None) -> list[date]:
     """Every date that a cell could mean. A time of day is no part of a date."""
-    if isinstance(cell, np.datetime64):
-        cell = pd.Timestamp(cell)
     if isinstance(cell, date):
         return [date(cell.year, cell.month, cell.day)]
     dates = []
@@ -137,14 +150,10 @@ def dates_meant(cell: Any, dayfirst: bool | None) -> list[date]:
     return sorted(set(dates))
 
 
-def find_dayfirst(cells: Iterable[Any]) -> bool | None:
-    """The order that a sheet's unambiguous dates have, if they agree."""
-    orders = set()
-    for cell in {cell for cell in cells if isinstance(cell, str)}:
-        fitting = [order for order in (True, False) if dates_meant(cell, order)]
-        if len(fitting) == 1:
-            orders.add(fitting[0])
-    return orders.pop() if len(orders) == 1 else None
+def serial(day: date) -> int:
+    """The number that a spreadsheet shows as this date, if it is typed in a cell for dates."""
+    days = day.toordinal() - _DAY_ZERO.toordinal()
+    return days - (1 < days <= _LAST_OF_1900S_FAULT)
 
 
 def _parts(cell: Any) -> list[str]:
@@ -180,12 +189,6 @@ def id_text(value: Any) -> str:
     return str(as_written(value)).strip()
 
 
-def is_shortened(cell: Any) -> bool:
-    """Whether a spreadsheet may have cut an ID's last digits. R's 1e+11 has lost none."""
-    number = _scientific(id_text(unguard(cell)))
-    return number is not None and "E" in str(cell) and number >= 10**_EXCEL_DIGITS
-
-
 class IdFinder:
     """Finds an ID as written or, if only one fits, in another spelling."""
 
@@ -198,12 +201,18 @@ class IdFinder:
         for spelling in (text, cell.strip()) if isinstance(cell, str) else ():
             if spelling in self._ids:
                 return spelling
-        matches = self._by_look.get(_blurred(text)) or self._by_look.get(_digits(text), [])
+        matches = self._by_look.get(_blurred(text), [])
+        if (
+            not matches
+            and not SHORTENED.fullmatch(text)
+            and len(n := numbers_meant(text, ".")) == 1
+        ):
+            matches = self._by_look.get(_blurred(f"{n[0]:.15g}"), [])
         return matches[0] if len(matches) == 1 else None
 
     @cached_property
-    def _by_look(self) -> dict[str | None, list[str]]:
-        by_look: dict[str | None, list[str]] = defaultdict(list)
+    def _by_look(self) -> dict[str, list[str]]:
+        by_look: dict[str, list[str]] = defaultdict(list)
         for key in self._ids.tolist():
             by_look[_blurred(key)].append(key)
         return by_look
@@ -211,17 +220,3 @@ class IdFinder:
 
 def _blurred(text: str) -> str:
     return text.removesuffix(".0").lstrip("0").casefold()
-
-
-def _digits(text: str) -> str | None:
-    """A whole number that was written with an exponent, or with thousands marks."""
-    if _GROUPED_ID.fullmatch(text):
-        return re.sub(r"\D", "", text)
-    number = _scientific(text)
-    if number is None or number != int(number) or is_shortened(text):
-        return None
-    return str(int(number))
-
-
-def _scientific(text: str) -> Decimal | None:
-    return Decimal(text.replace(",", ".")) if _SCIENTIFIC.fullmatch(text) else None

@@ -86,6 +86,9 @@ def check_unchanged(records: Records, ledger: Ledger) -> list[str]:
     checked = records.in_order_of(ledger.ids).without(ledger.check["without"])
     can_compare = len(checked.ids) == len(ledger.ids) - len(ledger.check["without"])
     digests = checked.digests(name for name in stored if name in names and can_compare)
+    for name, times in checked.frame.select_dtypes("datetimetz").items():
+        if digest(times.dt.tz_convert(None)) == stored.get(str(name)):
+            digests.pop(str(name), None)  # version 2 took polars' times in UTC
     changes = {
         "are gone": [name for name in stored if name not in names],
         "have other values": [name for name in digests if digests[name] != stored[name]],

@@ -21,7 +21,7 @@ from twophase._types import (
     Seed,
 )
 from twophase.design._review.cohort import Records
-from twophase.design._review.form import STATUS, Field, Findings, Form, Question, is_value
+from twophase.design._review.form import STATUS, Field, Findings, Form, Question, is_value, plain
 from twophase.design._review.ledger import Ledger, Setup, pack
 
 _OWN_COLUMNS = (*DESIGN_COLUMNS.values(), STATUS_COLUMN)
@@ -58,8 +58,7 @@ def analysis_frame(records: Records, ledger: Ledger) -> pd.DataFrame:
 
     prob = probabilities(ledger, ids)
     selected, status = np.zeros(len(ids), dtype=bool), np.full(len(ids), "not drawn", dtype=object)
-    if ledger.waves and ledger.refreshes:
-        status[prob == 0] = "new"
+    status[_are_new(ledger, ids)] = "new"
     selected[rows], status[rows] = True, [chart.status for chart in charts]
     status[ids.isin(list(ledger.withdrawn))] = "withdrawn"
     columns |= {"selected": selected, "sampling_prob": prob, STATUS_COLUMN: status}
@@ -105,6 +104,10 @@ def implausible_dates(records: Records, ledger: Ledger, keys: list[str]) -> list
                 "the future. It was recorded. If it is a slip, mend it with correct()."
             )
     return problems
+
+
+def _are_new(ledger: Ledger, ids: pd.Index) -> Array:
+    return ids.isin(ledger.ids[ledger.is_new & bool(ledger.waves)])
 
 
 def probabilities(ledger: Ledger, ids: pd.Index) -> Array:
@@ -180,8 +183,8 @@ def _fits_a_float(value: Any) -> bool:
 def _stand_ins(setup: Setup, name: str, frame: pd.DataFrame) -> Array:
     """What ``otherwise`` gives on these rows."""
     question = setup.form.questions[name]
-    otherwise = question.field.otherwise
-    if not (isinstance(otherwise, str) and otherwise in setup.columns):
+    otherwise: Any = question.field.otherwise
+    if not setup.form.added.get(name, isinstance(otherwise, str) and otherwise in setup.columns):
         return np.full(len(frame), _constant(question, otherwise, setup), dtype=object)
     if otherwise in question.choices:
         raise ValueError(f"{otherwise!r} is both a column and an answer. Rename the column.")
@@ -203,7 +206,7 @@ def _constant(question: Question, value: Any, setup: Setup) -> Any:
     has_words = any(isinstance(choice, str) for choice in question.values)
     if has_words and isinstance(value, str) and not is_misspelt:
         return value
-    if question.kind == "date" and len(dates := question.meanings(value, None, None)) == 1:
+    if question.kind == "date" and len(dates := question.meanings(value)) == 1:
         return dates[0]
     raise ValueError(f"{value!r} is no column of the cohort, and is not {question}.")
 
@@ -228,7 +231,7 @@ def _as_dates(values: pd.Series) -> pd.Series:
 def _read_column(question: Question, column: pd.Series) -> Array:
     codes, values = distinct_values(column)
     try:
-        answers = [question.read(value) for value in values]
+        answers = [question.read(plain(value)) for value in values]
     except ValueError as error:
         raise ValueError(f"Column {column.name!r} {error}.") from None
     answers = [np.nan if value in (None, question.unclear) else value for value in answers]
@@ -239,7 +242,7 @@ def draw_wave(plan: WavePlan, seed: int, records: Records, ledger: Ledger) -> pd
     """Check that the plan is for the review as it stands, log its draw, and return the IDs."""
     eligible = eligible_records(records, ledger)
     index, prior = eligible.frame.index, probabilities(ledger, eligible.ids)
-    _check_rows(plan, index, is_new=prior == 0)
+    _check_rows(plan, index, _are_new(ledger, eligible.ids), prior > 0)
     so_far = plan.so_far
     rows = index.get_indexer(so_far.index)
     ids = eligible.ids[rows]
@@ -259,10 +262,10 @@ def draw_wave(plan: WavePlan, seed: int, records: Records, ledger: Ledger) -> pd
     return index[rows][selected & ~ids.isin(list(ledger.withdrawn))]
 
 
-def _check_rows(plan: Any, index: pd.Index, is_new: Array) -> None:
+def _check_rows(plan: Any, index: pd.Index, is_new: Array, had_chance: Array) -> None:
     """Refuse a plan unless it is for every row or, after a refresh, for the new rows or the old."""
     own = plan.wave_prob.index if isinstance(plan, WavePlan) else None
-    parts = (index[rows] for rows in (slice(None), is_new, ~is_new))
+    parts = (index[rows] for rows in (slice(None), is_new, ~is_new, had_chance))
     if own is None or own.name != index.name or not any(map(own.equals, parts)):
         raise ValueError("This plan was made for other rows. Make it from review.data, as it is.")
 

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, MISSING, dataclass, fields, replace
 from datetime import date
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
@@ -11,12 +11,14 @@ from numbers import Real
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from twophase._input.values import Variable, fold
 from twophase._types import Label
 from twophase.design._review.cells import (
     FIRST_DATE,
     LAST_DATE,
+    Habits,
     Uncalculated,
     choices_meant,
     dates_meant,
@@ -24,14 +26,16 @@ from twophase.design._review.cells import (
     header_key,
     is_blank,
     is_same,
+    lasting_label,
     numbers_meant,
-    spelled_as,
+    serial,
     unguard,
 )
 
 Value: TypeAlias = str | int | float
 Allowed: TypeAlias = list[Any] | tuple[float, float] | tuple[date, date] | Literal["date", "text"]
 STATUS, LOST = "status", "unobtainable"  # the one question that every form has, and its answer
+_NO_HABITS = Habits()
 # "undecided": the field that it depends on is missing or disputed.
 State = Literal["answered", "unclear", "not asked", "missing", "undecided", "disputed"]
 
@@ -96,6 +100,36 @@ class Field:
         return str(Question(self))
 
 
+_OPTIONS = {each.name: each.default for each in fields(Field) if each.default is not MISSING}
+
+
+def dump_field(field: Field) -> dict[str, Any]:
+    allowed: Any = field.allowed
+    entry: dict[str, Any]
+    if isinstance(allowed, str):
+        entry = {"kind": allowed}
+    elif isinstance(allowed, list):
+        entry = {"values": allowed}
+    elif isinstance(allowed[0], date):
+        entry = {"dates": [limit.isoformat() for limit in allowed]}
+    else:
+        entry = {"range": [limit if math.isfinite(limit) else None for limit in allowed]}
+    options = {name: getattr(field, name) for name in _OPTIONS}
+    return entry | {name: value for name, value in options.items() if value is not _OPTIONS[name]}
+
+
+def read_field(entry: dict[str, Any]) -> Field:
+    allowed: Any
+    if "range" in entry:
+        low, high = entry["range"]
+        allowed = -math.inf if low is None else low, math.inf if high is None else high
+    elif "dates" in entry:
+        allowed = tuple(map(date.fromisoformat, entry["dates"]))
+    else:
+        allowed = entry["values"] if "values" in entry else entry["kind"]
+    return Field(allowed, **{name: entry[name] for name in _OPTIONS if name in entry})
+
+
 def kind_of(field: Field) -> Literal["choice", "number", "date", "text"]:
     if isinstance(field.allowed, list):
         return "choice"
@@ -137,59 +171,74 @@ class Question:
             codes[str(value) if is_code else f"{prefix}{number}"] = value
         return codes
 
-    def allows(self, value: Any) -> bool:
-        """Whether `read` could have given this value."""
-        if value in self.choices:
-            return True
-        if self.kind == "number":
-            return isinstance(value, int | float) and self.low <= value <= self.high
-        if self.kind == "date":
-            return self.low <= date.fromisoformat(value).isoformat() == value <= self.high
-        return self.kind == "text" and isinstance(value, str)
+    @cached_property
+    def _spellings(self) -> dict[str, Any]:
+        """A choice's very spelling may look like a gap, as 'NA' does."""
+        labels = {lasting_label(str(value)): value for value in self.choices}
+        spellings = self.codes | labels | {str(value): value for value in self.choices}
+        return {text.casefold(): value for text, value in spellings.items()}
 
-    def read(self, cell: Any, decimal_mark: str | None = ".", dayfirst: bool | None = None) -> Any:
-        """The answer in a cell, or None if it is blank. A ValueError says what is wrong with it."""
+    def read(self, cell: Any, habits: Habits = _NO_HABITS) -> Any:
+        """The one way from a cell to an answer: None for a gap, and a ValueError if in doubt."""
         if is_blank(cell):
             return None
-        if self.kind == "text":
-            return free_text(cell)
         if isinstance(cell, Uncalculated):
             raise ValueError(
                 f"is the formula {cell}, whose result is not stored; open the file in a "
                 "spreadsheet and save it, or write the value"
             )
-        text = unguard(cell)
-        if (value := spelled_as(self.choices, text)) is not None:
-            return value
-        if (code := spelled_as(self.codes, text)) is not None:
-            return self.codes[code]
-        if fold(text) is None:
-            return None
-        if fold(text) == fold(self.unclear):
-            return self.unclear
-        meanings = self.meanings(text, decimal_mark, dayfirst)
+        if self.kind == "text":
+            return free_text(cell)
+        text = pd.Timestamp(cell) if isinstance(cell, np.datetime64) else unguard(cell)
+        if isinstance(text, date) and self.kind == "date":
+            return self._read_date_cell(date(text.year, text.month, text.day), habits)
+        if isinstance(text, str) and text.casefold() in self._spellings:
+            return self._spellings[text.casefold()]
+        if fold(text) in (None, fold(self.unclear)):
+            return None if fold(text) is None else self.unclear
+        meanings = self.meanings(text, habits)
+        if self.kind == "date":
+            remedy = "write the year first or, for a sheet, pass dayfirst="
+        elif str(text).endswith("%") and (shares := numbers_meant(text[:-1], habits.marks)):
+            meanings = meanings or [shares[0], shares[0] / 100]
+            remedy = "type it without %, in a cell whose format is General"
+        else:
+            remedy = "type it with no thousands mark, or add a fourth decimal"
         if len(meanings) > 1:
-            remedy = "type it without a thousands mark"
-            if self.kind == "date":
-                remedy = "write the year first or, for a sheet, pass dayfirst="
-            raise ValueError(
-                f"reads {cell!r}, which could be {meanings[0]} or {meanings[1]}; {remedy}"
-            )
-        if not meanings and self.kind == "date" and self.meanings(text, None, None):
-            raise ValueError(f"reads {cell!r}, which is no date with dayfirst={dayfirst}")
+            raise _in_doubt(repr(cell), meanings, remedy)
+        if not meanings and self.kind == "date" and self.meanings(text):
+            raise ValueError(f"reads {cell!r}, which is no date with dayfirst={habits.dayfirst}")
         if not meanings:
             raise ValueError(f"reads {cell!r}, but must be {self}")
         return meanings[0]
 
-    def meanings(self, text: Any, decimal_mark: str | None, dayfirst: bool | None) -> list[Any]:
+    def _read_date_cell(self, day: date, habits: Habits) -> Any:
+        """A spreadsheet makes a date of any number, and takes day and month in its own order."""
+        number = serial(day)
+        if number == fold(self.unclear):
+            return self.unclear
+        if abs(number) <= LAST_DATE.year or number in (7777, 8888, 9999):
+            remedy = "type the whole date, and if it is that early, type it as text"
+            raise _in_doubt(str(day), ["that day", f"the number {number}"], remedy)
+        if habits.orders and day.month != day.day <= 12:
+            remedy = "since the spreadsheet left other dates as text, type each with its year first"
+            raise _in_doubt(str(day), [day, date(day.year, day.day, day.month)], remedy)
+        return self.read(day.isoformat())
+
+    def meanings(self, text: Any, habits: Habits = _NO_HABITS) -> list[Any]:
         if self.kind == "choice":
-            return choices_meant(self.values, text, decimal_mark)
+            return choices_meant(self.values, text, habits.marks)
         readings: list[Any]
         if self.kind == "date":
-            readings = [day.isoformat() for day in dates_meant(text, dayfirst)]
+            readings = [day.isoformat() for day in dates_meant(text, habits.order)]
         else:
-            readings = numbers_meant(text, decimal_mark)
+            readings = numbers_meant(text, habits.marks)
         return [reading for reading in readings if self.low <= reading <= self.high]
+
+
+def _in_doubt(typed: str, meanings: list[Any], remedy: str) -> ValueError:
+    one, other = (f"{each:.15g}" if isinstance(each, float) else each for each in meanings[:2])
+    return ValueError(f"reads {typed}, which could be {one} or {other}; {remedy}")
 
 
 def plain(value: Any) -> Any:
@@ -234,7 +283,7 @@ def _is_apart(field: Field) -> bool:
     question, unclear = Question(field), field.unclear
     if question.kind == "text" or not is_value(unclear) or is_blank(unclear):
         return False
-    return _are_distinct(question.choices) and not question.meanings(unclear, ".", None)
+    return _are_distinct(question.choices) and not question.meanings(unclear)
 
 
 @dataclass(frozen=True)
@@ -250,9 +299,13 @@ class Findings:
 
 
 class Form:
-    """``conditions`` has, for each field, the values that others must have for it to be asked."""
+    """``conditions`` has, for each field, the values that others must have for it to be asked.
 
-    def __init__(self, fields: Mapping[str, Field]) -> None:
+    ``added`` says, of each field that came later, whether its ``otherwise`` is a column.
+    """
+
+    def __init__(self, fields: Mapping[str, Field], added: dict[str, bool] | None = None) -> None:
+        self.added = added or {}
         self.questions = {name: Question(field) for name, field in fields.items()}
         self.conditions = {name: self._conditions_of(name) for name in fields}
         self.fields = {
@@ -268,7 +321,7 @@ class Form:
             ) from None
 
     @classmethod
-    def of(cls, fields: Any) -> "Form":
+    def of(cls, fields: Any, added: dict[str, bool] | None = None) -> "Form":
         """From the caller's dict."""
         is_named = isinstance(fields, Mapping) and all(isinstance(name, str) for name in fields)
         if not is_named or not fields:
@@ -283,11 +336,16 @@ class Form:
                     raise ValueError("An empty cell is no answer. Give that value a name.")
             except ValueError as error:
                 raise ValueError(f"Check the field {name!r}. {error}") from None
-        for name, label in ((name, field.label) for name, field in read.items() if field.label):
-            others = [text for k, field in read.items() if k != name for text in (k, field.label)]
-            if header_key(label) in map(header_key, filter(None, others)):
-                raise ValueError(f"The label of {name!r} is another field's too. Word it apart.")
-        return cls(read)
+        owners: dict[str, str] = {}
+        for name, text in ((k, text) for k, field in read.items() for text in (k, field.label)):
+            if text and owners.setdefault(header_key(text), name) != name:
+                raise ValueError(f"The name or label {text!r} is another field's too. Change it.")
+        return cls(read, added)
+
+    def with_field(self, name: str, field: Any, takes_column: bool) -> "Form":
+        if name in self.fields:
+            raise ValueError(f"The review has another field named {name!r}. Choose a new name.")
+        return Form.of(self.fields | {name: field}, self.added | {name: takes_column})
 
     def is_note(self, name: str) -> bool:
         return name in self.questions and self.questions[name].kind == "text"
@@ -364,3 +422,6 @@ class Form:
                 raise ValueError(f"In only_if= of {name!r}, {parent} must be {question}.")
             conditions[parent] = [value for value in question.choices if value in chosen]
         return conditions
+
+
+STATUS_QUESTION = Question(Field(["reviewed", LOST]))

@@ -5,7 +5,7 @@ import hashlib
 import json
 import zlib
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from typing import Any, NamedTuple, TypeAlias
 
@@ -14,10 +14,12 @@ import pandas as pd
 
 from twophase._types import Array
 from twophase.design._review.cells import IdFinder
-from twophase.design._review.form import LOST, STATUS, Findings, Form
+from twophase.design._review.form import LOST, STATUS, Findings, Form, read_field
 
 Entry: TypeAlias = dict[str, Any]  # one line of the log, as it is stored
-CHART_KINDS = ("reading", "correction", "ruling")
+CHART_KINDS = ("reading", "correction", "ruling", "retraction")
+# Where and when is no part of what was said, so copies that enter the same sheet agree.
+_NOT_IN_KEY = ("kind", "key", "at", "sheet")
 
 
 class Answer(NamedTuple):
@@ -35,13 +37,26 @@ class Chart:
     """
 
     def __init__(self, form: Form) -> None:
-        self._form = form
+        self._form = self._form_when_lost = form
         self.entries: list[Entry] = []
+        self.counting: list[Entry] = []  # those that are not retracted
         self.standing: dict[str, list[Answer]] = {}
         self.is_withdrawn = False
         self._findings: Findings | None = None
 
     def apply(self, entry: Entry) -> None:
+        self.entries.append(entry)
+        if entry["kind"] == "retraction":
+            self.counting = [own for own in self.counting if own["key"] not in entry["retracted"]]
+        else:
+            self.counting.append(entry)
+            if entry["values"].get(STATUS):
+                self._form_when_lost = self._form
+        self.standing, self._findings = {}, None
+        for own in self.counting:
+            self._replace_answers(own)
+
+    def _replace_answers(self, entry: Entry) -> None:
         is_personal = entry["kind"] == "reading" or entry.get("reviewer") is not None
         for name, value in entry["values"].items():
             self.standing[name] = [
@@ -52,11 +67,13 @@ class Chart:
             ]
             if value is not None:
                 self.standing[name].append(Answer(value, entry))
-        self.entries.append(entry)
-        self._findings = None
+
+    def ask(self, form: Form) -> None:
+        self._form, self._findings = form, None
 
     def erase(self) -> None:
-        self.entries, self.standing, self._findings, self.is_withdrawn = [], {}, None, True
+        self.entries, self.counting, self.standing = [], [], {}
+        self._findings, self.is_withdrawn = None, True
 
     @property
     def findings(self) -> Findings:
@@ -67,7 +84,8 @@ class Chart:
     @property
     def disputed(self) -> list[str]:
         """The fields. One reviewer may also have read a chart that another could not obtain."""
-        if self.standing.get(STATUS) and self.findings.is_whole:
+        is_lost = self.standing.get(STATUS)
+        if is_lost and self._form_when_lost.resolve(self.answers_of(None)).is_whole:
             return [STATUS]
         return self.findings.fields_that_are("disputed")
 
@@ -82,9 +100,12 @@ class Chart:
         return "reviewed" if self.findings.is_whole else "pending"
 
     @property
+    def readings(self) -> list[Entry]:
+        return [entry for entry in self.counting if entry["kind"] == "reading"]
+
+    @property
     def readers(self) -> list[str | None]:
-        readings = (entry for entry in self.entries if entry["kind"] == "reading")
-        return list(dict.fromkeys(entry["reviewer"] for entry in readings))
+        return list(dict.fromkeys(entry["reviewer"] for entry in self.readings))
 
     def answers_of(self, reviewer: str | None) -> dict[str, list[Any]]:
         """The values that stand, by field. With no reviewer, everyone's."""
@@ -101,11 +122,21 @@ class Chart:
             own[name] = own[name] or list(changes)
         return own
 
+    def shown(self, reviewer: str | None, path: str) -> dict[str, Answer]:
+        """What a worklist shows: its reviewer's own answers, and any that were typed in it."""
+        return {
+            name: each
+            for name, answers in self.standing.items()
+            for each in answers
+            if each.entry["kind"] != "ruling"
+            and (each.reviewer == reviewer or (not reviewer and each.entry.get("sheet") == path))
+        }
+
     def typed_by(self, reviewer: str | None) -> dict[str, list[Any]]:
         """The values ever read, in order, though they may have been replaced since."""
         typed: dict[str, list[Any]] = {}
-        for entry in self.entries:
-            if entry["kind"] == "reading" and reviewer in (None, entry["reviewer"]):
+        for entry in self.readings:
+            if reviewer in (None, entry["reviewer"]):
                 for name, value in entry["values"].items():
                     typed.setdefault(name, []).append(value)
         return typed
@@ -121,12 +152,12 @@ class LogError(ValueError):
 
 @dataclass(frozen=True)
 class Setup:
-    """What a review began with. Its copies share ``identity``; ``columns`` has digests."""
+    """What a review began with, and any added fields. Its copies share ``identity``."""
 
     identity: str
     id: str
     form: Form
-    columns: dict[str, str]
+    columns: dict[str, str]  # digests
     ids: pd.Index
 
 
@@ -149,39 +180,39 @@ class Ledger:
         self.withdrawn: set[str] = set()
         self.assigned: dict[str, list[str]] = {}
         self.sheets: list[Entry] = []
+        self.spellings: dict[str, str] = {}  # each reviewer's first, so that 'R1' is 'r1'
+        self.is_new = np.zeros(len(setup.ids), dtype=bool)  # no wave has reached their extract
         self.check: Entry = {"refreshes": 0, "columns": setup.columns, "without": []}
         for entry in entries:
+            # A sheet's entry holds no data, and stored files have had its path changed.
+            if entry["kind"] != "sheet" and entry["key"] != _key_of_entry(entry):
+                raise LogError(f"a {entry['kind']} of {entry['at']} no longer matches its key")
             self.apply(entry)
 
     @property
     def has_answers(self) -> bool:
         return any(chart.entries for chart in self.charts.values())
 
-    @property
-    def reviewers(self) -> list[str]:
-        names = [name for names in self.assigned.values() for name in names]
-        readers = [name for chart in self.charts.values() for name in chart.readers]
-        return sorted({name for name in [*names, *readers] if name is not None})
-
     def add(self, kind: str, **content: Any) -> None:
         """Log something now. The key follows from the content, so that a rerun adds nothing."""
         now = datetime.now(UTC).isoformat(timespec="seconds")
-        self.apply({"kind": kind, "at": now, **content, "key": key_of([kind, content])})
+        entry = {"kind": kind, "at": now, **content}
+        self.apply(entry | {"key": _key_of_entry(entry)})
 
     def add_answers(self, kind: str, key: str, values: dict[str, Any], **content: Any) -> None:
         seen = [entry["key"] for entry in self.charts[key].entries]
         self.add(kind, id=key, values=values, **content, seen=seen)
 
     def apply(self, entry: Entry) -> None:
-        """Check an entry, since a file may have been edited, and then replay it."""
         kind = entry["kind"]
         if entry["key"] in self.entries or (kind in CHART_KINDS and entry["id"] in self.withdrawn):
             return
         steps = dict.fromkeys(CHART_KINDS, self._answer) | {
             "ineligible": self._exclude,
+            "field": self._add_field,
             "wave": self._draw,
             "assignment": self._assign,
-            "sheet": self._note_sheet,
+            "sheet": self.sheets.append,
             "withdrawal": self._withdraw,
             "refresh": self._refresh,
             "check": self._renew_check,
@@ -210,12 +241,23 @@ class Ledger:
         for key in entry["ids"]:
             self.ineligible.setdefault(key, entry.get("reason", ""))
 
+    def _add_field(self, entry: Entry) -> None:
+        try:
+            field = read_field(entry["field"])
+            self.form = self.form.with_field(entry["name"], field, entry["takes_column"])
+        except ValueError as error:
+            raise LogError(f"the field {entry['name']!r} does not fit the others") from error
+        self.setup = replace(self.setup, form=self.form)
+        for chart in self.charts.values():
+            chart.ask(self.form)
+
     def _draw(self, entry: Entry) -> None:
-        drawn, prob = entry["drawn"], unpack(entry["sampling_prob"], len(self.ids))
-        if entry["number"] != len(self.waves) + 1 or not {"seed", "budget"} <= entry.keys():
-            raise LogError("a wave is missing or incomplete")
-        if len(prob) < len(self.setup.ids) or not ((prob >= 0) & (prob <= 1)).all():
+        drawn, prob = entry["drawn"], unpack(entry["sampling_prob"])
+        if entry["number"] != len(self.waves) + 1 or not ((prob >= 0) & (prob <= 1)).all():
+            raise LogError("a wave is missing, or has impossible chances")
+        if not len(self.setup.ids) <= len(prob) <= len(self.ids):
             raise LogError("the probabilities do not fit the cohort")
+        self.is_new[: len(prob)] &= bool(self.waves)
         prob = np.append(prob, self.prob[len(prob) :])  # rows that its author had not seen added
         self.places(drawn)
         if prob[self.places(list(self.ineligible))].any() or self.ineligible.keys() & drawn:
@@ -224,32 +266,21 @@ class Ledger:
             raise LogError("a chart is drawn twice")
         self.waves.append(entry)
         self.prob = prob
+        for added in (self.places(refresh["added"]) for refresh in self.refreshes):
+            self.is_new[added] &= not prob[added].any()
         self.charts |= {key: Chart(self.form) for key in drawn}
         for key in self.withdrawn.intersection(drawn):
             self.charts[key].erase()
 
     def _answer(self, entry: Entry) -> None:
-        if entry["id"] not in self.charts:
-            raise LogError(f"ID {entry['id']} has answers, but was not drawn")
-        reviewer = entry["reviewer"] if entry["kind"] == "reading" else entry.get("reviewer")
-        if not isinstance(reviewer, str | None) or not isinstance(entry["seen"], list):
-            raise LogError(f"an entry for ID {entry['id']} is malformed")
-        for name, value in entry["values"].items():
-            if value is None or (name, value) == (STATUS, LOST):
-                continue
-            if not self.form.questions[name].allows(value):
-                raise LogError(f"an answer for ID {entry['id']} is not allowed")
         self.charts[entry["id"]].apply(entry)
+        if reviewer := entry.get("reviewer"):
+            self.spellings.setdefault(reviewer.casefold(), reviewer)
 
     def _assign(self, entry: Entry) -> None:
-        if not entry["readers"].keys() <= self.charts.keys():
-            raise LogError("a chart that was not drawn has readers")
         self.assigned |= entry["readers"]
-
-    def _note_sheet(self, entry: Entry) -> None:
-        if not isinstance(entry["path"], str) or not isinstance(entry["reviewer"], str | None):
-            raise LogError("a sheet's entry is malformed")
-        self.sheets.append(entry)
+        names = {name.casefold(): name for names in entry["readers"].values() for name in names}
+        self.spellings = names | self.spellings
 
     def _withdraw(self, entry: Entry) -> None:
         self.places(entry["ids"])
@@ -266,14 +297,15 @@ class Ledger:
         self.refreshes.append(entry)
         self.ids, self.find_id = ids, IdFinder(ids)
         self.prob = np.append(self.prob, np.zeros(len(entry["added"])))
+        self.is_new = np.append(self.is_new, np.ones(len(entry["added"]), dtype=bool))
         self._renew_check(entry | {"refreshes": entry["number"]})
 
     def _renew_check(self, entry: Entry) -> None:
-        def age(check: Entry) -> tuple[int, int]:
-            return check["refreshes"], len(check["without"])
+        self.check = max(self.check, entry, key=lambda e: (e["refreshes"], len(e["without"])))
 
-        if age(entry) > age(self.check):
-            self.check = entry | {"columns": dict(entry["columns"])}
+
+def _key_of_entry(entry: Entry) -> str:
+    return key_of([entry["kind"], {k: v for k, v in entry.items() if k not in _NOT_IN_KEY}])
 
 
 def key_of(content: Any) -> str:
@@ -285,15 +317,8 @@ def pack(prob: Array) -> str:
     return base64.b64encode(zlib.compress(prob.astype("<f8").tobytes(), 1)).decode()
 
 
-def unpack(text: str, most: int) -> Array:
-    reader = zlib.decompressobj()
-    try:
-        content = reader.decompress(base64.b64decode(text), 8 * most + 1)
-    except zlib.error:
-        content = b""
-    if not reader.eof or len(content) % 8:
-        raise LogError("the probabilities cannot be read, or do not fit the cohort")
-    return np.frombuffer(content, "<f8")
+def unpack(text: str) -> Array:
+    return np.frombuffer(zlib.decompress(base64.b64decode(text)), "<f8")
 
 
 def _agree(one: Entry, other: Entry) -> bool:
@@ -305,8 +330,7 @@ def _agree(one: Entry, other: Entry) -> bool:
         return one["added"] == other["added"] and (
             is_same_extract or one["columns"] == other["columns"]
         )
-    # Both were checked when they were applied. Rounding may differ between machines.
-    probs = [unpack(wave["sampling_prob"], 2**40) for wave in (one, other)]
+    probs = [unpack(wave["sampling_prob"]) for wave in (one, other)]  # machines round differently
     return (
         {*one["drawn"]} == {*other["drawn"]}
         and len(probs[0]) == len(probs[1])

@@ -5,10 +5,10 @@ import io
 import math
 import re
 import unicodedata
-from typing import Any
+from typing import Any, NamedTuple
 
-from twophase._input.values import answer, fold
-from twophase.design._review.cells import FORMULA_STARTS, Table, header_key
+from twophase._input.values import fold
+from twophase.design._review.cells import FORMULA_STARTS, header_key, lasting_label
 from twophase.design._review.form import LOST, STATUS, Question
 from twophase.design._review.ledger import Setup
 
@@ -35,9 +35,19 @@ _COLUMNS = {
     "annotation": "Field Annotation",
 }
 _LONGEST_NAME = 80  # REDCap's limit is 100, and a suffix may follow
-_OWN_COLUMNS = {"redcap_repeat_instrument", "redcap_repeat_instance", "redcap_event_name"}
-_OWN_COLUMNS |= {"repeat instrument", "repeat instance", "event name"}  # in a labelled export
+_RESERVED = "action case catch class continue document elements enum event_id focus instance new"
+_RESERVED += (
+    f" hidden_edit_flag return submit super switch throw {_FORM}_complete {_FORM}_timestamp"
+)
+_LABELLED_STATUS = "complete?"
+_OWN_HEADERS = re.compile("(redcap )?(repeat (instrument|instance)|event name|data access group)")
 _COMPLETE, _UNFINISHED = {2, "complete"}, {0, "incomplete", 1, "unverified", None}
+
+
+class Flag(NamedTuple):
+    """A checked number or date cannot be a word, so a yes/no beside it says that it is unclear."""
+
+    field: str
 
 
 def variable_names(setup: Setup) -> dict[str, str]:
@@ -49,15 +59,15 @@ def variable_names(setup: Setup) -> dict[str, str]:
         if not variable[:1].isalpha() or variable.startswith("redcap_"):
             variable = f"field_{variable}".rstrip("_")
         others = [other for other in [setup.id, *setup.form.fields] if other != name]
-        taken = [*others, *names.values(), STATUS, f"{_FORM}_complete"]
+        taken = [*others, *names.values(), STATUS, *_RESERVED.split()]
         while header_key(variable) in map(header_key, taken):
             variable += f"_{len(names)}"
         names[name] = variable
     return names
 
 
-def unclear_flags(setup: Setup) -> dict[str, tuple[str, str]]:
-    """A checked number or date cannot be a word, so it gets a yes/no field: its name and label."""
+def _unclear_flags(setup: Setup) -> dict[str, tuple[str, str]]:
+    """Each flag's name and label, by its field."""
     variables, flags = variable_names(setup), {}
     for name, question in setup.form.questions.items():
         if question.unclear is not None and question.kind != "choice":
@@ -68,8 +78,26 @@ def unclear_flags(setup: Setup) -> dict[str, tuple[str, str]]:
     return flags
 
 
+def headers(setup: Setup) -> dict[str, Any]:
+    """What each header may stand for. A name outranks a label, and a label a name in REDCap."""
+    labels = {name: _label(name, field.label) for name, field in setup.form.fields.items()}
+    spellings: list[tuple[Any, str]] = [*variable_names(setup).items()]
+    spellings += [(Flag(k), text) for k, texts in _unclear_flags(setup).items() for text in texts]
+    spellings += [(name, re.sub("<[^ <>][^<>]*>", "", label)) for name, label in labels.items()]
+    spellings += labels.items()
+    spellings += [(name, name) for name in (REVIEWER, STATUS, setup.id, *setup.form.fields)]
+    return {header_key(text): name for name, text in spellings if text}
+
+
+def _label(name: str, label: str | None) -> str:
+    """The field's own, unless an export would have that header for something else."""
+    key = header_key(label or STATUS)
+    is_taken = key in (STATUS, REVIEWER, _LABELLED_STATUS) or _OWN_HEADERS.fullmatch(key)
+    return name if is_taken or label is None else label
+
+
 def write_dictionary(setup: Setup) -> bytes:
-    variables, flags = variable_names(setup), unclear_flags(setup)
+    variables, flags = variable_names(setup), _unclear_flags(setup)
     rows = [{"variable": variables[setup.id], "type": "text", "label": setup.id, "identifier": "y"}]
     for name, question in setup.form.questions.items():
         conditions = [
@@ -81,7 +109,7 @@ def write_dictionary(setup: Setup) -> bytes:
             logic = " and ".join(conditions)
             rows.append({"variable": flag, "type": "yesno", "label": label, "logic": logic})
             conditions.append(f"[{flag}] <> '1'")
-        row = {"variable": variables[name], "label": question.field.label or name}
+        row = {"variable": variables[name], "label": _label(name, question.field.label)}
         row |= {
             "logic": " and ".join(conditions),
             "required": "y" if question.field.required else "",
@@ -100,7 +128,7 @@ def write_dictionary(setup: Setup) -> bytes:
     writer = csv.DictWriter(text, list(_COLUMNS), restval="")
     writer.writerow(_COLUMNS)
     for row in rows:
-        writer.writerow(row | {"form": _FORM, "label": _as_text(row["label"])})
+        writer.writerow(row | {"form": _FORM, "label": _as_text(lasting_label(row["label"]))})
     return text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig")
 
 
@@ -119,7 +147,9 @@ def _kind_of_answer(name: str, question: Question) -> dict[str, str]:
             f"REDCap cannot offer the values {odd} of {name!r}: it separates choices by | or a new "
             "line. Word them without."
         )
-    choices = " | ".join(f"{code}, {value}" for code, value in question.codes.items())
+    choices = " | ".join(
+        f"{code}, {lasting_label(str(value))}" for code, value in question.codes.items()
+    )
     return {"type": "radio", "choices": _as_text(choices)}
 
 
@@ -137,38 +167,44 @@ def _condition(variable: str, parent: Question, wanted: list[Any]) -> str:
     return tests[0] if len(tests) == 1 else f"({' or '.join(tests)})"
 
 
-def has_own_columns(header: list[Any]) -> bool:
-    """Whether a patient may have several rows, for repeated forms or events."""
-    return not _OWN_COLUMNS.isdisjoint(map(fold, header))
+class Forms:
+    """An export's forms, each of which ends with its status. A plain sheet is one endless form.
 
+    ``keys`` are the headers, ``names`` what ours stand for, and ``cells`` those filled, by column.
+    """
 
-def completion_columns(header: list[Any], rows: Table, positions: dict[str, int]) -> dict[str, int]:
-    """For each of our columns, the one that says whether its form is complete: the next such."""
-    ours, candidates = [], []
-    for k, title in enumerate(str(fold(cell)) for cell in header):
-        is_labelled = re.fullmatch(r"complete\?(\.\d+)?", title) is not None  # pandas numbers twins
-        if k in positions.values() or not (is_labelled or title.endswith("_complete")):
-            continue
-        states = {fold(row[k]) for row in rows}
-        if title == f"{_FORM}_complete":
-            ours.append(k)
-        # A worklist may have gained a column such as "doses_complete", and a cohort a yes/no one.
-        is_likely = STATUS not in positions and states & (_COMPLETE | {"incomplete"})
-        is_sure = k in ours or is_labelled or has_own_columns(header) or is_likely
-        if is_sure and states <= _COMPLETE | _UNFINISHED:
-            candidates.append(k)
-    columns = {}
-    for name, position in positions.items():
-        if following := [k for k in candidates if k in ours] or [
-            k for k in candidates if k > position
-        ]:
-            columns[name] = following[0]
-    return columns
+    def __init__(
+        self, keys: dict[int, str], names: dict[int, Any], cells: dict[int, list[Any]], setup: Setup
+    ) -> None:
+        others = {k: key for k, key in keys.items() if k not in names}
+        fields = [k for k, name in names.items() if name in setup.form.fields]
+        single = [k for k in fields if [*names.values()].count(names[k]) == 1]
+        self._own = next((k for k in others if others[k] == header_key(f"{_FORM}_complete")), None)
+        ends = [k for k, key in others.items() if key == _LABELLED_STATUS or k == self._own]
+        known = set(map(header_key, setup.columns))
+        for k in sorted(others.keys() - {*ends}, reverse=True):
+            states = set(map(fold, cells.get(k, [])))
+            is_status = others[k].endswith(" complete") and states <= _COMPLETE | _UNFINISHED
+            # No form is empty, so a yes/no just before a status is the form's last field.
+            is_field = others[k] in known or (k + 1 in ends and not states & _COMPLETE)
+            if (
+                is_status
+                and states
+                and not is_field
+                and not min(single or [k]) < k < (self._own or 0)
+            ):
+                ends.append(k)
+        self._ends = sorted(ends)
+        self._ours = {self._end_of(k) for k in single}
+        self.own_columns = {*ends, *(k for k, key in others.items() if _OWN_HEADERS.fullmatch(key))}
 
+    def _end_of(self, column: int) -> int | None:
+        return next((end for end in self._ends if end > column), None)
 
-def is_complete(cell: Any) -> bool:
-    return fold(cell) in _COMPLETE
+    def is_ours(self, column: int) -> bool:
+        return not self._ours or self._end_of(column) in self._ours
 
-
-def is_ticked(cell: Any) -> bool:
-    return answer(fold(cell)) == 1
+    def unfinished(self, column: int, row: dict[int, Any]) -> int | None:
+        """The column of the status that holds this cell back, if any does."""
+        end = self._end_of(column) or self._own
+        return None if end is None or fold(row.get(end)) in _COMPLETE else end

@@ -3,6 +3,7 @@
 import os
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self, overload
 from uuid import uuid4
@@ -14,8 +15,13 @@ from twophase._display import Block, Report
 from twophase._files import file_to_write, has_content, replace_file
 from twophase._helpers import as_list, as_seed, check_level, warn
 from twophase._types import STATUS_COLUMN, FilePath, Frame, Label, Seed
-from twophase.design._review.agreement import agreement_table, disagreement_table, history_table
-from twophase.design._review.answers import Reviewers, check_sheet, enter, read_change
+from twophase.design._review.agreement import (
+    agreement_table,
+    disagreement_table,
+    history_table,
+    preview_table,
+)
+from twophase.design._review.answers import Recording, read_change, retract, spelled
 from twophase.design._review.cells import id_text
 from twophase.design._review.cohort import Records, check_unchanged, log_refresh, renew_check
 from twophase.design._review.data import (
@@ -25,23 +31,20 @@ from twophase.design._review.data import (
     draw_wave,
     implausible_dates,
 )
-from twophase.design._review.form import Allowed, Field, Form
+from twophase.design._review.form import Allowed, Field, Form, dump_field
 from twophase.design._review.ledger import Ledger, Setup
-from twophase.design._review.redcap import write_dictionary
+from twophase.design._review.redcap import REVIEWER, headers, write_dictionary
 from twophase.design._review.saving import (
     clean_backups,
     describe_leftovers,
     hidden_disputes,
     save_ledger,
 )
-from twophase.design._review.sheets import read_sheet
 from twophase.design._review.stored import read_ledger
 from twophase.design._review.worklists import (
-    log_sheet,
     paths_for,
     read_team,
     still_to_read,
-    whose_sheet,
     write_worklists,
 )
 
@@ -108,11 +111,6 @@ class Review(Report):
         """Set patients aside whose charts cannot be reviewed. Do so before their first wave.
 
         They leave `data`, so estimates describe the eligible patients alone. A warning says so.
-
-        Parameters
-        ----------
-        ids : list of IDs
-        reason : str, optional
         """
         ledger = self._ledger
         keys = sorted(set(self._find(ids)) - ledger.ineligible.keys())
@@ -179,10 +177,7 @@ class Review(Report):
     def redcap_dictionary(self, path: FilePath) -> None:
         """Write the fields as a REDCap data dictionary. `record` reads that project's exports.
 
-        Parameters
-        ----------
-        path : path that ends in .csv
-            Another file at that path is kept as a numbered backup, with a warning.
+        The path ends in .csv. Another file there is kept as a numbered backup, with a warning.
         """
         if Path(path).suffix.lower() != ".csv":
             raise ValueError(f"REDCap reads a dictionary from a .csv file, not from {path}.")
@@ -197,7 +192,7 @@ class Review(Report):
         """Enter the reviewers' answers. Nothing is entered unless all is well.
 
         A chart with gaps stays pending, unless its ``status`` is "unobtainable". Recording the
-        same sheet again changes nothing, unless a correction has emptied one of its answers.
+        same sheet again undoes no correction. A warning names every cell that is not taken.
 
         Parameters
         ----------
@@ -218,20 +213,58 @@ class Review(Report):
         Raises
         ------
         ValueError
-            Lists every unknown, repeated or undrawn ID, value out of range and changed answer.
+            Lists every bad cell: an unknown ID, or an answer that is not allowed, has two
+            readings, or was changed or cleared.
         """
-        ledger, name = self._ledger, Reviewers(self._ledger)(reviewer)
-        path = Path(sheet) if isinstance(sheet, str | os.PathLike) else None
-        if path:
-            name = whose_sheet(ledger, path, name)
-        checked = check_sheet(read_sheet(path or sheet, ledger.setup), ledger, name, dayfirst)
-        problems = enter(checked, ledger)
-        keys = list(dict.fromkeys(key for key, _ in checked.readings))
-        problems += implausible_dates(self._records, ledger, keys)
-        if path:
-            log_sheet(ledger, path, name, is_worklist=False)
-        warn(problems)
-        return pd.Series(self._count(list(ledger.charts)), name="charts")
+        recording = Recording(self._ledger, sheet, reviewer, dayfirst)
+        problems, keys = recording.check(), list(dict.fromkeys(key for key, _ in recording.new))
+        recording.enter()
+        warn(problems + implausible_dates(self._records, self._ledger, keys))
+        return pd.Series(self._count(list(self._ledger.charts)), name="charts")
+
+    def preview(
+        self, sheet: Frame | FilePath, *, reviewer: str | None = None, dayfirst: bool | None = None
+    ) -> pd.DataFrame:
+        """List what `record` would enter, and change nothing. It refuses and warns as that does.
+
+        It has ``id``, ``field``, the answer that counts ``before``, and the sheet's, ``after``.
+        """
+        recording = Recording(self._ledger, sheet, reviewer, dayfirst)
+        warn(recording.check())
+        return preview_table(self._ledger, recording.new, self._cohort_ids([*self._ledger.charts]))
+
+    def retract(
+        self,
+        sheet: Frame | FilePath | None = None,
+        reason: str = "",
+        *,
+        reviewer: str | None = None,
+    ) -> pd.Series:
+        """Take back answers, which stay in the `history`. It returns counts, as `record` does.
+
+        Parameters
+        ----------
+        sheet : path or DataFrame, optional
+            All that was ever recorded from this path, or the readings that this frame holds.
+        reason : str, optional
+        reviewer : str, optional
+            All of this reviewer's answers; with ``sheet``, only those in it.
+        """
+        retract(self._ledger, sheet, reviewer, str(reason))
+        return pd.Series(self._count(list(self._ledger.charts)), name="charts")
+
+    def add_field(self, name: str, field: Field | Allowed) -> None:
+        """Add a question. Charts that were read without it are pending again, if it is required."""
+        old = self._ledger.setup
+        field = Form.of(old.form.fields | {name: field}).fields[name]
+        if name in old.form.added and old.form.fields[name] == field:
+            return
+        takes_column = isinstance(field.otherwise, str) and field.otherwise in self._records.frame
+        setup = replace(old, form=old.form.with_field(name, field, takes_column))
+        check_columns(self._records, setup)
+        if not headers(old).items() <= headers(setup).items() or name == REVIEWER:
+            raise ValueError(f"A sheet's header for {name!r} already means another. Rename it.")
+        self._ledger.add("field", name=name, field=dump_field(field), takes_column=takes_column)
 
     def correct(
         self, id: Label, values: Mapping[str, Any], reason: str = "", *, reviewer: str | None = None
@@ -248,17 +281,14 @@ class Review(Report):
         reviewer : str, optional
             Change this reviewer's answers alone, and leave the other's.
         """
-        (key,), name = self._find([id]), Reviewers(self._ledger)(reviewer)
+        (key,), name = self._find([id]), spelled(reviewer, dict(self._ledger.spellings))
         changes = read_change(self._ledger, key, values, name, is_ruling=False)
         self._ledger.add_answers("correction", key, changes, reviewer=name, reason=str(reason))
 
     def disagreements(self) -> pd.DataFrame:
         """List the questions that have two different answers, and no ruling yet.
 
-        Returns
-        -------
-        DataFrame
-            ``id``, ``field``, and a column for each reviewer with their answer.
+        The table has ``id``, ``field``, and a column for each reviewer with their answer.
         """
         keys = [key for key, chart in self._ledger.charts.items() if chart.disputed]
         return disagreement_table(self._ledger, self._cohort_ids(keys))
@@ -287,10 +317,6 @@ class Review(Report):
 
         It takes their answers as first recorded, before any correction or ruling.
 
-        Parameters
-        ----------
-        level : float, default 0.95
-
         Returns
         -------
         DataFrame
@@ -302,13 +328,9 @@ class Review(Report):
         return agreement_table(self._ledger, level)
 
     def history(self) -> pd.DataFrame:
-        """List every answer that was read, corrected or ruled, in the order of the log.
+        """List every answer that was read, corrected, ruled or retracted, in the order of the log.
 
-        Returns
-        -------
-        DataFrame
-            ``id``, ``field``, ``value``, ``kind``, ``by``, ``at`` and ``reason``. It holds free
-            text.
+        It has ``id``, ``field``, ``value``, ``kind``, ``by``, ``at`` and ``reason``, and free text.
         """
         return history_table(self._ledger, self._cohort_ids(list(self._ledger.charts)))
 
@@ -318,11 +340,7 @@ class Review(Report):
         The next `save` erases them from the file itself. A drawn patient stays as a lost chart, so
         that the others' probabilities still hold. From now on the cohort may lack their rows.
 
-        Parameters
-        ----------
-        ids : list of IDs
-        reason : str, optional
-            It is kept, so it should tell nothing of the chart.
+        The ``reason`` is kept, so it should tell nothing of the chart.
 
         Returns
         -------
@@ -340,12 +358,7 @@ class Review(Report):
         """Take a new extract of the cohort, with added rows or corrected columns.
 
         Old rows keep their probabilities. New rows need a wave before `data` can be analysed:
-        `first_wave` on `data` then plans one for them alone.
-
-        Parameters
-        ----------
-        cohort : pandas or polars DataFrame
-            It must have every patient who has not withdrawn.
+        `first_wave` on `data` then plans one for them alone. Only those who withdrew may be gone.
         """
         records = Records.of(cohort, self._ledger.setup.id)
         check_columns(records, self._ledger.setup)
@@ -357,17 +370,10 @@ class Review(Report):
     def save(self, path: FilePath) -> None:
         """Write the ledger as one JSON file, and take in what others have saved there.
 
-        Parameters
-        ----------
-        path : path
-            A file that holds this review is merged with it. Any other is kept as a numbered
-            backup, with a warning. A crash or a full disk leaves the old file whole. A review
-            that was set up again adds to the file, but never takes in its work: use `load`.
-
-        Raises
-        ------
-        ValueError
-            If the file has another draw of the same wave. Neither is lost.
+        A file that holds this review is merged with it, or refused if it has another draw of a
+        wave. Another study's is never merged: it is kept as a numbered backup, or refused. A crash
+        or a full disk leaves the old file whole. A review that was set up again adds to the file,
+        but never takes in its work: use `load`.
         """
         file = file_to_write(path)
         is_own_file = file in self._files
@@ -398,10 +404,6 @@ class Review(Report):
             patients who have withdrawn.
         refresh : bool, default False
             Take ``cohort`` as a new extract, as `refresh` does.
-
-        Returns
-        -------
-        Review
         """
         review, ledger = object.__new__(cls), read_ledger(Path(path))
         records = Records.of(cohort, ledger.setup.id)
@@ -419,8 +421,7 @@ class Review(Report):
         ]
         blocks += [*self._eligibility(), self.waves if ledger.waves else "No wave is drawn."]
         owed = Counter(name for key in ledger.assigned for name in still_to_read(ledger, key))
-        may_have_new = ledger.waves and ledger.refreshes
-        if may_have_new and (count := self.data[STATUS_COLUMN].eq("new").sum()):
+        if ledger.is_new.any() and (count := self.data[STATUS_COLUMN].eq("new").sum()):
             blocks.append(f"{count:,} new patients need a wave before they can be analysed.")
         if owed:
             listed = ", ".join(f"{name} {count:,}" for name, count in sorted(owed.items()))

@@ -3,24 +3,21 @@
 import json
 from collections import defaultdict
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
-
-import pandas as pd
+from typing import Literal, NamedTuple
 
 from twophase._files import backups_of, has_content, locked, replace_file, write_backup
 from twophase.design._review.cohort import Records, renew_check
 from twophase.design._review.ledger import Ledger, LogError
-from twophase.design._review.sheets import read_sheet, without_rows
+from twophase.design._review.sheets import read_sheet
 from twophase.design._review.stored import NewerFormatError, dump_form, dump_ledger, read_ledger
+from twophase.design._review.tables import without_rows
 from twophase.design._review.worklists import sheets_that_hold
 
 Relation = Literal["copy", "rerun", "other"]
 
 
-@dataclass(frozen=True)
-class Saved:
+class Saved(NamedTuple):
     """``merged`` is what the file now holds, if it is about the cohort that the copy has."""
 
     relation: Relation
@@ -34,10 +31,11 @@ def save_ledger(mine: Ledger, records: Records, path: Path, is_own_file: bool) -
         theirs = _read_if_review(path)
         if theirs is None:
             return _displace(mine, records, path, n_charts=0)
-        take_withdrawals(mine, theirs)
         relation, n_charts = _relate(mine, theirs, is_own_file), _count_only_in(theirs, mine)
         if relation == "other":
+            _check_displaceable(mine, theirs, path, is_own_file)
             return _displace(mine, records, path, n_charts)
+        take_withdrawals(mine, theirs)
         try:
             _merge(mine, theirs)
         except LogError as conflict:
@@ -53,12 +51,25 @@ def save_ledger(mine: Ledger, records: Records, path: Path, is_own_file: bool) -
 
 def _relate(mine: Ledger, theirs: Ledger, is_own_file: bool) -> Relation:
     """A rerun is a new review with no answers, set up as the file's was."""
+    if not is_same_study(mine, theirs):
+        return "other"
     if is_own_file or theirs.setup.identity == mine.setup.identity:
         return "copy"
-    if mine.has_answers or not theirs.has_answers:
-        return "other"
-    is_alike = _have_same_fields(mine, theirs) and _have_same_patients(mine, theirs)
-    return "rerun" if is_alike else "other"
+    return "rerun" if theirs.has_answers and not mine.has_answers else "other"
+
+
+def _check_displaceable(mine: Ledger, theirs: Ledger, path: Path, is_own_file: bool) -> None:
+    """Refuse where we cannot tell whether the two are about the same people."""
+    gone = sorted(k for k in theirs.withdrawn if k in mine.charts and mine.charts[k].entries)
+    if is_own_file:
+        remedy = "Put your own file back from its backup, or save this review to a new path"
+    elif gone:
+        remedy = f"The IDs {gone} withdrew from it. If they are yours too, withdraw() them first"
+    elif theirs.has_answers and not mine.has_answers and _are_set_up_alike(mine, theirs):
+        remedy = "If yours is only a new extract, open the file with Review.load and refresh=True"
+    else:
+        return
+    raise ValueError(f"{path} holds another review, and is unchanged. Check the path. {remedy}.")
 
 
 def _count_only_in(theirs: Ledger, mine: Ledger) -> int:
@@ -83,7 +94,10 @@ def _displace(mine: Ledger, records: Records, path: Path, n_charts: int) -> Save
     backup = replace_file(path, dump_ledger(mine), back_up=has_content(path))
     if backup is None:
         return Saved("other", None, [])
-    problem = f"{path} held something else, and is kept as {backup.name}."
+    problem = (
+        f"{path} was damaged, or held something else, and is kept as {backup.name}. Whoever else "
+        "saved work there should save it again."
+    )
     if n_charts:
         problem = (
             f"{path} held a review with answers for {n_charts:,} charts that this one lacks. They "
@@ -94,12 +108,12 @@ def _displace(mine: Ledger, records: Records, path: Path, n_charts: int) -> Save
 
 
 def _merge(mine: Ledger, theirs: Ledger) -> None:
-    if mine.setup.id != theirs.setup.id or not _have_same_fields(mine, theirs):
-        raise LogError("it now holds a review with other fields")
-    if mine.setup.ids.equals(theirs.setup.ids):
-        theirs.merge(mine)
-    elif mine.entries.keys() - theirs.entries.keys() or not _have_same_patients(mine, theirs):
-        raise LogError("it began with other patients, or with their IDs in another order")
+    is_in_order = mine.setup.ids.equals(theirs.setup.ids)
+    if not _are_set_up_alike(mine, theirs) or not (
+        is_in_order or {*mine.entries} <= {*theirs.entries}
+    ):
+        raise LogError("it began with other fields or patients, or with the IDs in another order")
+    theirs.merge(mine)
 
 
 def _refusal(mine: Ledger, path: Path, conflict: LogError, relation: Relation) -> ValueError:
@@ -141,9 +155,7 @@ def hidden_disputes(mine: Ledger, merged: Ledger) -> list[str]:
 
 
 def take_withdrawals(mine: Ledger, theirs: Ledger) -> None:
-    """Whatever else happens, no copy may write a withdrawn patient's answers again."""
-    if mine.setup.id != theirs.setup.id or mine.form.fields.keys().isdisjoint(theirs.form.fields):
-        return  # another study, whose IDs may be other people
+    """Even if the two cannot be merged, no copy may write a withdrawn patient's answers again."""
     for entry in theirs.entries.values():
         if entry["kind"] == "withdrawal" and entry["key"] not in mine.entries:
             known = [key for key in entry["ids"] if key in mine.ids]
@@ -153,29 +165,22 @@ def take_withdrawals(mine: Ledger, theirs: Ledger) -> None:
                 mine.add("withdrawal", ids=known, reason=entry["reason"])
 
 
-def is_same_study(one: Ledger, other: Ledger) -> bool:
-    """A copy, or a review that was set up again with the same fields and patients."""
-    is_alike = _have_same_fields(one, other) and _have_same_patients(other, one)
-    return is_alike or one.setup.identity == other.setup.identity
+def is_same_study(mine: Ledger, theirs: Ledger) -> bool:
+    """A copy, or a review that was set up again with the same fields, patients and values."""
+    own, extracts = mine.setup.columns.items(), [*theirs.refreshes, theirs.check]
+    digests = [theirs.setup.columns.items(), *(each["columns"].items() for each in extracts)]
+    is_alike = any(own >= each or own <= each for each in digests) and _are_set_up_alike(
+        mine, theirs
+    )
+    return is_alike or mine.setup.identity == theirs.setup.identity
 
 
-def _have_same_fields(one: Ledger, other: Ledger) -> bool:
-    return dump_form(one.form) == dump_form(other.form)
-
-
-def _have_same_patients(mine: Ledger, theirs: Ledger) -> bool:
-    """At the file's start or after a refresh, and apart from those who withdrew."""
-    if mine.setup.id != theirs.setup.id:
+def _are_set_up_alike(mine: Ledger, theirs: Ledger) -> bool:
+    """The patients may be those of a later extract, and may lack those who withdrew."""
+    own, first = mine.setup, theirs.setup
+    if own.id != first.id or dump_form(mine.form) != dump_form(theirs.form):
         return False
-    if mine.setup.ids.equals(theirs.setup.ids):
-        return True
-    added: list[list[str]] = [[], *(entry["added"] for entry in theirs.refreshes)]
-    ids = theirs.setup.ids
-    for more in added:
-        ids = ids.append(pd.Index(more, dtype=object))
-        if set(ids.symmetric_difference(mine.setup.ids, sort=False)) <= theirs.withdrawn:
-            return True
-    return False
+    return own.ids.isin(theirs.ids).all() and {*first.ids.difference(own.ids)} <= theirs.withdrawn
 
 
 def _have_same_cohort(mine: Ledger, merged: Ledger) -> bool:
@@ -191,14 +196,14 @@ def clean_backups(ledger: Ledger, keys: set[str], files: list[Path]) -> list[Pat
     ledger_backups, logged = [b for file in files for b in backups_of(file).values()], ledger.sheets
     for path in (path for path in ledger_backups if _holds(path, keys)):
         with suppress(OSError, ValueError):  # it is then named below
-            if is_same_study(ledger, backup := read_ledger(path)):
+            if is_same_study(backup := read_ledger(path), ledger):
                 take_withdrawals(backup, ledger)
                 replace_file(path, dump_ledger(backup))
                 logged = logged + backup.sheets
     sheets = list(dict.fromkeys(Path(entry["path"]) for entry in logged))
     sheet_backups = [backup for sheet in sheets for backup in backups_of(sheet).values()]
     for path in sheets_that_hold(ledger, keys, sheet_backups):
-        with suppress(OSError):
+        with suppress(OSError, ValueError):
             replace_file(path, _without(path, ledger, keys))
     copies = dict.fromkeys([*files, *ledger_backups] if len(files) > 1 else ledger_backups)
     left = sorted(path for path in copies if _holds(path, keys))
@@ -216,7 +221,7 @@ def describe_leftovers(paths: list[Path]) -> list[str]:
 
 
 def _without(path: Path, ledger: Ledger, keys: set[str]) -> bytes:
-    sheet, gone = read_sheet(path, ledger.setup), defaultdict(list)
+    sheet, gone = read_sheet(path, ledger), defaultdict(list)
     for row in (row for row in sheet.rows if ledger.find_id(row.id) in keys):
         gone[row.title].append(row.position)
     return without_rows(path, sheet.separator, gone)

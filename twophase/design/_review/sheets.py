@@ -1,286 +1,198 @@
-"""Read a returned worklist or a REDCap export, from a CSV or Excel file as people save it."""
+"""Find the answers in a worklist or a REDCap export, and account for every other filled cell."""
 
-import csv
-import io
-import math
 import re
-import zipfile
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections import defaultdict
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
-from xml.etree.ElementTree import ParseError
-
-from charset_normalizer import from_bytes
+from typing import Any, NamedTuple
 
 from twophase._input.frames import as_frame
+from twophase._input.values import answer, fold
 from twophase.design._review import redcap
-from twophase.design._review.cells import Table, Uncalculated, header_key, is_blank
-from twophase.design._review.form import STATUS
-from twophase.design._review.ledger import Setup
+from twophase.design._review.cells import header_key, is_blank
+from twophase.design._review.form import LOST, STATUS
+from twophase.design._review.ledger import Ledger
+from twophase.design._review.tables import END, Book, Table, as_table, ways_to_read
 
-_HEADER_ROWS = 50
-_MAX_BYTES = 200 * 10**6
-# UTF-16 and 32 need their mark, since almost any even number of bytes could pass for them.
-_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
+Columns = dict[int, list[Any]]  # the filled cells of each
+_TITLE_ROWS = 50
+LISTS = "lists"  # the hidden sheet with a worklist's choices
 
 
-@dataclass(frozen=True)
-class Row:
-    """``cells`` are by field, with the status. ``is_held``: some were left out as unfinished."""
+class Row(NamedTuple):
+    """``cells`` are by field, with the status, and None if blank. A draft's are left out."""
 
     title: str  # of its Excel sheet
     position: int
+    columns: dict[Any, int]
     id: Any
     cells: dict[str, Any]
-    reviewer: Any = None
-    is_exported: bool = False
-    is_held: bool = False
+    reviewer: Any
+    is_exported: bool
+    is_draft: bool
 
     @property
-    def place(self) -> str:
-        return _place(self.title, self.position)
+    def filled(self) -> dict[str, Any]:
+        return {name: cell for name, cell in self.cells.items() if cell is not None}
+
+    def place(self, name: str | None = None) -> str:
+        return _place(self.title, self.position, self.columns.get(name))
 
 
-@dataclass(frozen=True)
+@dataclass
 class Sheet:
-    rows: list[Row]
+    """``skipped`` has the places that are not taken, by the reason."""
+
     separator: str | None
+    unread: list[str]  # Excel sheets
+    rows: list[Row] = field(default_factory=list)
+    faults: list[str] = field(default_factory=list)
+    skipped: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
 
-    @property
-    def decimal_mark(self) -> str | None:
-        """The mark that the separator implies: where commas part the columns, it is a point."""
-        return "." if self.separator == "," else None
 
-
-def read_sheet(source: Any, setup: Setup) -> Sheet:
-    """Read the rows of a file or a frame, from every Excel sheet that has the header."""
-    ways = (
-        ways_to_read(source) if isinstance(source, Path) else [({"": _cells(source, setup)}, ",")]
-    )
-    spellings = _spellings(setup)
-    for tables, separator in ways:
-        starts = {title: _find_header(table, setup, spellings) for title, table in tables.items()}
-        parts = [
-            _rows(tables[title], start, title, setup, spellings)
-            for title, start in starts.items()
-            if start is not None
-        ]
-        if parts:
-            return Sheet([row for part in parts for row in part], separator)
+def read_sheet(source: Any, ledger: Ledger) -> Sheet:
+    """Read a file or a frame, from every visible Excel sheet that has the header."""
+    setup, headers = ledger.setup, redcap.headers(ledger.setup)
+    for book in ways_to_read(source) if isinstance(source, Path) else [_as_book(source, setup.id)]:
+        found = {k: _find_header(table, headers, ledger) for k, table in book.tables.items()}
+        if starts := {
+            k: row for k, row in found.items() if row is not None and k not in book.hidden
+        }:
+            sheet = Sheet(book.separator, [k for k in found if k not in (*starts, LISTS)])
+            for title in sheet.unread:
+                sheet.skipped["it is hidden, or lacks the header"].append(f"sheet {title!r}")
+            for title, start in starts.items():
+                _Table(sheet, title, ledger).read(book.tables[title], start, headers)
+            return sheet
     raise ValueError(
-        f"No header with the columns {[setup.id, *setup.form.fields]} was found in the first "
-        f"{_HEADER_ROWS} rows. Keep the worklist's header, or rename the columns to match it. If "
-        "the header is there, the file's encoding was not known: save it as CSV UTF-8."
+        f"No header with the columns {[setup.id, *setup.form.fields]} was found. Keep the "
+        "worklist's header, or rename the columns to match it. If the header is there, the file's "
+        "encoding was not known: save it as CSV UTF-8."
     )
 
 
-def _cells(data: Any, setup: Setup) -> Table:
+def _as_book(data: Any, id: str) -> Book:
     frame = as_frame(data)
-    if header_key(setup.id) not in map(header_key, frame.columns):
+    if header_key(id) not in map(header_key, frame.columns):
         frame = frame.reset_index()
-    return [list(frame.columns), *frame.astype(object).to_numpy().tolist()]
+    return Book({"": as_table([frame.columns, *frame.astype(object).to_numpy().tolist()])})
 
 
-def _spellings(setup: Setup) -> dict[str, list[str]]:
-    """The headers that each column may have: its name, its label, and its name in REDCap."""
-    variables = redcap.variable_names(setup)
-    labels = {name: field.label for name, field in setup.form.fields.items()}
-    names = [setup.id, *setup.form.fields, STATUS]
-    taken = set(map(header_key, names))
-    spellings = {}
-    for name in names:
-        others = (header_key(text) for text in (labels.get(name), variables.get(name)) if text)
-        spellings[name] = [header_key(name), *(key for key in others if key not in taken)]
-    return spellings
-
-
-def _find_header(table: Table, setup: Setup, spellings: dict[str, list[str]]) -> int | None:
-    for number, row in enumerate(table[:_HEADER_ROWS]):
-        keys = set(map(header_key, row))
-        present = {name for name, headers in spellings.items() if keys.intersection(headers)}
-        if setup.id in present and len(present) > 1:
-            return number
+def _find_header(table: Table, headers: dict[str, Any], ledger: Ledger) -> int | None:
+    """A sort can put it below every chart's row."""
+    for position in list(table)[: _TITLE_ROWS + 2 * len(ledger.charts)]:
+        names = {headers.get(header_key(cell)) for cell in table[position].values()}
+        if ledger.setup.id in names and len(names - {None, redcap.REVIEWER}) > 1:
+            return position
     return None
 
 
-def _positions(header: list[Any], setup: Setup, spellings: dict[str, list[str]]) -> dict[str, int]:
-    keys = [*map(header_key, header)]
-    known = {redcap.REVIEWER, "", "none", *(key for keys in spellings.values() for key in keys)}
-    # A field that some charts skip needs no column, unless a strange one may hold its answers.
-    is_plain = redcap.has_own_columns(header) or known.issuperset(keys)
-    skippable = [k for k, field in setup.form.fields.items() if field.only_if or not field.required]
-    positions: dict[str, int] = {}
-    for name, headers in spellings.items():
-        key = next((key for key in headers if key in keys), None)
-        if key is None and (name == STATUS or (name in skippable and is_plain)):
-            continue
-        if key is None or keys.count(key) > 1 or keys.index(key) in positions.values():
-            raise ValueError(
-                f"The sheet needs exactly one column named {name!r}, but its header is {header}. "
-                "Restore the worklist's header."
-            )
-        positions[name] = keys.index(key)
-    return positions
+@dataclass
+class _Table:
+    sheet: Sheet
+    title: str
+    ledger: Ledger
 
+    def read(self, table: Table, start: int, headers: dict[str, Any]) -> None:
+        """Add the rows to the sheet. Those above the header are titles, unless they have an ID."""
+        filled = {k: {j: c for j, c in row.items() if not is_blank(c)} for k, row in table.items()}
+        keys = {k: header_key(cell) for k, cell in filled[start].items()}
+        for k, key in keys.items():  # pandas numbers the twins of a header
+            keys[k] = twin if (twin := re.sub(r"\.\d+$", "", key)) in keys.values() else key
+        names = {k: headers[key] for k, key in keys.items() if key in headers}
+        id_column = next(k for k, name in names.items() if name == self.ledger.setup.id)
+        asked = {k: self.ledger.form.questions.get(name) for k, name in names.items()}
+        body, by_column = {}, defaultdict(list)
+        for position, row in filled.items():
+            if header_key(row.get(id_column)) == keys[id_column]:
+                continue
+            if position > start or self.ledger.find_id(row.get(id_column)):
+                body[position] = row
+                for k, cell in row.items():
+                    by_column[k].append(cell)
+            elif any(own.meanings(row[k]) for k, own in asked.items() if own and k in row):
+                self._skip("it is above the header, and has no patient's ID", position, None)
+        forms = redcap.Forms(keys, names, by_column, self.ledger.setup)
+        columns = self._choose_columns(filled[start], names, by_column, forms)
+        if self.sheet.separator:
+            self._check_lines({k: table[k] for k in body}, len(table[start]), id_column)
+        rows = (self._row(position, row, columns, forms) for position, row in body.items())
+        self.sheet.rows += [row for row in rows if row.id is not None or row.filled or row.is_draft]
 
-def _rows(
-    table: Table, start: int, title: str, setup: Setup, spellings: dict[str, list[str]]
-) -> Iterator[Row]:
-    header = table[start]
-    positions = _positions(header, setup, spellings)
-    others = {header_key(cell): k for k, cell in enumerate(header) if k not in positions.values()}
-    body = dict(_body(table, start, title, positions))
-    completion = redcap.completion_columns(header, list(body.values()), positions)
-    is_exported = bool(completion) or redcap.has_own_columns(header)
-    flags = {
-        name: others[header_key(flag)]
-        for name, spelled in redcap.unclear_flags(setup).items()
-        for flag in spelled
-        if header_key(flag) in others
-    }
-    for position, row in body.items():
-        cells = {name: row[k] for name, k in positions.items() if not is_blank(row[k])}
-        for name in (name for name, k in flags.items() if redcap.is_ticked(row[k])):
-            both = f"{cells.get(name)}, but is also marked unclear"  # which no field will accept
-            cells[name] = both if name in cells else setup.form.fields[name].unclear
-        key = cells.pop(setup.id, None)
-        unfinished = {name for name, k in completion.items() if not redcap.is_complete(row[k])}
-        held = set() if STATUS in cells else unfinished & cells.keys()
-        cells = {name: cell for name, cell in cells.items() if name not in held}
-        reviewer = row[others[redcap.REVIEWER]] if redcap.REVIEWER in others else None
-        yield Row(title, position, key, cells, reviewer, is_exported, bool(held))
+    def _skip(self, reason: str, row: int | None, column: int | None, detail: str = "") -> None:
+        self.sheet.skipped[reason].append(_place(self.title, row, column) + detail)
 
+    def _choose_columns(
+        self, header: dict[int, Any], names: dict[int, Any], cells: Columns, forms: redcap.Forms
+    ) -> dict[Any, int]:
+        """A field may lack its column only if no strange one could be it, and no chart needs it."""
+        form, id = self.ledger.form, self.ledger.setup.id
+        ours = {k: name for k, name in names.items() if name == id or forms.is_ours(k)}
+        strange = cells.keys() - ours.keys() - forms.own_columns
+        is_unnamed = header_key(header.get(0, "")) in ("", "unnamed: 0")
+        if is_unnamed and all(isinstance(fold(cell), int) for cell in cells[0]):
+            strange -= {0}  # the row numbers of pandas or R
+        needed = [k for k, own in form.fields.items() if own.required and not own.only_if]
+        needed = [] if form.added.keys() & ours.values() else [*{*needed} - {*form.added}]
+        wanted = form.fields if any(map(forms.is_ours, strange)) else needed
+        for name in [*wanted, *ours.values()]:
+            if [*ours.values()].count(name) != 1:
+                raise ValueError(
+                    f"The sheet needs exactly one column named {name!r}, even if it is empty, but "
+                    f"its header is {[*header.values()]}. Restore the worklist's header."
+                )
+        for k in sorted(strange):
+            self._skip("it is no field of our form", None, k, f" ({header.get(k, 'no header')})")
+        return {name: k for k, name in ours.items()}
 
-def _body(
-    table: Table, start: int, title: str, positions: dict[str, int]
-) -> Iterator[tuple[int, list[Any]]]:
-    """The rows that say something, each as long as the header, by position."""
-    header = table[start]
-    for position, cells in enumerate(table[start + 1 :], start=start + 1):
-        if not all(map(is_blank, cells[len(header) :])):
-            raise ValueError(
-                f"In the sheet, {_place(title, position)} has more cells than the header: {cells}. "
-                "Quote any value that holds the separator, such as a number with a decimal comma."
-            )
-        row = [*cells, *[None] * (len(header) - len(cells))]
-        is_header = all(header_key(row[k]) == header_key(header[k]) for k in positions.values())
-        if not is_header and not all(is_blank(row[k]) for k in positions.values()):
-            yield position, row
+    def _check_lines(self, body: Table, width: int, id_column: int) -> None:
+        """A stray separator shifts a row's cells, and a stray quote swallows the next rows."""
+        find, separator, faults = self.ledger.find_id, self.sheet.separator, self.sheet.faults
+        padded = max(width, min(map(len, body.values()), default=0))
+        unlisted = self.ledger.charts.keys() - {find(row.get(id_column)) for row in body.values()}
+        for position, row in body.items():
+            lines = [line.split(separator) for c in row.values() for line in c.splitlines()[1:]]
+            swallowed = {find(line[id_column]) for line in lines if len(line) >= width}
+            if row[len(row) - 1].endswith(END) or swallowed & unlisted:
+                faults.append(f"a quote on row {position + 1} is not closed; close it, or drop it")
+            elif any(k >= (padded if is_blank(cell) else width) for k, cell in row.items()):
+                faults.append(
+                    f"row {position + 1} has too many cells; quote any with {separator!r}"
+                )
 
-
-def _place(title: str, position: int) -> str:
-    return f"sheet {title!r}, row {position + 1}" if title else f"row {position + 1}"
-
-
-def import_openpyxl() -> Any:
-    try:
-        import openpyxl
-    except ImportError:
-        raise ImportError("Excel files need openpyxl: pip install openpyxl. Or use .csv.") from None
-    return openpyxl
-
-
-def ways_to_read(path: Path) -> Iterator[tuple[dict[str, Table], str | None]]:
-    """Each way's tables, by the name of their Excel sheet; and its separator, if it is CSV."""
-    if path.stat().st_size > _MAX_BYTES:
-        raise ValueError(
-            f"{path} is over {_MAX_BYTES // 10**6} MB, which no worklist is. Check the path."
+    def _row(
+        self, position: int, filled: dict[int, Any], columns: dict[Any, int], forms: redcap.Forms
+    ) -> Row:
+        cells, fields = (
+            {name: filled.get(k) for name, k in columns.items()},
+            self.ledger.form.fields,
         )
-    content = path.read_bytes()
-    if content.startswith(b"PK\x03\x04"):
-        try:
-            yield _excel_tables(path, content), None
-        except (zipfile.BadZipFile, KeyError, ParseError) as error:
-            raise ValueError(f"The workbook {path} is damaged. Save it again.") from error
-        return
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError(f"{path} is an old or encrypted Excel file. Save it as .xlsx or .csv.")
-    text = _decode(path, content).rstrip("\x1a")  # DOS ends a file with that mark
-    for separator in ",;\t|":
-        lines = csv.reader(
-            io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True
-        )
-        try:
-            table = list(lines)
-        except csv.Error as error:
-            raise ValueError(f"{path} cannot be read as CSV ({error}). Save it again.") from error
-        _check_quotes(path, table, separator)
-        yield {"": table}, separator
+        key = cells.pop(self.ledger.setup.id)
+        reviewer = None if redcap.REVIEWER in fields else cells.pop(redcap.REVIEWER, None)
+        drafts = set()
+        for name, cell in list(cells.items()) if fold(cells.get(STATUS)) != LOST else ():
+            status = forms.unfinished(columns[name], filled)
+            if status is not None and (cell is not None or status not in filled):
+                drafts |= {status} if cells.pop(name) is not None else set()
+        for status in drafts:
+            place = _place(self.title, None, status)
+            reason = f"it is not marked Complete in {place}. If that is no form's status, drop it"
+            self._skip(reason, position, None, f" (ID {key})")
+        for flag in [name for name in cells if isinstance(name, redcap.Flag)]:
+            is_ticked = answer(said := fold(cells.pop(flag)))
+            if is_ticked and fold(cells.get(flag.field)) is None:
+                cells[flag.field] = fields[flag.field].unclear
+            elif said is not None and is_ticked != 0:
+                place = _place(self.title, position, columns[flag])
+                self.sheet.faults.append(f"{place}: must be no, or yes with {flag.field} empty")
+        is_exported = bool(forms.own_columns)
+        return Row(self.title, position, columns, key, cells, reviewer, is_exported, bool(drafts))
 
 
-def without_rows(path: Path, separator: str | None, gone: dict[str, list[int]]) -> bytes:
-    """The file, read in that way, with these rows of each table emptied."""
-    if separator is None:
-        book, file = import_openpyxl().load_workbook(path), io.BytesIO()
-        for cell in (c for title, rows in gone.items() for k in rows for c in book[title][k + 1]):
-            if cell.value is not None or cell.comment:  # a merged cell has neither, and is fixed
-                cell.value = cell.comment = None
-        book.save(file)
-        return file.getvalue()
-    table, text = next(t[""] for t, way in ways_to_read(path) if way == separator), io.StringIO()
-    csv.writer(text, delimiter=separator).writerows(
-        [] if k in gone[""] else row for k, row in enumerate(table)
-    )
-    return text.getvalue().encode("utf-8-sig")
-
-
-def _check_quotes(path: Path, table: Table, separator: str) -> None:
-    """Refuse a quote that is never closed, which would pass the rows after it off as a note."""
-    n_separators = max(map(len, table), default=0) - 1
-    for number, row in enumerate(table, start=1):
-        lines = [line for cell in row if "\n" in cell for line in cell.splitlines()[1:]]
-        if n_separators > 1 and any(_is_row(line, separator, n_separators) for line in lines):
-            raise ValueError(
-                f"In {path}, a quote on row {number} is not closed, so a cell runs on over other "
-                "rows. Close it, or remove it."
-            )
-
-
-def _is_row(line: str, separator: str, n_separators: int) -> bool:
-    """Whether a line is a row and not prose, which has a space after its commas."""
-    return len(re.findall(rf"{re.escape(separator)}(?! )", line)) >= n_separators
-
-
-def _excel_tables(path: Path, content: bytes) -> dict[str, Table]:
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        if "xl/workbook.xml" not in archive.namelist():
-            raise ValueError(f"{path} is not an Excel workbook. Save it as .xlsx or .csv.")
-        if sum(entry.file_size for entry in archive.infolist()) > _MAX_BYTES:
-            raise ValueError(
-                f"{path} unpacks to over {_MAX_BYTES // 10**6} MB. Save the worklist alone."
-            )
-        awaits_calculation = b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml")
-    openpyxl = import_openpyxl()
-    book = openpyxl.load_workbook(io.BytesIO(content))
-    sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
-    tables = {sheet.title: [list(row) for row in sheet.values] for sheet in sheets}
-    formulas = [cell for sheet in sheets for row in sheet for cell in row if cell.data_type == "f"]
-    if formulas:
-        calculated = openpyxl.load_workbook(io.BytesIO(content), data_only=True)
-        results = [calculated[cell.parent.title][cell.coordinate] for cell in formulas]
-        # Some programs store 0 for every formula, and leave the sums to the next spreadsheet.
-        are_placeholders = awaits_calculation and all(result.value == 0 for result in results)
-        for cell, result in zip(formulas, results, strict=True):
-            is_stored = result.value is not None or result.data_type == "str"  # "" has a type
-            value = result.value
-            if are_placeholders or not is_stored:
-                value = Uncalculated(getattr(cell.value, "text", cell.value))
-            tables[cell.parent.title][cell.row - 1][cell.column - 1] = value
-    return tables
-
-
-def _decode(path: Path, content: bytes) -> str:
-    """Turn a sheet's bytes into text.
-
-    The whole file must decode, but only its first few bytes are scored for how much they look like
-    prose. Rows do not: scored whole, a short sheet is rejected, and "≥5 mg" in UTF-8 is garbled.
-    """
-    match = from_bytes(
-        content, steps=1, chunk_size=16, threshold=math.inf, cp_isolation=_ENCODINGS
-    ).best()
-    if match is None:
-        raise ValueError(
-            f"{path} is not text in Unicode or in Windows-1252: save it as CSV UTF-8, or as .xlsx."
-        )
-    return str(match)
+def _place(title: str, row: int | None, column: int | None) -> str:
+    letters, rest = "", 0 if column is None else column + 1
+    while rest:
+        rest, letter = divmod(rest - 1, 26)
+        letters = chr(ord("A") + letter) + letters
+    kind = "column" if row is None else "cell" if letters else "row"
+    return f"{kind} {letters}{'' if row is None else row + 1}" + (title and f" of {title!r}")

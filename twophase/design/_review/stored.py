@@ -1,10 +1,7 @@
-"""A ledger as one JSON document, in either format. docs/review-file.md describes them."""
+"""A ledger as one JSON document, in each of its formats. docs/review-file.md describes them."""
 
 import json
-import math
 from collections import defaultdict
-from dataclasses import MISSING, fields
-from datetime import date
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +9,10 @@ import numpy as np
 import pandas as pd
 
 from twophase._version import __version__
-from twophase.design._review.form import LOST, STATUS, Field, Form
+from twophase.design._review.form import LOST, STATUS, Form, dump_field, read_field
 from twophase.design._review.ledger import Ledger, LogError, Setup, key_of, pack
 
-_FORMAT, _VERSION = "twophase-review", 2
-_OPTIONS = {each.name: each.default for each in fields(Field) if each.default is not MISSING}
+_FORMAT, _VERSION = "twophase-review", 3
 
 
 class NewerFormatError(ValueError):
@@ -26,19 +22,21 @@ class NewerFormatError(ValueError):
 def dump_ledger(ledger: Ledger) -> bytes:
     """A line for each field and entry, so that a person or a diff can read it."""
     setup = ledger.setup
-    parts = {
-        "format": _dump(_FORMAT),
-        "version": _dump(_VERSION),
-        "release": _dump(__version__),
-        "identity": _dump(setup.identity),
-        "id": _dump(setup.id),
-        "fields": _lines(
-            "{}", [f"{_dump(k)}: {_dump(v)}" for k, v in dump_form(setup.form).items()]
-        ),
-        "columns": _dump(setup.columns),
-        "log": _lines("[]", [*map(_dump, ledger.entries.values())]),
-        "ids": _dump(setup.ids.tolist()),
+    document: dict[str, Any] = {
+        "format": _FORMAT,
+        "version": _VERSION,
+        "release": __version__,
+        "identity": setup.identity,
+        "id": setup.id,
+        "fields": dump_form(setup.form),
+        "columns": setup.columns,
+        "log": [*ledger.entries.values()],
+        "ids": setup.ids.tolist(),
     }
+    parts = {key: _dump(part) for key, part in document.items() if key != "log"}
+    parts["fields"] = _lines("{}", [_dump({k: v})[1:-1] for k, v in document["fields"].items()])
+    parts["log"] = _lines("[]", [*map(_dump, document["log"])])
+    parts["digest"] = _dump(_digest(document))
     text = "{\n" + ",\n".join(f' "{key}": {part}' for key, part in parts.items()) + "\n}\n"
     return text.encode(errors="backslashreplace")  # half of a surrogate pair stays valid JSON
 
@@ -55,7 +53,7 @@ def read_ledger(path: Path) -> Ledger:
             f"release reads up to {_VERSION}. Upgrade twophase."
         )
     try:
-        form = Form({name: _read_field(entry) for name, entry in document["fields"].items()})
+        form = Form({name: read_field(entry) for name, entry in document["fields"].items()})
         name, columns, ids = document["id"], dict(document["columns"]), document["ids"]
         index = pd.Index(ids, dtype=object)
         if index.inferred_type not in ("string", "empty") or not index.is_unique:
@@ -63,25 +61,26 @@ def read_ledger(path: Path) -> Ledger:
         if int(number) == 1:
             identity = key_of([name, document["fields"], columns, ids])
             return migrate(Setup(identity, name, form, columns, index), document)
-        return Ledger(Setup(document["identity"], name, form, columns, index), document["log"])
+        ledger = Ledger(Setup(document["identity"], name, form, columns, index), document["log"])
+        if (int(number) > 2 or "digest" in document) and document["digest"] != _digest(document):
+            raise ValueError("it no longer matches its digest")
+        return ledger
     except (LookupError, TypeError, ValueError, AttributeError) as error:
         cause = f"{error} is missing or unknown" if isinstance(error, KeyError) else str(error)
         raise _damaged(path, cause) from error
 
 
+def _digest(document: dict[str, Any]) -> str:
+    return key_of([document[key] for key in ("identity", "id", "fields", "columns", "log", "ids")])
+
+
 def _read_document(path: Path) -> dict[str, Any]:
     with path.open("rb") as file:
-        content = file.read(1024)
-        if content.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n").startswith(b"{"):
-            content += file.read()  # a cohort, given by mistake, may be huge
+        start = file.read(1024).replace(b"\0", b"")  # a cohort, given by mistake, may be huge
     try:
-        document = json.loads(content)
+        document = json.loads(path.read_bytes()) if b"{" in start[:9] or not start.strip() else {}
     except (ValueError, RecursionError) as error:
-        if not content.strip(b"\0 \r\n"):
-            raise _damaged(path, "it is empty") from error
-        if _FORMAT.encode() in content.replace(b"\0", b""):
-            raise _damaged(path, str(error)) from error
-        document = None
+        raise _damaged(path, str(error) if start.strip() else "it is empty") from error
     if not isinstance(document, dict) or document.get("format") != _FORMAT:
         raise ValueError(f"{path} is not a saved review. Pass the file that Review.save wrote.")
     return document
@@ -95,34 +94,8 @@ def _damaged(path: Path, cause: str) -> ValueError:
 
 
 def dump_form(form: Form) -> dict[str, Any]:
-    return {name: _dump_field(field) for name, field in form.fields.items()}
-
-
-def _dump_field(field: Field) -> dict[str, Any]:
-    allowed: Any = field.allowed
-    entry: dict[str, Any]
-    if isinstance(allowed, str):
-        entry = {"kind": allowed}
-    elif isinstance(allowed, list):
-        entry = {"values": allowed}
-    elif isinstance(allowed[0], date):
-        entry = {"dates": [limit.isoformat() for limit in allowed]}
-    else:
-        entry = {"range": [limit if math.isfinite(limit) else None for limit in allowed]}
-    options = {name: getattr(field, name) for name in _OPTIONS}
-    return entry | {name: value for name, value in options.items() if value is not _OPTIONS[name]}
-
-
-def _read_field(entry: dict[str, Any]) -> Field:
-    allowed: Any
-    if "range" in entry:
-        low, high = entry["range"]
-        allowed = -math.inf if low is None else low, math.inf if high is None else high
-    elif "dates" in entry:
-        allowed = tuple(map(date.fromisoformat, entry["dates"]))
-    else:
-        allowed = entry["values"] if "values" in entry else entry["kind"]
-    return Field(allowed, **{name: entry[name] for name in _OPTIONS if name in entry})
+    """As the review began. The log has the fields that were added."""
+    return {k: dump_field(field) for k, field in form.fields.items() if k not in form.added}
 
 
 def _dump(value: Any) -> str:
@@ -175,4 +148,6 @@ def _changes(ledger: Ledger, key: str, wanted: dict[str, Any]) -> dict[str, Any]
     now = {
         name: values[0] for name, values in ledger.charts[key].answers_of(None).items() if values
     }
+    for name in wanted.keys() - {STATUS}:  # version 1 has no keys to show damage
+        ledger.form.questions[name].read(wanted[name])
     return {name: wanted.get(name) for name in now | wanted if wanted.get(name) != now.get(name)}

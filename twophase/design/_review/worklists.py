@@ -1,4 +1,4 @@
-"""Deal the charts among reviewers, write their worklists, and know those when they come back."""
+"""Deal the charts among reviewers, and write their worklists."""
 
 import csv
 import io
@@ -6,23 +6,26 @@ import os
 import re
 import zipfile
 from collections.abc import Iterator
+from contextlib import ExitStack, suppress
 from datetime import date
+from functools import partial
 from numbers import Real
-from pathlib import Path, PureWindowsPath
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from twophase._files import file_to_write, has_content, replace_file
 from twophase._helpers import as_list
-from twophase.design._review.answers import Reviewers, check_sheet
-from twophase.design._review.cells import Table, guard
-from twophase.design._review.form import LOST, STATUS, Field, Question
+from twophase.design._review.answers import Recording, spelled
+from twophase.design._review.cells import LAST_DATE, guard, serial
+from twophase.design._review.form import STATUS, STATUS_QUESTION, Question
 from twophase.design._review.ledger import Chart, Entry, Ledger, Setup
-from twophase.design._review.sheets import Sheet, import_openpyxl, read_sheet
+from twophase.design._review.sheets import LISTS, Sheet, read_sheet
+from twophase.design._review.tables import import_openpyxl
 
 _LIST_LENGTH = 255  # Excel's limit for a message, and for a list that is spelled out
-_WIDEST = 60
+_WIDEST, _LONGEST_NUMBER = 60, 11  # characters; a longer number is shown as 1.23457E+11
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f]")
 
 
@@ -44,90 +47,66 @@ def write_worklists(ledger: Ledger, paths: dict[Any, Path], team: list[str], dou
         if not team and chart.status == "pending":
             names = [None]
         for name in charts.keys() & names:
-            charts[name][key] = _begun(chart, name)
+            shown = chart.shown(name, os.path.realpath(paths[name]))
+            charts[name][key] = {field: answer.value for field, answer in shown.items()}
     if not any(charts.values()):
         raise ValueError("No chart is pending. Draw a wave first.")
     contents = {name: render(path, ledger.setup, charts[name]) for name, path in paths.items()}
     files = {name: file_to_write(path) for name, path in paths.items()}
     was_typed_in = {name: _check_replaceable(paths[name], ledger, name) for name in paths}
+    with ExitStack() as undo:  # or a file that is open in Excel would leave charts on no list
+        for name, file in files.items():
+            old = file.read_bytes() if file.exists() else None
+            replace_file(file, contents[name], back_up=was_typed_in[name])
+            undo.callback(file.unlink if old is None else partial(replace_file, file, old))
+        undo.pop_all()
     for name, file in files.items():
-        replace_file(file, contents[name], back_up=was_typed_in[name])
-        log_sheet(ledger, paths[name], name, is_worklist=True)
+        number = len(ledger.entries)  # so that the log shows what came before each writing
+        ledger.add("sheet", path=str(file), reviewer=name, is_worklist=True, number=number)
     if changed := {
         key: names for key, names in readers.items() if names != ledger.assigned.get(key)
     }:
         ledger.add("assignment", number=len(ledger.entries), readers=changed)
 
 
-def log_sheet(ledger: Ledger, path: Path, reviewer: str | None, is_worklist: bool) -> None:
-    """So that a withdrawal can say where else a patient's answers are."""
-    ledger.add("sheet", path=os.path.realpath(path), reviewer=reviewer, is_worklist=is_worklist)
-
-
-def whose_sheet(ledger: Ledger, path: Path, reviewer: str | None) -> str | None:
-    """A sheet recorded under a second name would agree with itself, and flatter the reviewers."""
-    owners = {
-        PureWindowsPath(entry["path"]).name: entry["reviewer"]  # it splits at either slash
-        for entry in ledger.sheets
-        if entry["is_worklist"]
-    }
-    owner = owners.get(path.name)
-    if None not in (owner, reviewer) and owner != reviewer:
-        raise ValueError(
-            f"{path.name} was written for {owner!r}, not for {reviewer!r}. Check reviewer=. If "
-            f"{reviewer!r} took it over, rename the file."
-        )
-    return reviewer or owner
-
-
 def sheets_that_hold(ledger: Ledger, keys: set[str], paths: list[Path]) -> list[Path]:
-    """Those that list these patients, and have been typed in."""
+    """Those that list these patients and have been typed in, or that cannot be made out."""
     holders = []
-    for path in dict.fromkeys(paths):
-        try:
-            sheet = read_sheet(path, ledger.setup)
-        except (OSError, ValueError):
-            continue
-        is_listed = any(ledger.find_id(row.id) in keys for row in sheet.rows)
-        if is_listed and not _is_untouched(path, sheet, ledger):
-            holders.append(path)
+    for path in filter(has_content, dict.fromkeys(paths)):
+        with suppress(OSError, ValueError):
+            sheet = read_sheet(path, ledger)
+            is_listed = any(ledger.find_id(row.id) in keys for row in sheet.rows)
+            if not (is_listed or sheet.faults or sheet.unread) or _is_untouched(
+                path, sheet, ledger
+            ):
+                continue
+        holders.append(path)
     return holders
-
-
-def _begun(chart: Chart, reviewer: str | None) -> dict[str, Any]:
-    """The reviewer's own answers, and nobody else's."""
-    return {
-        name: answer.value
-        for name, answers in chart.standing.items()
-        for answer in answers
-        if answer.reviewer == reviewer and answer.entry["kind"] != "ruling"
-    }
 
 
 def _check_replaceable(path: Path, ledger: Ledger, reviewer: str | None) -> bool:
     """Whether the file needs a backup. One with answers that are not recorded is refused."""
     if not has_content(path):
         return False
-    try:
-        sheet = read_sheet(path, ledger.setup)
+    try:  # with either order of day and month, the dates may be those that were recorded
+        ways = [Recording(ledger, path, reviewer, dayfirst) for dayfirst in (True, False)]
     except ValueError as error:
         raise ValueError(
-            f"{path} is not a worklist of this review, so what it holds is not recorded. Choose "
-            "another path."
+            f"{path} is not this worklist, so what it holds is not recorded. Choose another path."
         ) from error
-    # With either order of day and month, the dates may be those that were recorded.
-    checks = (check_sheet(sheet, ledger, reviewer, dayfirst) for dayfirst in (True, False))
-    if all(checked.readings or checked.faults or checked.unfinished for checked in checks):
+    if any(row.is_draft for row in ways[0].sheet.rows) or all(
+        way.new or way.faults for way in ways
+    ):
         raise ValueError(
             f"{path} holds something that is not recorded. Record it, load the review that has it, "
             "or choose another path."
         )
-    return not _is_untouched(path, sheet, ledger)
+    return not _is_untouched(path, ways[0].sheet, ledger)
 
 
 def _is_untouched(path: Path, sheet: Sheet, ledger: Ledger) -> bool:
     """Whether it is an empty worklist as we write it. A note could be anywhere in any other."""
-    if any(row.cells for row in sheet.rows) or path.suffix.lower() not in (".csv", ".xlsx"):
+    if any(row.filled for row in sheet.rows) or path.suffix.lower() not in (".csv", ".xlsx"):
         return False
     empty = render(path, ledger.setup, {ledger.find_id(row.id) or "": {} for row in sheet.rows})
     return _parts(empty) == _parts(path.read_bytes())
@@ -145,8 +124,8 @@ def _parts(content: bytes) -> dict[str, bytes]:
 
 def read_team(ledger: Ledger, reviewers: Any, double: Any) -> list[str]:
     """Empty if the worklist is not to be split."""
-    given = as_list(reviewers)
-    team = [name for name in dict.fromkeys(map(Reviewers(ledger), given)) if name is not None]
+    given, spellings = as_list(reviewers), dict(ledger.spellings)
+    team = [name for name in dict.fromkeys(spelled(each, spellings) for each in given) if name]
     if reviewers is not None and (not team or len(team) < len(given)):
         raise ValueError(f"reviewers must be a list of different names, not {reviewers!r}.")
     if not isinstance(double, Real) or not 0 <= float(double) <= 1:
@@ -164,10 +143,10 @@ def deal(ledger: Ledger, team: list[str], double: float) -> dict[str, list[str]]
     The deal rests on a wave's seed and on no answer, so the same call gives it again, and a larger
     share only adds to the charts that are read twice.
     """
-    readers = {}
+    readers, pending = {}, {k for k, chart in ledger.charts.items() if chart.status == "pending"}
     for wave in ledger.waves:
-        keys = [k for k in wave["drawn"] if k in ledger.assigned or _is_pending(ledger, k)]
-        if any(_is_pending(ledger, key) or still_to_read(ledger, key) for key in keys):
+        keys = [key for key in wave["drawn"] if key in ledger.assigned or key in pending]
+        if any(key in pending or still_to_read(ledger, key) for key in keys):
             for key, dealt in _deal_wave(wave, keys, sorted(team), double):
                 n_readers = max(len(dealt), min(len(ledger.assigned.get(key, [])), len(team)))
                 readers[key] = _keep_begun(ledger.charts[key], dealt, team, n_readers)
@@ -184,10 +163,6 @@ def still_to_read(ledger: Ledger, key: str, readers: list[str] | None = None) ->
     if chart.status == "pending":
         return unfinished or readers[:1]  # a correction has emptied an answer
     return unfinished if len(readers) > 1 else []
-
-
-def _is_pending(ledger: Ledger, key: str) -> bool:
-    return ledger.charts[key].status == "pending"
 
 
 def _deal_wave(
@@ -215,7 +190,7 @@ def _keep_begun(chart: Chart, dealt: list[str], team: list[str], n_readers: int)
 def render(path: Path, setup: Setup, answers: dict[str, dict[str, Any]]) -> bytes:
     """``answers`` has a row for each chart, with what its reviewer has said so far."""
     names = list(setup.form.fields)
-    table: Table = [[setup.id, *names, STATUS]]
+    table: list[list[Any]] = [[setup.id, *names, STATUS]]
     table += [[key, *map(row.get, names), None] for key, row in answers.items()]
     if path.suffix.lower() == ".xlsx":
         return _workbook(table, setup)
@@ -226,12 +201,12 @@ def render(path: Path, setup: Setup, answers: dict[str, dict[str, Any]]) -> byte
     return text.getvalue().encode("utf-8-sig")  # the mark tells Excel that this is UTF-8
 
 
-def _workbook(table: Table, setup: Setup) -> bytes:
+def _workbook(table: list[list[Any]], setup: Setup) -> bytes:
     openpyxl = import_openpyxl()
     book = openpyxl.Workbook()
     sheet = book.active
     sheet.title, sheet.freeze_panes = "worklist", "B2"
-    questions = setup.form.questions | {STATUS: Question(Field(["reviewed", LOST]))}
+    questions = setup.form.questions | {STATUS: STATUS_QUESTION}
     for column, (name, *values) in enumerate(zip(*table, strict=True), start=1):
         header = _put(sheet, 1, column, name)
         header.font = openpyxl.styles.Font(bold=True)
@@ -265,13 +240,20 @@ def _put(sheet: Any, row: int, column: int, value: Any) -> Any:
 
 def _put_answer(sheet: Any, row: int, column: int, value: Any, question: Question | None) -> None:
     if question is not None and question.kind == "date":
-        is_date = value not in (None, question.unclear)
+        is_date = value not in (None, question.unclear) and serial(date.fromisoformat(value)) > 9999
         cell = _put(sheet, row, column, date.fromisoformat(value) if is_date else value)
-        cell.number_format = "yyyy-mm-dd"
-    elif question is not None and question.kind == "text":
-        _put(sheet, row, column, value).number_format = "@"  # what is typed here stays text
+        last_code = 9999 if question.unclear in range(2101, 10_000) else LAST_DATE.year
+        cell.number_format = f"[>{last_code}]yyyy-mm-dd;General"  # a year or a code shows as typed
+    elif question is not None and _is_text(question):
+        _put(sheet, row, column, None if value is None else str(value)).number_format = "@"
     else:
         _put(sheet, row, column, value)
+
+
+def _is_text(question: Question) -> bool:
+    """A spreadsheet would make a date of 1-3, and would round a long code."""
+    is_fragile = any(isinstance(v, str) or len(str(v)) > _LONGEST_NUMBER for v in question.values)
+    return question.kind == "text" or is_fragile
 
 
 def _prompt(name: str, question: Question, setup: Setup) -> str | None:
@@ -290,10 +272,10 @@ def _rule(book: Any, header: Any, question: Question) -> dict[str, Any]:
     if question.kind == "text":
         return {}
     if question.kind == "choice":
-        return {"type": "list", "formula1": _choices(book, header, question.choices)}
+        return {"type": "list", "formula1": _choices(book, header, question)}
     if question.kind == "date":
-        serial = import_openpyxl().utils.datetime.to_excel
-        low, high = (max(serial(date.fromisoformat(d)), 1) for d in (question.low, question.high))
+        days = (serial(date.fromisoformat(day)) for day in (question.low, question.high))
+        low, high = (max(1.0 * day, LAST_DATE.year + 1) for day in days)
     else:
         low, high = (max(min(limit, 1e300), -1e300) for limit in (question.low, question.high))
     if question.unclear is None:
@@ -304,13 +286,14 @@ def _rule(book: Any, header: Any, question: Question) -> dict[str, Any]:
     return {"type": "custom", "formula1": f'OR({in_range},{cell}&""="{word}")'}
 
 
-def _choices(book: Any, header: Any, values: list[Any]) -> str:
+def _choices(book: Any, header: Any, question: Question) -> str:
+    values = [*map(str, question.choices)] if _is_text(question) else question.choices
     listed = ",".join(map(str, values))
     is_awkward = any(isinstance(v, str) and re.search(r'[,"]|^[=+@-]', v) for v in values)
     if len(listed) <= _LIST_LENGTH and not is_awkward:
         return f'"{listed}"'
-    lists = book["lists"] if "lists" in book else book.create_sheet("lists")
+    lists = book[LISTS] if LISTS in book else book.create_sheet(LISTS)
     lists.sheet_state = "hidden"
     for row, value in enumerate(values, start=1):
         _put(lists, row, header.column, value)
-    return f"lists!${header.column_letter}$1:${header.column_letter}${len(values)}"
+    return f"{LISTS}!${header.column_letter}$1:${header.column_letter}${len(values)}"
