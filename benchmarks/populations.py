@@ -38,6 +38,9 @@ def simulated() -> pd.DataFrame:
     d["copied"] = np.where(flip(0.85), d["cost"], d["claimed"])  # mostly exact
     d["days"] = rng.poisson(np.exp(1.5 + 0.5 * d["x"]))
     d["days_coded"] = np.where(flip(0.6), d["days"], rng.poisson(1 + d["days"]))
+    d["drug"] = flip(expit(0.6 * d["x"]))
+    d["bleed"] = flip(0.06 * expit(d["x"]) + 0.02 * d["drug"])
+    d["bleed_coded"] = d["bleed"] | flip(0.03 + 0.04 * d["drug"])
     return d
 
 
