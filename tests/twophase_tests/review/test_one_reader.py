@@ -39,7 +39,7 @@ def as_a_spreadsheet_stores(text):
     """The value and its format, if it is typed in a General cell in the United States."""
     if re.fullmatch(r"-?(0|[1-9][0-9]*)(\.[0-9]*[1-9])?%?", text) and text != "-0":
         return (float(text[:-1]) / 100, "0.00%") if "%" in text else (float(text), "General")
-    if re.fullmatch(r"(19[3-9]|20[0-9])[0-9]-..-..", text):
+    if re.fullmatch(r"(19[1-9]|20[0-9])[0-9]-..-..", text):
         return date.fromisoformat(text), "yyyy-mm-dd"
     return {"TRUE": True}.get(text, text), "General"
 
@@ -138,10 +138,13 @@ def test_another_columns_points_say_nothing():
     [
         ((0, 100), [(0.55, "0%")], "55 or 0.55"),
         ((0, 100), [(55, '0"%"')], [55]),
-        ("date", [(2019, "yyyy-mm-dd")], "1905-07-11, which could be that day or the number 2019"),
+        ("date", [(2019, "yyyy-mm-dd")], "could be 1905-07-11 or the number 2019"),
+        ("date", ["1905-07-11"], "the number 2019"),
+        ("date", [(date(2019, 3, 1), "mmm-yy")], "'Mar 2019', but must be a date"),
+        ("date", [(date(2019, 3, 4), "d-mmm")], "'04 Mar', but must be a date"),
         ("date", [(9, "yyyy-mm-dd")], "the number 9;"),
         ("date", [(9999, "yyyy-mm-dd")], "the number 9999"),
-        ("date", [date(1921, 3, 4), "1905-07-11"], ["1921-03-04", "1905-07-11"]),
+        ("date", [date(1921, 3, 4), "11 July 1905"], ["1921-03-04", "1905-07-11"]),
         *[(Field("date", unclear=k), [(k, "yyyy-mm-dd")], [k]) for k in (9, 99, -99, 9999)],
         ("date", [date(2021, 3, 4), "25/04/2021"], "2021-03-04 or 2021-04-03"),
         ("date", [date(2021, 3, 14), "25/04/2021"], ["2021-03-14", "2021-04-25"]),
@@ -177,7 +180,7 @@ def test_every_bad_cell_is_listed_with_its_address(tmp_path):
 def test_a_sort_may_put_the_header_anywhere(write, name, tmp_path):
     review, drawn = begun(budget=120)
     rows = [[key, key % 2] for key in drawn]
-    review.record(write(tmp_path / name, ["Wave 1", "site A"], *rows, ["mrn", "event"]))
+    review.record(write(tmp_path / name, ["Wave 1"], *rows, ["mrn", "event"]))
     assert review.data["event"].dropna().to_dict() == dict(rows)
 
 
@@ -222,3 +225,24 @@ def test_a_damaged_workbook_is_refused_or_read_rightly(tmp_path, rng):
         except ValueError:
             refused += 1
     assert refused > 20
+
+
+def test_stacked_sheets_may_repeat_their_header_but_not_in_another_order(tmp_path):
+    review, (one, other, *_) = begun({"a": [0, 1], "b": [0, 1]})
+    first = ["mrn", "a", "b"], [one, 1, 0]
+    with pytest.raises(ValueError, match="cell A3, ID mrn"):
+        review.record(write_csv(tmp_path / "a.csv", *first, ["mrn", "b", "a"], [other, 1, 0]))
+    assert (
+        review.record(write_csv(tmp_path / "a.csv", *first, first[0], [other, 0, 1]))["reviewed"]
+        == 2
+    )
+
+
+@pytest.mark.parametrize("ending", ["csv", "xlsx"])
+def test_an_early_date_comes_back_from_a_worklist_and_may_stand_in_the_cohort(ending, tmp_path):
+    fields = {"born": Field("date", since="start"), "event": [0, 1]}
+    review, drawn = begun(fields, cohort=patients().assign(start="1900-01-01"))
+    review.record(sheet(drawn[:2], fields, born=["3 Jan 1900", "2020-03-04"]))
+    review.worklist(path := tmp_path / f"w.{ending}")
+    assert review.preview(path).empty
+    assert review.data.loc[drawn[0], "born"].days == 2

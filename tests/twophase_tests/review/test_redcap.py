@@ -87,9 +87,7 @@ LABELLED = """mrn,"Repeat Instrument","Repeat Instance",Sex,Complete?,"Was there
 def test_an_export_gives_what_a_worklist_would(export, through_pandas, tmp_path):
     (review, _), (plain, _) = begun(FORM, 200), begun(FORM, 200)
     (path := tmp_path / "export.csv").write_text(export, encoding="utf-8-sig")
-    with pytest.warns(
-        TwoPhaseWarning, match=r"(?is)D \(sex\), .*O \(weight\).*1004\): it is not marked"
-    ):
+    with pytest.warns(TwoPhaseWarning, match=r"(?is)D \(sex\), .*O \(weight\).*1004\): not marked"):
         review.record(pd.read_csv(path) if through_pandas else path)
     event = {"event": 1, "years": [2.5, "?"], "onset": ["2021-03-04", "2021-03-05"]}
     extras = {"grade": ["very severe", None], "note": ["a, b", None]}
@@ -117,7 +115,7 @@ def test_answers_may_be_spread_over_events():
 
 def test_a_cohorts_own_flag_is_no_completion_column():
     review, drawn = begun(cohort=patients().assign(course_complete=1))
-    with pytest.warns(TwoPhaseWarning, match="course_complete.: it is no field"):
+    with pytest.warns(TwoPhaseWarning, match="course_complete.: not read"):
         assert review.record(sheet(drawn, event=1, course_complete=1))["reviewed"] == 40
 
 

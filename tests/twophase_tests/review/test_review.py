@@ -97,7 +97,7 @@ SAVED = {
     "shuffled": lambda d: d.sample(frac=1, random_state=0).iloc[:, ::-1].to_csv().encode(),
     "european": lambda d: d.to_csv(index=False, sep=";", decimal=",").encode("cp1252"),
     "unicode text": lambda d: d.to_csv(index=False, sep="\t").encode("utf-16"),
-    "title": lambda d: ("Wave 1, site A\n\n" + d.to_csv(index=False) + ",,,,\n\n").encode(
+    "title": lambda d: ("Wave 1 at site A\n\n" + d.to_csv(index=False) + ",,,,\n\n").encode(
         "utf-8-sig"
     ),
     "upper case": lambda d: (

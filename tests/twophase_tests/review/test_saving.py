@@ -138,7 +138,7 @@ def test_a_rebuilt_review_says_how_many_answers_it_displaces(shared):
     assert "answers for 26 charts that this one lacks" in str(said[0].message)
 
 
-def test_a_rerun_warns_of_the_disputes_that_it_causes(shared):
+def test_a_reruns_other_answer_is_a_dispute_in_the_file(shared):
     path, drawn = shared
     review, again = Review.load(path, patients()), begun(budget=80)[0]
     review.record(sheet(drawn[:1], event=1))
@@ -146,8 +146,8 @@ def test_a_rerun_warns_of_the_disputes_that_it_causes(shared):
     with pytest.warns(TwoPhaseWarning, match="already holds"):
         again.save(path)
     again.record(sheet(drawn[:1], event=0))
-    with pytest.warns(TwoPhaseWarning, match="disputed there"):
-        again.save(path)
+    again.save(path)
+    assert Review.load(path, patients()).disagreements()["id"].tolist() == drawn[:1]
 
 
 def test_a_copy_from_elsewhere_with_another_draw_displaces_no_answers(tmp_path):

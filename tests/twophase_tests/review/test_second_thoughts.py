@@ -89,16 +89,18 @@ def test_a_retracted_sheet_leaves_the_review_as_it_was(tmp_path):
     assert review.record(fill(wrong, event=0), reviewer="ben")["reviewed"] == 20
 
 
-def test_a_retraction_reaches_a_colleagues_recording_of_the_same_sheet(tmp_path):
+@pytest.mark.parametrize(("name", "count"), [("wrong.csv", 0), ("mended.csv", 40)])
+def test_a_retraction_reaches_a_colleagues_copy_of_that_sheet_alone(name, count, tmp_path):
     review, drawn = begun()
     review.save(path := tmp_path / "review.json")
     colleague = Review.load(path, patients())
-    for copy, name in ((review, "here.csv"), (colleague, "there.csv")):
-        copy.record(written(tmp_path / name, sheet(drawn, event=1)))
-    review.retract(tmp_path / "here.csv")
+    (tmp_path / "there").mkdir()
+    colleague.record(written(tmp_path / "there" / name, sheet(drawn, event=1)))
+    review.record(wrong := written(tmp_path / "wrong.csv", sheet(drawn, event=1)))
+    review.retract(wrong)
     review.save(path)
     colleague.save(path)
-    assert recorded(path) == {}
+    assert len(recorded(path)) == count
 
 
 def test_a_reviewer_or_a_frame_is_retracted_and_the_charts_are_dealt_again(tmp_path):
@@ -117,13 +119,16 @@ def test_a_reviewer_or_a_frame_is_retracted_and_the_charts_are_dealt_again(tmp_p
     assert pd.read_csv(path)["event"].isna().tolist() == [True] * 38
 
 
-def test_a_file_of_the_same_name_is_another_sheet_unless_the_first_has_moved(tmp_path):
+def test_a_retraction_takes_only_what_it_names(tmp_path):
     review, drawn = begun()
-    (first := tmp_path / "a").mkdir()
-    review.record(written(first / "w.csv", sheet(drawn, event=1)))
-    with pytest.raises(ValueError, match="No answer that counts"):
-        review.retract(tmp_path / "b" / "w.csv")
-    assert review.retract(first.rename(tmp_path / "b") / "w.csv")["pending"] == 40
+    review.record(path := written(tmp_path / "w.csv", sheet(drawn[:30], event=1)))
+    review.record(frame := sheet(drawn[30:], event=1), reviewer="ana")
+    path.unlink()
+    for other in (tmp_path / "b" / "w.csv", sheet(drawn, event="garbage"), sheet(drawn, event=0)):
+        with pytest.raises(ValueError, match="No answer that counts"):
+            review.retract(other)
+    assert review.retract(frame)["pending"] == 10
+    assert review.retract(path)["pending"] == 40
 
 
 def test_a_withdrawal_leaves_no_key_of_a_retracted_answer(tmp_path):
@@ -185,6 +190,7 @@ def test_an_added_field_may_take_a_later_column_and_ends_no_dispute(tmp_path):
         ("event", [0, 1, 2], "another field named"),
         ("Event", [0, 1], "another field's too"),
         ("flag", [0, 1], "are taken"),
+        (" ", [0, 1], "by name"),
         ("reviewer", "text", "already means another"),
         ("years_unclear", [0, 1], "already means another"),
         ("x", Field([0, 1], only_if={"y": 1}), "must be another field"),

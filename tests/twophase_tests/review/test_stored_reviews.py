@@ -170,8 +170,8 @@ def test_a_changed_answer_in_version_2_is_refused_and_wins_no_merge(tmp_path):
 def test_a_sheet_that_version_2_recorded_can_be_retracted(tmp_path):
     review, drawn = begun()
     sheet(drawn[:5], event=1).to_csv(back := tmp_path / "back.csv", index=False)
-    review.record(back)
-    review.record(sheet(drawn[5:8], event=1))
+    review.record(sheet(drawn[:8], event=1))
+    review.record(back)  # version 2 logged a file apart from its readings
     review.save(path := tmp_path / "review.json")
     old = json.loads(path.read_bytes()) | {"version": 2}
     for part in [old, *old["log"]]:

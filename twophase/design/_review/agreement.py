@@ -75,12 +75,8 @@ def _sides(chart: Chart, name: str) -> list[Answer]:
 
 def _free_heading(answer: Answer, row: dict[str, Any]) -> str:
     kind = answer.entry["kind"]
-    heading = name = answer.reviewer or ("unnamed" if kind == "reading" else kind)
-    count = 1
-    while heading in row:
-        count += 1
-        heading = f"{name} {count}"
-    return heading
+    name = answer.reviewer or ("unnamed" if kind == "reading" else kind)
+    return next(k for k in [name, *(f"{name} {n + 2}" for n in range(len(row)))] if k not in row)
 
 
 def agreement_table(ledger: Ledger, level: float) -> pd.DataFrame:

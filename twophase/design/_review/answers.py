@@ -4,19 +4,19 @@ import os
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping
 from functools import lru_cache
-from pathlib import Path, PureWindowsPath
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from twophase.design._review.cells import SHORTENED, Habits, id_text, is_blank, is_same, unguard
 from twophase.design._review.form import LOST, STATUS, STATUS_QUESTION, Form, Question
-from twophase.design._review.ledger import Chart, Entry, Ledger
+from twophase.design._review.ledger import Chart, Entry, Ledger, file_name
 from twophase.design._review.redcap import REVIEWER
 from twophase.design._review.sheets import Row, read_sheet
 
 _PLACES_SHOWN = 20
-_MEND = "to change it, use correct(), or retract() the old sheet"
+_MEND = "use correct() or, if an older sheet gave it, retract() that"
 _FEWEST_IN_A_COPY = 5  # two people may well agree on fewer charts
 
 
@@ -24,10 +24,6 @@ def spelled(given: Any, spellings: dict[str, str]) -> str | None:
     """A reviewer's name as it was first written, so that 'R1' is not a second reader."""
     name = " ".join(id_text(given).split())
     return None if is_blank(given) else spellings.setdefault(name.casefold(), name)
-
-
-def _file_name(path: Any) -> str:
-    return PureWindowsPath(path).name  # which splits at either slash
 
 
 class Recording:
@@ -38,8 +34,9 @@ class Recording:
         self._reviewer = spelled(reviewer, self._spellings)
         self.path = os.path.realpath(source) if isinstance(source, str | os.PathLike) else None
         self._order = {key: number for number, key in enumerate(ledger.entries)}
-        lists = {_file_name(e["path"]): e for e in ledger.sheets if e["is_worklist"]}
-        self._own_list = lists.get(_file_name(source)) if self.path else None
+        lists = {entry["path"]: entry for entry in ledger.sheets if entry["is_worklist"]}
+        by_name = {file_name(path): entry for path, entry in lists.items()}
+        self._own_list = lists.get(self.path, by_name.get(file_name(self.path or "")))
         owner = self._own_list["reviewer"] if self._own_list else None
         if owner and self._reviewer not in (None, owner):
             raise ValueError(
@@ -63,7 +60,7 @@ class Recording:
         if self.faults:
             heading = "Nothing was recorded. Mend these, and record the sheet again:"
             raise ValueError("\n  ".join([heading, *self.faults]))
-        lines = ["Note these parts of the sheet, which are not recorded unless it says so:"]
+        lines = ["Check these parts of the sheet:"]
         for reason, places in self._skipped.items():
             more = f" and {n:,} more" if (n := len(places) - _PLACES_SHOWN) > 0 else ""
             lines.append(f"{', '.join(places[:_PLACES_SHOWN])}{more}: {reason}.")
@@ -84,7 +81,9 @@ class Recording:
         return {hand: Habits.of(own, dayfirst, is_local) for hand, own in cells.items()}
 
     def _hand(self, row: Row, name: str) -> Any:
-        return str(row.reviewer), None if self._questions[name].kind == "date" else name
+        return str(row.reviewer).casefold().strip(), None if self._questions[
+            name
+        ].kind == "date" else name
 
     def _group_rows(self) -> dict[tuple[str, str | None], list[Row]]:
         groups, ledger = defaultdict(list), self._ledger
@@ -92,7 +91,7 @@ class Recording:
             key, named = ledger.find_id(row.id), spelled(row.reviewer, self._spellings)
             if key in ledger.withdrawn:
                 if row.filled:
-                    self._skipped["the patient withdrew. Delete the row"].append(row.place())
+                    self._skipped["the patient withdrew, so it is not recorded"].append(row.place())
             elif key in ledger.charts:
                 groups[key, self._reviewer or named].append(row)
                 if named and self._reviewer not in (None, named):
@@ -100,7 +99,7 @@ class Recording:
                     self._skipped[reason].append(row.place(REVIEWER))
             elif row.filled or not row.is_exported:
                 self.faults.append(f"{row.place(ledger.setup.id)}, {_why_unknown(row, key)}")
-                self._read_cells(unguard(row.id), [row])
+                self._read_cells(unguard(row.id) or "missing", [row])
         return groups
 
     def _read_cells(self, key: Any, rows: list[Row]) -> dict[str, Any]:
@@ -130,7 +129,8 @@ class Recording:
         """An unnamed reviewer is taken to be any of the others."""
         chart, form, n_faults = self._ledger.charts[key], self._ledger.form, len(self.faults)
         typed = self.typed[key, reader] = self._read_cells(key, rows)
-        is_marked = typed.get(STATUS) == "reviewed" and typed.pop(STATUS)
+        if is_marked := typed.get(STATUS) == "reviewed":
+            del typed[STATUS]
         standing, new = chart.view_of(reader), {}
         findings = form.resolve(standing | {k: [v] for k, v in typed.items() if v is not None})
         by_name = {name: row for row in rows for name in row.cells}
@@ -139,7 +139,7 @@ class Recording:
             now, value = standing.get(name, []), typed.get(name)
             is_cleared = name not in typed and now and not form.not_asked(findings, [name])
             is_other = value is not None and not any(is_same(value, each) for each in now)
-            if (is_cleared or is_other) and self._is_new(key, reader, row, name, value):
+            if (is_cleared or is_other) and self._account_for(key, reader, row, name, value):
                 new[name] = value
         if new:
             self.new[key, reader] = new
@@ -147,8 +147,8 @@ class Recording:
             for name, fault in _misfits(new, is_marked, chart, reader, form):
                 self.faults.append(f"{rows[0].place(name)}, ID {key}: {fault}")
 
-    def _is_new(self, key: str, reader: str | None, row: Row, name: str, value: Any) -> bool:
-        """Account for a cell that differs from what stands. An old sheet undoes nothing."""
+    def _account_for(self, key: str, reader: str | None, row: Row, name: str, value: Any) -> bool:
+        """Refuse, name or take a cell that differs from what stands. True if it is taken."""
         chart, place = self._ledger.charts[key], f"{row.place(name)}, ID {key}"
         now = chart.view_of(reader).get(name)
         own = [e for e in chart.readings if name in e["values"] and reader in (None, e["reviewer"])]
@@ -202,10 +202,11 @@ class Recording:
                 )
 
     def repeats(self, reading: Entry, reader: str | None) -> bool:
-        """Whether this reader's row holds the reading. A cell that is now refused may have."""
+        """Whether this reader's row holds the reading. Version 2 took cells that we now refuse."""
         typed = self.typed.get((reading["id"], reader), {})
         return all(
-            name in typed and (typed[name] is None or is_same(typed[name], value))
+            is_same(typed.get(name), value)
+            or (typed.get(name, 0) is None and "sheet" not in reading)
             for name, value in reading["values"].items()
         )
 
@@ -222,7 +223,7 @@ def _misfits(
     if is_marked_reviewed and {*gaps} - {*form.added, *chart.typed_by(reader)}:
         yield STATUS, "is marked reviewed, but has gaps; fill them, or mark it unobtainable"
     elif STATUS in new and findings.is_whole:
-        yield STATUS, "is marked unobtainable, but has every answer"
+        yield STATUS, "is marked unobtainable, but has every answer; clear one or the other"
     elif standing.get(STATUS) and not all(map(form.is_note, new)):
         yield STATUS, "was recorded as unobtainable; add its answers with correct()"
 
@@ -243,8 +244,8 @@ def retract(ledger: Ledger, sheet: Any, reviewer: Any, reason: str) -> None:
         by_chart[entry["id"]].append(entry)
     if not by_chart:
         raise ValueError(
-            f"No answer that counts is from that sheet or reviewer. The recorded files are "
-            f"{paths}, and the reviewers are {sorted(ledger.spellings.values())}."
+            "No answer that counts is from that sheet or reviewer: it may be retracted already. "
+            f"The files recorded are {paths}, and the reviewers {[*ledger.spellings.values()]}."
         )
     for key, entries in by_chart.items():
         values = {name: None for entry in entries for name in entry["values"]}
@@ -260,14 +261,12 @@ def _entries_of(ledger: Ledger, sheet: Any, name: str | None, paths: list[str]) 
         return entries
     entries, found = [entry for entry in entries if entry["kind"] == "reading"], []
     if isinstance(sheet, str | os.PathLike):
-        moved = [k for k in paths if _file_name(k) == _file_name(sheet) and not os.path.exists(k)]
         path = os.path.realpath(sheet)
-        path = moved[0] if len(moved) == 1 and path not in paths else path
         found = [entry for entry in entries if entry.get("sheet") == path]
         entries = [entry for entry in entries if "sheet" not in entry and path in paths]
     if entries:  # a frame, like a reading of version 2, is known by what it holds
         held = Recording(ledger, sheet, name, None)
-        found += [entry for entry in entries if held.repeats(entry, entry["reviewer"])]
+        found += [e for e in entries if held.repeats(e, e["reviewer"]) or held.repeats(e, None)]
     return found
 
 
@@ -282,7 +281,7 @@ def read_change(
     form, chart = ledger.form, ledger.charts[key]
     if is_ruling and not chart.entries:
         raise ValueError(f"ID {key} has no answers to rule on. Record them first.")
-    if reviewer is not None and reviewer not in chart.readers:
+    if reviewer is not None and all(e.get("reviewer") != reviewer for e in chart.counting):
         raise ValueError(f"ID {key} was not read by {reviewer!r}. Leave out reviewer=.")
     values = _read_values(ledger, key, given)
     is_lost = values.get(STATUS) == LOST

@@ -24,6 +24,7 @@ from twophase._input.values import (
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
 _UNGROUPED = re.compile(r"[-+]?(?:\d+\.?|\d*([.,])\d+)(?:e[-+]?\d+)?")
+_PLAIN_SIGNS = str.maketrans("\u2212\uff0d\uff0e", "--.")
 FIRST_DATE, LAST_DATE = date(1880, 1, 1), date(2100, 12, 31)
 _DAY_ZERO, _LAST_OF_1900S_FAULT = date(1899, 12, 30), 60  # spreadsheets count a 29 February 1900
 _MONTHS = ["january", "february", "march", "april", "may", "june", "july", "august", "september"]
@@ -37,8 +38,8 @@ class Habits(NamedTuple):
     """What one typist's unmistakable cells show."""
 
     marks: str = ""  # that stand before decimals
-    orders: frozenset[bool] = frozenset()  # of dates that are text: whether the day is first
-    dayfirst: bool | None = None  # as the caller says
+    has_text_dates: bool = False  # that show their order
+    dayfirst: bool | None = None
 
     @classmethod
     def of(cls, cells: Iterable[Any], dayfirst: bool | None, is_local: bool) -> "Habits":
@@ -49,12 +50,8 @@ class Habits(NamedTuple):
                 marks |= {last[1]} if cell.count(last[1]) == 1 else set()
             if len(fitting := [order for order in (True, False) if dates_meant(cell, order)]) == 1:
                 orders.add(fitting[0])
-        return cls("".join(sorted(marks)) or ",." * is_local, frozenset(orders), dayfirst)
-
-    @property
-    def order(self) -> bool | None:
-        is_shown = self.dayfirst is None and len(self.orders) == 1
-        return True in self.orders if is_shown else self.dayfirst
+        dayfirst = True in orders if dayfirst is None and len(orders) == 1 else dayfirst
+        return cls("".join(sorted(marks)) or ",." * is_local, bool(orders), dayfirst)
 
 
 class Uncalculated(str):
@@ -119,16 +116,14 @@ def numbers_meant(cell: Any, marks: str) -> list[float]:
     """Every number that a cell could mean. In 1.250 the point may part thousands only if the
     typist's ``marks`` have a decimal comma. The comma in 1,250 is in doubt unless they settle it.
     """
-    text = " ".join(str(as_written(cell)).replace("\u2212", "-").lower().split())
-    ungrouped, grouped, readings = _UNGROUPED.fullmatch(text), _GROUPED.fullmatch(text), []
-    if ungrouped and grouped:
-        mark, marks = grouped[1], marks if isinstance(cell, str) else "."
-        ungrouped = ungrouped if mark in marks or not marks else None
-        grouped = grouped if marks.replace(mark, "") or (mark == "," and not marks) else None
-    if ungrouped:
-        readings.append(float(text.replace(",", ".")))
-    if grouped:
-        readings.append(float(text.replace(grouped[1], "").replace(",", ".")))
+    text = " ".join(str(as_written(cell)).translate(_PLAIN_SIGNS).lower().split())
+    is_ungrouped, groups = bool(_UNGROUPED.fullmatch(text)), _GROUPED.fullmatch(text)
+    mark = groups[1] if groups else ""  # between thousands
+    if is_ungrouped and mark:
+        marks = (marks or {".": ".", ",": ",."}[mark]) if isinstance(cell, str) else "."
+        is_ungrouped, mark = mark in marks, "" if marks == mark else mark
+    readings = [float(text.replace(",", "."))] if is_ungrouped else []
+    readings += [float(text.replace(mark, "").replace(",", "."))] if mark else []
     return [number for number in readings if math.isfinite(number)]
 
 

@@ -88,20 +88,20 @@ def eligible_records(records: Records, ledger: Ledger) -> Records:
     return records.without({*ledger.ineligible, *unseen})
 
 
-def implausible_dates(records: Records, ledger: Ledger, keys: list[str]) -> list[str]:
-    """Warnings on these charts' dates that lie before their baseline, or in the future."""
+def implausible_dates(records: Records, ledger: Ledger, readings: dict[Any, Any]) -> list[str]:
+    """Warnings on a sheet's dates that lie before their baseline, or in the future."""
     problems = []
     for name, field in ledger.form.fields.items():
         if field.since is None:
             continue
-        dated = [key for key in keys if ledger.charts[key].findings.states[name] == "answered"]
-        dates = _as_dates(pd.Series([ledger.charts[key].findings.values[name] for key in dated]))
-        starts = _dates_in(records.in_order_of(pd.Index(dated, dtype=object)).frame, field.since)
-        is_odd = (dates < starts) | (dates > pd.Timestamp.now())
-        if odd := [dated[k] for k in np.flatnonzero(is_odd)]:
+        dated = {key: own[name] for (key, _), own in readings.items() if name in own}
+        dated = {key: day for key, day in dated.items() if day != field.unclear}
+        keys, dates = pd.Index(dated, dtype=object), _as_dates(pd.Series([*dated.values()]))
+        starts = _dates_in(records.in_order_of(keys).frame, field.since)
+        if odd := keys[(dates < starts) | (dates > pd.Timestamp.now())].tolist():
             problems.append(
                 f"For {len(odd):,} charts, such as {odd[:5]}, {name} is before {field.since} or in "
-                "the future. It was recorded. If it is a slip, mend it with correct()."
+                "the future. It is taken. If it is a slip, mend it with correct()."
             )
     return problems
 
@@ -231,7 +231,12 @@ def _as_dates(values: pd.Series) -> pd.Series:
 def _read_column(question: Question, column: pd.Series) -> Array:
     codes, values = distinct_values(column)
     try:
-        answers = [question.read(plain(value)) for value in values]
+        meant = (
+            question.meanings(plain(value)) for value in values
+        )  # nobody typed these in a sheet
+        answers = [
+            k[0] if len(k) == 1 else question.read(v) for k, v in zip(meant, values, strict=True)
+        ]
     except ValueError as error:
         raise ValueError(f"Column {column.name!r} {error}.") from None
     answers = [np.nan if value in (None, question.unclear) else value for value in answers]

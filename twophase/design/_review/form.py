@@ -190,55 +190,51 @@ class Question:
         if self.kind == "text":
             return free_text(cell)
         text = pd.Timestamp(cell) if isinstance(cell, np.datetime64) else unguard(cell)
-        if isinstance(text, date) and self.kind == "date":
-            return self._read_date_cell(date(text.year, text.month, text.day), habits)
         if isinstance(text, str) and text.casefold() in self._spellings:
             return self._spellings[text.casefold()]
         if fold(text) in (None, fold(self.unclear)):
             return None if fold(text) is None else self.unclear
         meanings = self.meanings(text, habits)
+        remedy = "type it with no thousands mark, or add a fourth decimal"
         if self.kind == "date":
-            remedy = "write the year first or, for a sheet, pass dayfirst="
+            days, remedy = (
+                dates_meant(text, habits.dayfirst),
+                "put the year first, or pass dayfirst=",
+            )
+            # A spreadsheet shows any number as a date, and takes day and month in its own order.
+            if len(days) == 1 and not re.search("[a-z]{3}", str(text).lower()):
+                if (number := serial(day := days[0])) == fold(self.unclear):
+                    return self.unclear
+                if abs(number) <= LAST_DATE.year or number in (7777, 8888, 9999):
+                    meanings = [day, f"the number {number}"]
+                    remedy = "type the whole date and, if it is that early, name its month"
+                elif (
+                    isinstance(text, date) and habits.has_text_dates and day.month != day.day <= 12
+                ):
+                    meanings = [day, date(day.year, day.day, day.month)]
+                    remedy = "since the spreadsheet left other dates as text, put each year first"
         elif str(text).endswith("%") and (shares := numbers_meant(text[:-1], habits.marks)):
             meanings = meanings or [shares[0], shares[0] / 100]
             remedy = "type it without %, in a cell whose format is General"
-        else:
-            remedy = "type it with no thousands mark, or add a fourth decimal"
+        shown = repr(cell) if isinstance(cell, str) else cell
         if len(meanings) > 1:
-            raise _in_doubt(repr(cell), meanings, remedy)
+            one, other = (f"{k:.15g}" if isinstance(k, float) else k for k in meanings[:2])
+            raise ValueError(f"reads {shown}, which could be {one} or {other}; {remedy}")
         if not meanings and self.kind == "date" and self.meanings(text):
-            raise ValueError(f"reads {cell!r}, which is no date with dayfirst={habits.dayfirst}")
+            raise ValueError(f"reads {shown}, which is no date with dayfirst={habits.dayfirst}")
         if not meanings:
-            raise ValueError(f"reads {cell!r}, but must be {self}")
+            raise ValueError(f"reads {shown}, but must be {self}")
         return meanings[0]
-
-    def _read_date_cell(self, day: date, habits: Habits) -> Any:
-        """A spreadsheet makes a date of any number, and takes day and month in its own order."""
-        number = serial(day)
-        if number == fold(self.unclear):
-            return self.unclear
-        if abs(number) <= LAST_DATE.year or number in (7777, 8888, 9999):
-            remedy = "type the whole date, and if it is that early, type it as text"
-            raise _in_doubt(str(day), ["that day", f"the number {number}"], remedy)
-        if habits.orders and day.month != day.day <= 12:
-            remedy = "since the spreadsheet left other dates as text, type each with its year first"
-            raise _in_doubt(str(day), [day, date(day.year, day.day, day.month)], remedy)
-        return self.read(day.isoformat())
 
     def meanings(self, text: Any, habits: Habits = _NO_HABITS) -> list[Any]:
         if self.kind == "choice":
             return choices_meant(self.values, text, habits.marks)
         readings: list[Any]
         if self.kind == "date":
-            readings = [day.isoformat() for day in dates_meant(text, habits.order)]
+            readings = [day.isoformat() for day in dates_meant(text, habits.dayfirst)]
         else:
             readings = numbers_meant(text, habits.marks)
         return [reading for reading in readings if self.low <= reading <= self.high]
-
-
-def _in_doubt(typed: str, meanings: list[Any], remedy: str) -> ValueError:
-    one, other = (f"{each:.15g}" if isinstance(each, float) else each for each in meanings[:2])
-    return ValueError(f"reads {typed}, which could be {one} or {other}; {remedy}")
 
 
 def plain(value: Any) -> Any:
@@ -323,7 +319,9 @@ class Form:
     @classmethod
     def of(cls, fields: Any, added: dict[str, bool] | None = None) -> "Form":
         """From the caller's dict."""
-        is_named = isinstance(fields, Mapping) and all(isinstance(name, str) for name in fields)
+        is_named = isinstance(fields, Mapping) and all(
+            isinstance(k, str) and k.strip() for k in fields
+        )
         if not is_named or not fields:
             raise ValueError(
                 "fields must be a dict by name, as {'event': [0, 1], 'cd4': (0, 3000)}."

@@ -7,6 +7,7 @@ import zlib
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
+from pathlib import PureWindowsPath
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -18,8 +19,6 @@ from twophase.design._review.form import LOST, STATUS, Findings, Form, read_fiel
 
 Entry: TypeAlias = dict[str, Any]  # one line of the log, as it is stored
 CHART_KINDS = ("reading", "correction", "ruling", "retraction")
-# Where and when is no part of what was said, so copies that enter the same sheet agree.
-_NOT_IN_KEY = ("kind", "key", "at", "sheet")
 
 
 class Answer(NamedTuple):
@@ -36,12 +35,12 @@ class Chart:
     other. A reading, or a correction that names a reviewer, replaces only that reviewer's.
     """
 
-    def __init__(self, form: Form) -> None:
+    def __init__(self, form: Form, is_withdrawn: bool) -> None:
         self._form = self._form_when_lost = form
         self.entries: list[Entry] = []
         self.counting: list[Entry] = []  # those that are not retracted
         self.standing: dict[str, list[Answer]] = {}
-        self.is_withdrawn = False
+        self.is_withdrawn = is_withdrawn
         self._findings: Findings | None = None
 
     def apply(self, entry: Entry) -> None:
@@ -70,10 +69,6 @@ class Chart:
 
     def ask(self, form: Form) -> None:
         self._form, self._findings = form, None
-
-    def erase(self) -> None:
-        self.entries, self.counting, self.standing = [], [], {}
-        self._findings, self.is_withdrawn = None, True
 
     @property
     def findings(self) -> Findings:
@@ -268,9 +263,7 @@ class Ledger:
         self.prob = prob
         for added in (self.places(refresh["added"]) for refresh in self.refreshes):
             self.is_new[added] &= not prob[added].any()
-        self.charts |= {key: Chart(self.form) for key in drawn}
-        for key in self.withdrawn.intersection(drawn):
-            self.charts[key].erase()
+        self.charts |= {key: Chart(self.form, key in self.withdrawn) for key in drawn}
 
     def _answer(self, entry: Entry) -> None:
         self.charts[entry["id"]].apply(entry)
@@ -288,7 +281,7 @@ class Ledger:
         for key in self.charts.keys() & set(entry["ids"]):
             for erased in self.charts[key].entries:
                 del self.entries[erased["key"]]
-            self.charts[key].erase()
+            self.charts[key] = Chart(self.form, is_withdrawn=True)
 
     def _refresh(self, entry: Entry) -> None:
         ids = self.ids.append(pd.Index(entry["added"], dtype=object)).astype(object)
@@ -305,7 +298,14 @@ class Ledger:
 
 
 def _key_of_entry(entry: Entry) -> str:
-    return key_of([entry["kind"], {k: v for k, v in entry.items() if k not in _NOT_IN_KEY}])
+    """A sheet counts by its name, since colleagues reach one folder by different paths."""
+    content = {k: v for k, v in entry.items() if k not in ("kind", "key", "at", "sheet")}
+    sheet = {"sheet": file_name(entry["sheet"])} if entry.get("sheet") else {}
+    return key_of([entry["kind"], content | sheet])
+
+
+def file_name(path: str) -> str:
+    return PureWindowsPath(path).name  # which splits at either slash
 
 
 def key_of(content: Any) -> str:

@@ -2,10 +2,12 @@
 
 import csv
 import io
-import math
 import re
 import unicodedata
+from math import isfinite
 from typing import Any, NamedTuple
+
+from numpy import format_float_positional
 
 from twophase._input.values import fold
 from twophase.design._review.cells import FORMULA_STARTS, header_key, lasting_label
@@ -140,7 +142,9 @@ def _kind_of_answer(name: str, question: Question) -> dict[str, str]:
         return {"type": "text", "validation": "date_ymd", "identifier": "y"} | limits
     if question.kind == "number":
         limits = {"low": question.low, "high": question.high}
-        written = {key: _number(limit) for key, limit in limits.items() if math.isfinite(limit)}
+        written = {
+            k: format_float_positional(v, trim="-") for k, v in limits.items() if isfinite(v)
+        }
         return {"type": "text", "validation": "number"} | written
     if odd := [value for value in question.choices if re.search(r"[|\r\n]", str(value))]:
         raise ValueError(
@@ -151,10 +155,6 @@ def _kind_of_answer(name: str, question: Question) -> dict[str, str]:
         f"{code}, {lasting_label(str(value))}" for code, value in question.codes.items()
     )
     return {"type": "radio", "choices": _as_text(choices)}
-
-
-def _number(value: float) -> str:
-    return str(int(value)) if value.is_integer() else format(value, ".15f").rstrip("0")
 
 
 def _as_text(cell: str) -> str:

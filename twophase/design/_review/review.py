@@ -34,12 +34,7 @@ from twophase.design._review.data import (
 from twophase.design._review.form import Allowed, Field, Form, dump_field
 from twophase.design._review.ledger import Ledger, Setup
 from twophase.design._review.redcap import REVIEWER, headers, write_dictionary
-from twophase.design._review.saving import (
-    clean_backups,
-    describe_leftovers,
-    hidden_disputes,
-    save_ledger,
-)
+from twophase.design._review.saving import clean_backups, describe_leftovers, save_ledger
 from twophase.design._review.stored import read_ledger
 from twophase.design._review.worklists import (
     paths_for,
@@ -217,9 +212,9 @@ class Review(Report):
             readings, or was changed or cleared.
         """
         recording = Recording(self._ledger, sheet, reviewer, dayfirst)
-        problems, keys = recording.check(), list(dict.fromkeys(key for key, _ in recording.new))
+        problems = recording.check() + implausible_dates(self._records, self._ledger, recording.new)
         recording.enter()
-        warn(problems + implausible_dates(self._records, self._ledger, keys))
+        warn(problems)
         return pd.Series(self._count(list(self._ledger.charts)), name="charts")
 
     def preview(
@@ -230,7 +225,7 @@ class Review(Report):
         It has ``id``, ``field``, the answer that counts ``before``, and the sheet's, ``after``.
         """
         recording = Recording(self._ledger, sheet, reviewer, dayfirst)
-        warn(recording.check())
+        warn(recording.check() + implausible_dates(self._records, self._ledger, recording.new))
         return preview_table(self._ledger, recording.new, self._cohort_ids([*self._ledger.charts]))
 
     def retract(
@@ -380,10 +375,8 @@ class Review(Report):
         saved = save_ledger(self._ledger, self._records, file, is_own_file)
         # A script that is run again must go on as it did the first time, or it would draw anew.
         self._is_rerun |= saved.relation == "rerun"
-        problems = saved.problems
-        if saved.merged is not None and self._is_rerun:
-            problems = problems + hidden_disputes(self._ledger, saved.merged)
-        elif saved.merged is not None:
+        problems = list(saved.problems)
+        if saved.merged is not None and not self._is_rerun:
             self._ledger = saved.merged
         if not is_own_file:
             self._files.append(file)

@@ -46,7 +46,15 @@ def save_ledger(mine: Ledger, records: Records, path: Path, is_own_file: bool) -
         if merged is not None:
             renew_check(records, merged)
         replace_file(path, dump_ledger(theirs))
-    return Saved(relation, merged, _remarks(path, relation, merged))
+    problems = []
+    if relation == "rerun":
+        problems.append(f"{path} already holds this review, with answers. Go on with Review.load.")
+    elif merged is None:
+        problems.append(
+            f"Your work is saved, but {path} is about another extract of the cohort. Load it with "
+            "that extract to see the others' work, or with yours and refresh=True if it is newer."
+        )
+    return Saved(relation, merged, problems)
 
 
 def _relate(mine: Ledger, theirs: Ledger, is_own_file: bool) -> Relation:
@@ -92,19 +100,12 @@ def _read_if_review(path: Path) -> Ledger | None:
 def _displace(mine: Ledger, records: Records, path: Path, n_charts: int) -> Saved:
     renew_check(records, mine)
     backup = replace_file(path, dump_ledger(mine), back_up=has_content(path))
-    if backup is None:
-        return Saved("other", None, [])
+    loss = f"a review with answers for {n_charts:,} charts that this one lacks"
     problem = (
-        f"{path} was damaged, or held something else, and is kept as {backup.name}. Whoever else "
-        "saved work there should save it again."
+        f"{path} {f'held {loss}' if n_charts else 'was damaged, or held something else'}, and is "
+        f"kept as {backup and backup.name}. If that was not meant, rename it back."
     )
-    if n_charts:
-        problem = (
-            f"{path} held a review with answers for {n_charts:,} charts that this one lacks. They "
-            f"are now only in the backup: it is kept as {backup.name}. If that was not meant, "
-            "rename it back, and go on with Review.load."
-        )
-    return Saved("other", None, [problem])
+    return Saved("other", None, [problem] if backup else [])
 
 
 def _merge(mine: Ledger, theirs: Ledger) -> None:
@@ -127,42 +128,11 @@ def _refusal(mine: Ledger, path: Path, conflict: LogError, relation: Relation) -
     )
 
 
-def _remarks(path: Path, relation: Relation, merged: Ledger | None) -> list[str]:
-    if relation == "rerun":
-        return [
-            f"{path} already holds this review, with answers, and keeps them. This new Review "
-            "lacks them: to go on, open the file with Review.load."
-        ]
-    if merged is None:
-        return [
-            f"Your work is saved, but {path} is about another extract of the cohort. Load it with "
-            "that extract to see the others' work, or with yours and refresh=True if it is newer."
-        ]
-    return []
-
-
-def hidden_disputes(mine: Ledger, merged: Ledger) -> list[str]:
-    """For a copy that does not take in the file: a warning if its answers are disputed there."""
-    keys = [
-        k for k, chart in mine.charts.items() if merged.charts[k].disputed and not chart.disputed
-    ]
-    if not keys:
-        return []
-    return [
-        f"For {len(keys):,} charts, such as {keys[:5]}, the file has other answers than this "
-        "Review, so they are disputed there. Load it, and rule on them."
-    ]
-
-
 def take_withdrawals(mine: Ledger, theirs: Ledger) -> None:
     """Even if the two cannot be merged, no copy may write a withdrawn patient's answers again."""
     for entry in theirs.entries.values():
-        if entry["kind"] == "withdrawal" and entry["key"] not in mine.entries:
-            known = [key for key in entry["ids"] if key in mine.ids]
-            if known == entry["ids"]:
-                mine.apply(entry)
-            elif known:
-                mine.add("withdrawal", ids=known, reason=entry["reason"])
+        if entry["kind"] == "withdrawal" and (known := [k for k in entry["ids"] if k in mine.ids]):
+            mine.add("withdrawal", ids=known, reason=entry["reason"])
 
 
 def is_same_study(mine: Ledger, theirs: Ledger) -> bool:

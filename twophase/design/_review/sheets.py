@@ -58,9 +58,12 @@ def read_sheet(source: Any, ledger: Ledger) -> Sheet:
         if starts := {
             k: row for k, row in found.items() if row is not None and k not in book.hidden
         }:
-            sheet = Sheet(book.separator, [k for k in found if k not in (*starts, LISTS)])
+            own = {LISTS} & {*book.hidden}
+            sheet = Sheet(book.separator, [k for k in found if k not in (*starts, *own)])
             for title in sheet.unread:
-                sheet.skipped["it is hidden, or lacks the header"].append(f"sheet {title!r}")
+                sheet.skipped["not read, since it is hidden or lacks the header"].append(
+                    f"sheet {title!r}"
+                )
             for title, start in starts.items():
                 _Table(sheet, title, ledger).read(book.tables[title], start, headers)
             return sheet
@@ -101,17 +104,18 @@ class _Table:
             keys[k] = twin if (twin := re.sub(r"\.\d+$", "", key)) in keys.values() else key
         names = {k: headers[key] for k, key in keys.items() if key in headers}
         id_column = next(k for k, name in names.items() if name == self.ledger.setup.id)
-        asked = {k: self.ledger.form.questions.get(name) for k, name in names.items()}
         body, by_column = {}, defaultdict(list)
         for position, row in filled.items():
-            if header_key(row.get(id_column)) == keys[id_column]:
-                continue
+            if position == start or [*map(str, row.items())] == [*map(str, filled[start].items())]:
+                continue  # a header in another order goes on to be refused, as an unknown ID
             if position > start or self.ledger.find_id(row.get(id_column)):
                 body[position] = row
                 for k, cell in row.items():
                     by_column[k].append(cell)
-            elif any(own.meanings(row[k]) for k, own in asked.items() if own and k in row):
-                self._skip("it is above the header, and has no patient's ID", position, None)
+            elif len(row) > 1:
+                self._skip(
+                    "not read, since it is above the header and has no known ID", position, None
+                )
         forms = redcap.Forms(keys, names, by_column, self.ledger.setup)
         columns = self._choose_columns(filled[start], names, by_column, forms)
         if self.sheet.separator:
@@ -132,9 +136,11 @@ class _Table:
         is_unnamed = header_key(header.get(0, "")) in ("", "unnamed: 0")
         if is_unnamed and all(isinstance(fold(cell), int) for cell in cells[0]):
             strange -= {0}  # the row numbers of pandas or R
-        needed = [k for k, own in form.fields.items() if own.required and not own.only_if]
-        needed = [] if form.added.keys() & ours.values() else [*{*needed} - {*form.added}]
-        wanted = form.fields if any(map(forms.is_ours, strange)) else needed
+        wanted = [k for k, own in form.fields.items() if own.required and not own.only_if]
+        if any(map(forms.is_ours, strange)):
+            wanted = [*form.fields]
+        elif form.added:  # a sheet may be from before a field was added, or for that field alone
+            wanted = []
         for name in [*wanted, *ours.values()]:
             if [*ours.values()].count(name) != 1:
                 raise ValueError(
@@ -142,7 +148,12 @@ class _Table:
                     f"its header is {[*header.values()]}. Restore the worklist's header."
                 )
         for k in sorted(strange):
-            self._skip("it is no field of our form", None, k, f" ({header.get(k, 'no header')})")
+            self._skip(
+                "not read, since it is no field of our form",
+                None,
+                k,
+                f" ({header.get(k, 'no header')})",
+            )
         return {name: k for k, name in ours.items()}
 
     def _check_lines(self, body: Table, width: int, id_column: int) -> None:
@@ -170,13 +181,15 @@ class _Table:
         key = cells.pop(self.ledger.setup.id)
         reviewer = None if redcap.REVIEWER in fields else cells.pop(redcap.REVIEWER, None)
         drafts = set()
-        for name, cell in list(cells.items()) if fold(cells.get(STATUS)) != LOST else ():
+        for name in [] if fold(cells.get(STATUS)) == LOST else [*cells]:
             status = forms.unfinished(columns[name], filled)
-            if status is not None and (cell is not None or status not in filled):
-                drafts |= {status} if cells.pop(name) is not None else set()
+            if status is not None and cells[name] is not None:
+                drafts.add(status)
+            if status is not None and (cells[name] is not None or status not in filled):
+                del cells[name]  # a blank on another form's row clears nothing
         for status in drafts:
             place = _place(self.title, None, status)
-            reason = f"it is not marked Complete in {place}. If that is no form's status, drop it"
+            reason = f"not marked Complete in {place}, so not read. Mark it, if that is a status"
             self._skip(reason, position, None, f" (ID {key})")
         for flag in [name for name in cells if isinstance(name, redcap.Flag)]:
             is_ticked = answer(said := fold(cells.pop(flag)))
@@ -184,7 +197,9 @@ class _Table:
                 cells[flag.field] = fields[flag.field].unclear
             elif said is not None and is_ticked != 0:
                 place = _place(self.title, position, columns[flag])
-                self.sheet.faults.append(f"{place}: must be no, or yes with {flag.field} empty")
+                self.sheet.faults.append(
+                    f"{place}, ID {key}: must be no, unless {flag.field} is empty"
+                )
         is_exported = bool(forms.own_columns)
         return Row(self.title, position, columns, key, cells, reviewer, is_exported, bool(drafts))
 

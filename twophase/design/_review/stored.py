@@ -20,7 +20,7 @@ class NewerFormatError(ValueError):
 
 
 def dump_ledger(ledger: Ledger) -> bytes:
-    """A line for each field and entry, so that a person or a diff can read it."""
+    """A line for each entry, so that a person or a diff can read it."""
     setup = ledger.setup
     document: dict[str, Any] = {
         "format": _FORMAT,
@@ -33,11 +33,8 @@ def dump_ledger(ledger: Ledger) -> bytes:
         "log": [*ledger.entries.values()],
         "ids": setup.ids.tolist(),
     }
-    parts = {key: _dump(part) for key, part in document.items() if key != "log"}
-    parts["fields"] = _lines("{}", [_dump({k: v})[1:-1] for k, v in document["fields"].items()])
-    parts["log"] = _lines("[]", [*map(_dump, document["log"])])
-    parts["digest"] = _dump(_digest(document))
-    text = "{\n" + ",\n".join(f' "{key}": {part}' for key, part in parts.items()) + "\n}\n"
+    text = json.dumps(document | {"digest": _digest(document)}, ensure_ascii=False, allow_nan=False)
+    text = text.replace('{"kind": ', '\n{"kind": ').replace('], "ids": [', '],\n"ids": [') + "\n"
     return text.encode(errors="backslashreplace")  # half of a surrogate pair stays valid JSON
 
 
@@ -96,14 +93,6 @@ def _damaged(path: Path, cause: str) -> ValueError:
 def dump_form(form: Form) -> dict[str, Any]:
     """As the review began. The log has the fields that were added."""
     return {k: dump_field(field) for k, field in form.fields.items() if k not in form.added}
-
-
-def _dump(value: Any) -> str:
-    return json.dumps(value, ensure_ascii=False, allow_nan=False)
-
-
-def _lines(brackets: str, lines: list[str]) -> str:
-    return brackets[0] + ",".join(f"\n  {line}" for line in lines) + "\n " + brackets[1]
 
 
 def migrate(setup: Setup, document: dict[str, Any]) -> Ledger:

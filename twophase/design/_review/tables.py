@@ -7,6 +7,7 @@ import re
 import zipfile
 from collections import defaultdict
 from collections.abc import Iterator
+from datetime import date
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
@@ -98,14 +99,16 @@ def _workbook(openpyxl: Any, content: bytes) -> Book:
     are_placeholders = awaits_calculation and all(results[k].value == 0 for k in formulas)
     tables: dict[str, Table] = defaultdict(lambda: defaultdict(dict))
     for (title, row, column), cell in cells.items():
-        result = results[title, row, column]
+        result, style = results[title, row, column], _QUOTED.sub("", cell.number_format).lower()
         value, is_stored = result.value, result.value is not None or result.data_type == "str"
         if cell.data_type == "f" and (are_placeholders or not is_stored):
             value = Uncalculated(getattr(cell.value, "text", cell.value))
         elif isinstance(value, str):
             value = openpyxl.utils.escape.unescape(value)
-        elif type(value) in (int, float) and "%" in _QUOTED.sub("", cell.number_format):
+        elif type(value) in (int, float) and "%" in style:
             value = f"{100 * value:.13g}%"
+        elif isinstance(value, date) and not {"d", "y"} <= {*style}:  # Excel made up the rest
+            value = f"{value:%b %Y}" if "y" in style else f"{value:%d %b}"
         tables[title][row - 1][column - 1] = value
     hidden = {cell.parent.title for cell in cells.values() if cell.parent.sheet_state != "visible"}
     return Book(tables, None, tuple(hidden))

@@ -191,7 +191,11 @@ def render(path: Path, setup: Setup, answers: dict[str, dict[str, Any]]) -> byte
     """``answers`` has a row for each chart, with what its reviewer has said so far."""
     names = list(setup.form.fields)
     table: list[list[Any]] = [[setup.id, *names, STATUS]]
-    table += [[key, *map(row.get, names), None] for key, row in answers.items()]
+    questions = setup.form.questions
+    table += [
+        [key, *(_cell(row.get(k), questions[k]) for k in names), None]
+        for key, row in answers.items()
+    ]
     if path.suffix.lower() == ".xlsx":
         return _workbook(table, setup)
     if path.suffix.lower() != ".csv":
@@ -199,6 +203,13 @@ def render(path: Path, setup: Setup, answers: dict[str, dict[str, Any]]) -> byte
     text = io.StringIO()
     csv.writer(text).writerows([guard(cell) for cell in row] for row in table)
     return text.getvalue().encode("utf-8-sig")  # the mark tells Excel that this is UTF-8
+
+
+def _cell(value: Any, question: Question) -> Any:
+    if question.kind != "date" or value in (None, question.unclear):
+        return value
+    day = date.fromisoformat(value)
+    return day if serial(day) > 9999 else f"{day:%d %b %Y}"  # or it might be taken for a code
 
 
 def _workbook(table: list[list[Any]], setup: Setup) -> bytes:
@@ -240,8 +251,7 @@ def _put(sheet: Any, row: int, column: int, value: Any) -> Any:
 
 def _put_answer(sheet: Any, row: int, column: int, value: Any, question: Question | None) -> None:
     if question is not None and question.kind == "date":
-        is_date = value not in (None, question.unclear) and serial(date.fromisoformat(value)) > 9999
-        cell = _put(sheet, row, column, date.fromisoformat(value) if is_date else value)
+        cell = _put(sheet, row, column, value)
         last_code = 9999 if question.unclear in range(2101, 10_000) else LAST_DATE.year
         cell.number_format = f"[>{last_code}]yyyy-mm-dd;General"  # a year or a code shows as typed
     elif question is not None and _is_text(question):
