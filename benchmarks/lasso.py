@@ -32,7 +32,7 @@ SIMULATED = {
 def tables(name: str) -> tuple[np.ndarray, np.ndarray, int]:
     """X, y, and how many of the rows are for training."""
     if name == "spectra":
-        X, y = load("meats")
+        X, y = load("meats", 3000)
         return X.to_numpy(), y, 160
     n_rows, n_columns, near, shared, n_effects = SIMULATED[name]
     rng = np.random.default_rng(0)

@@ -19,6 +19,7 @@ from threadpoolctl import threadpool_limits
 
 from superlearn import SuperLearnerRegressor
 
+MOST_ROWS = 3000
 FOLDS = KFold(3, shuffle=True, random_state=0)
 STACKS = ["peer", "default", "thorough"]
 
@@ -37,16 +38,13 @@ def peer(is_class: bool) -> Any:
 
 def score(name: str, stack: str) -> tuple[float, float]:
     """Squared error, which for classes is the Brier score; and the seconds of the fits."""
-    X, y = load(name)
+    X, y = load(name, MOST_ROWS)
     is_class, mean, seconds = len(set(y)) == 2, np.empty(len(y)), 0.0
     if stack == "peer":
         X, model = pd.get_dummies(X, drop_first=True).astype(float), peer(is_class)
-    elif stack == "default" and X.isna().any(axis=None):
-        return np.nan, np.nan
     else:
         family = "binomial" if is_class else "gaussian"
-        library = None if stack == "default" else stack
-        model = SuperLearnerRegressor(library, family=family, random_state=0)
+        model = SuperLearnerRegressor(stack, family=family, random_state=0)
     with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
         for train, test in FOLDS.split(X):
             start = time.process_time()

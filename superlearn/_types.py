@@ -1,6 +1,6 @@
 """Type aliases and the package's warning class."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias
 
 import numpy as np
@@ -34,13 +34,19 @@ class Splitter(Protocol):
 Matrix: TypeAlias = ArrayLike | pd.DataFrame | sparray | spmatrix
 Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
 Folds: TypeAlias = int | Splitter | Iterable[tuple[ArrayLike, ArrayLike]]
-Learners: TypeAlias = Literal["thorough"] | Sequence[Estimator | tuple[str, Estimator]] | None
+LibraryName: TypeAlias = Literal["default", "fast", "thorough"]
+Learners: TypeAlias = LibraryName | Sequence[LibraryName | Estimator | tuple[str, Estimator]] | None
 FamilyChoice: TypeAlias = (
     Literal["gaussian", "binomial", "poisson", "gamma", "tweedie"]
     | tuple[Literal["tweedie"], float]
+    | None
 )
 Meta: TypeAlias = Literal["convex", "nnls", "discrete"]
-LossName: TypeAlias = Literal["squared", "log", "absolute", "huber"]
+LossChoice: TypeAlias = (
+    Literal["squared", "log", "absolute", "huber", "auc"]
+    | tuple[Literal["quantile"], float]
+    | Callable[..., Any]
+)
 NestedPlot: TypeAlias = Literal["risk", "calibration"]
 Terms: TypeAlias = Term | TermList | None
 

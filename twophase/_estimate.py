@@ -151,7 +151,7 @@ def estimate(
         The strata of the survey that gave the cohort. Clusters are nested in them.
     fold_groups : column name, optional
         Rows that must share a fold but count as independent, such as the copies in a bootstrap.
-    learners : list of estimators, "paper", "thorough" or dict, optional
+    learners : list of estimators, "paper", "fast", "thorough" or dict, optional
         The super learner's library. A dict sets one for any of "outcome", "propensity",
         "projection", "outcome_imputation", "treatment_imputation", "sampling" and "hazard", and
         "default" for the rest.

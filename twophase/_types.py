@@ -43,7 +43,10 @@ Nuisance: TypeAlias = Literal[
     "hazard",
 ]
 Library: TypeAlias = (
-    Literal["paper", "thorough"] | Estimator | Sequence[Estimator | tuple[str, Estimator]] | None
+    Literal["paper", "fast", "thorough"]
+    | Estimator
+    | Sequence[str | Estimator | tuple[str, Estimator]]
+    | None
 )
 Learners: TypeAlias = Library | Mapping[Nuisance | Literal["default"], Library]
 CrossFit: TypeAlias = Literal["auto", "variance", "full", "none"]

@@ -171,6 +171,7 @@ _FAMILIES: dict[str, Callable[[], Family]] = {
 
 
 def get_family(spec: Any) -> Family:
+    spec = "gaussian" if spec is None else spec
     if isinstance(spec, str) and spec in _FAMILIES:
         return _FAMILIES[spec]()
     if isinstance(spec, tuple) and len(spec) == 2 and spec[0] == "tweedie":

@@ -17,11 +17,16 @@ _RARE, _PROBE_ROWS = 0.15, 1000  # a commoner flag is quicker dense
 
 @dataclass(frozen=True)
 class Column:
-    """``levels`` are a category's, the most common first. A column that nobody reads is skipped."""
+    """``levels`` are a category's, the most common first. A column that nobody reads is skipped.
+
+    So is one with a ``problem`` that keeps it from being encoded, if no built-in learner needs it.
+    """
 
     name: Any
     levels: pd.Index | None = None
     is_skipped: bool = False
+    problem: str = ""
+    dtype: Any = None  # in the fit
 
     @property
     def width(self) -> int:
@@ -44,12 +49,13 @@ class Features:
     """``stored`` has a column for each of the caller's, and may be a sparse matrix.
 
     A category holds the position of its level: NaN for a gap, and -1 for a level not met in the
-    fit. Without ``columns``, all are numbers with no names. ``frame`` is the caller's, if any.
+    fit. Without ``columns``, all are numbers with no names. ``frame`` is the caller's, if any;
+    texts are a Series.
     """
 
     stored: Any
     columns: tuple[Column, ...] = ()
-    frame: pd.DataFrame | None = None
+    frame: Any = None
     is_fold: bool = False
 
     def __len__(self) -> int:
@@ -126,6 +132,18 @@ class Features:
                 block[:, np.isnan(values[:, j])] = np.nan
         return matrix.T
 
+    def in_place(self) -> pd.DataFrame:
+        """The indicators by name. Each column keeps its position, and further ones go last."""
+        names = [label for column in self.columns for label in column.labels]
+        first = np.cumsum([0, *(column.width for column in self.columns[:-1])])
+        order = np.append(first, np.delete(np.arange(len(names)), first))
+        return pd.DataFrame(self.indicators()[:, order], columns=[names[k] for k in order])
+
+    def as_codes(self) -> Array:
+        """A new level is the most common one."""
+        is_coded = [self.column(j).levels is not None for j in range(self.n_columns)]
+        return np.where(is_coded, np.maximum(self.values, 0), self.values)
+
     def as_categories(self, least_levels: int = 1) -> pd.DataFrame:
         """A frame for a learner that takes categories. A new level is the most common one.
 
@@ -175,7 +193,7 @@ class Features:
         if columns := self.names_where(self.has_gaps & is_read):
             raise ValueError(
                 f"{who} cannot use the missing values (NaN) in column(s) {columns}. Impute them "
-                "in a Pipeline, or use a learner that accepts them, such as HistGradientBoosting."
+                "in a Pipeline, or use a library that accepts them, such as 'default' or 'fast'."
             )
 
 

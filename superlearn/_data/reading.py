@@ -1,6 +1,8 @@
 """Read X as the caller holds it: an array, a sparse matrix, or a pandas or polars frame."""
 
 import warnings
+from dataclasses import replace
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -15,15 +17,19 @@ from superlearn._types import Array, LearnerWarning
 _NUMERIC_KINDS = {"boolean", "decimal", "empty", "floating", "integer", "mixed-integer-float"}
 _TEXT_KINDS = {"string", "categorical", "mixed", "mixed-integer", "bytes"}
 _LEVELS_OF_AN_ID = 100
+_NEEDS_VECTORS = "X holds texts, so each learner must be a Pipeline that starts with a vectorizer"
+_TEXTS = (Column("text", is_skipped=True, problem=_NEEDS_VECTORS),)
 
 
 def read_features(estimator: Any, X: Any, *, fitting: bool) -> Features:
     """Check X against the estimator; when fitting, record its columns and levels there."""
     if type(X).__module__.startswith("polars") and hasattr(X, "get_columns"):
         X = pd.DataFrame({column.name: _from_polars(column) for column in X.get_columns()})
+    if _are_texts(X) if fitting else estimator._columns == _TEXTS:
+        return _read_texts(estimator, X)
     if fitting:
         is_frame = isinstance(X, pd.DataFrame) and X.size
-        estimator._columns = _learn_columns(X, estimator._needed_columns()) if is_frame else ()
+        estimator._columns = _learn_columns(X, estimator) if is_frame else ()
     if estimator._columns:
         if not isinstance(X, pd.DataFrame):
             X = _as_frame(estimator, X)
@@ -63,22 +69,53 @@ def _from_polars(column: Any) -> Any:
     return pd.Categorical(column.to_list()) if is_category else column.to_numpy()
 
 
-def _learn_columns(frame: pd.DataFrame, needed: set[int] | None) -> tuple[Column, ...]:
-    return tuple(
-        Column(name, _levels(column))
-        if needed is None or j in needed
-        else Column(name, is_skipped=True)
-        for j, (name, column) in enumerate(frame.items())
-    )
+def _are_texts(X: Any) -> bool:
+    is_flat = isinstance(X, list | tuple) or getattr(X, "ndim", len(getattr(X, "shape", ()))) == 1
+    return is_flat and isinstance(next(iter(X), None), str | bytes | dict)
+
+
+def _read_texts(estimator: Any, X: Any) -> Features:
+    if not _are_texts(X):
+        raise ValueError("The fit had texts, so X must be a list of texts here too.")
+    if estimator._needed_columns() != set():
+        raise ValueError(f"{_NEEDS_VECTORS}, such as TfidfVectorizer.")
+    for name in ("n_features_in_", "feature_names_in_"):
+        vars(estimator).pop(name, None)
+    estimator._columns = _TEXTS
+    return Features(np.zeros((len(X), 1)), _TEXTS, pd.Series(list(X), dtype=object))
+
+
+def _learn_columns(frame: pd.DataFrame, estimator: Any) -> tuple[Column, ...]:
+    needed, columns = estimator._needed_columns(), []
+    may_need_all = getattr(estimator, "_may_need_all_columns", bool)()
+    for j, (name, values) in enumerate(frame.items()):
+        is_needed, column = needed is None or j in needed, Column(name, is_skipped=True)
+        try:
+            if is_needed or may_need_all:
+                column = Column(name, _levels(values), dtype=values.dtype)
+        except ValueError as error:
+            if is_needed:
+                raise
+            column = replace(column, problem=str(error))
+        columns.append(column)
+    return tuple(columns)
 
 
 def _encode(frame: pd.DataFrame, columns: tuple[Column, ...]) -> Features:
-    stored = np.zeros(frame.shape, order="F")
+    """A column that has come back as another type is given its old one, for the frame's readers."""
+    stored, restored = np.zeros(frame.shape, order="F"), frame.copy(deep=False)
     for j, ((_, values), column) in enumerate(zip(frame.items(), columns, strict=True)):
-        if not column.is_skipped:
-            levels = column.levels
-            stored[:, j] = _numbers(values) if levels is None else _codes(values, levels)
-    return Features(stored, columns, frame)
+        if column.is_skipped:
+            continue
+        levels = column.levels
+        stored[:, j] = _numbers(values) if levels is None else _codes(values, levels)
+        if levels is None and values.dtype != column.dtype and not is_numeric_dtype(values):
+            restored.isetitem(j, stored[:, j].copy())
+        elif levels is not None and values.dtype != column.dtype and not (stored[:, j] < 0).any():
+            codes = np.nan_to_num(stored[:, j], nan=-1).astype(int)
+            labels = pd.Series(np.append(levels, np.nan)[codes], frame.index)
+            restored.isetitem(j, labels.astype(column.dtype).array)
+    return Features(stored, columns, restored)
 
 
 def _check_order(columns: tuple[Column, ...], frame: pd.DataFrame) -> None:
@@ -172,6 +209,17 @@ def _numbers(column: pd.Series) -> Array:
 def _codes(column: pd.Series, levels: pd.Index) -> Array:
     which, values = pd.factorize(column)
     places = levels.get_indexer(pd.Index(np.asarray(values, dtype=object), dtype=object))
+    if (places < 0).any():
+        by_spelling = pd.Series(range(len(levels))).groupby([*map(_spelling, levels)]).indices
+        for k in np.flatnonzero(places < 0):
+            same = by_spelling.get(_spelling(values[k]), [])
+            same = [j for j in same if isinstance(levels[j], str) != isinstance(values[k], str)]
+            if len(same) > 1:
+                raise ValueError(
+                    f"Column {column.name!r} has {values[k]}, which could be any of the levels "
+                    f"{list(levels[same])}. Read it as text."
+                )
+            places[k] = same[0] if same else -1
     codes = np.append(places, np.nan)[which]
     if (unseen := codes < 0).any():
         warnings.warn(
@@ -182,3 +230,11 @@ def _codes(column: pd.Series, levels: pd.Index) -> Array:
             stacklevel=2,
         )
     return codes
+
+
+def _spelling(label: Any) -> str:
+    """One for "01", 1 and 1.0, and for "TRUE" and True, since a CSV file forgets the type."""
+    try:
+        return str(Decimal(str(label)).normalize())
+    except ArithmeticError:
+        return str(label).casefold()

@@ -22,14 +22,17 @@ class Task:
     offset: Array | None
     family: Family
     groups: Array | None = None
+    labels: Array | None = None  # the caller's, of the classes
 
     def take(self, rows: Array) -> "Task":
-        offset = None if self.offset is None else self.offset[rows]
-        groups, features = (
-            None if self.groups is None else self.groups[rows],
-            self.features.take(rows),
+        return replace(
+            self,
+            features=self.features.take(rows),
+            response=self.response[rows],
+            weight=self.weight[rows],
+            offset=None if self.offset is None else self.offset[rows],
+            groups=None if self.groups is None else self.groups[rows],
         )
-        return Task(features, self.response[rows], self.weight[rows], offset, self.family, groups)
 
     def with_groups(self, groups: Any) -> "Task":
         if groups is None:

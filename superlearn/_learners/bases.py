@@ -64,7 +64,8 @@ class LinearBasis:
         if product_alpha is not None:
             self.n_factors = len(self.used) if n_factors is None else (self.used < n_factors).sum()
             n_products = self.n_factors * (self.n_factors - 1) // 2
-            _check_memory(len(matrix), len(self.used), self.n_linear + n_products)
+            remedy = "Screen the columns first in a Pipeline, or set interactions=False."
+            _check_memory(len(matrix), self.n_linear + n_products, remedy)
             self.ridge += [product_alpha] * n_products
 
     def design(self, matrix: Array) -> Array:
@@ -186,15 +187,19 @@ class TermBasis:
         for term in (
             part for whole in self.terms for part in (whole if whole.istensor else [whole])
         ):
+            for role in ("feature", "by"):
+                if (position := getattr(term, role, None)) is not None:
+                    if not -matrix.shape[1] <= position < matrix.shape[1]:
+                        raise ValueError(f"{term} is beyond the {matrix.shape[1]} columns of X.")
+                    setattr(term, role, position % matrix.shape[1])  # before any are appended
             if isinstance(term, terms.FactorTerm):
-                if not 0 <= term.feature < matrix.shape[1]:
-                    raise ValueError(
-                        f"f({term.feature}) is beyond the {matrix.shape[1]} columns of X."
-                    )
                 codes, counts = np.unique(matrix[:, term.feature], return_counts=True)
                 self.factors.append((term.feature, codes, int(counts.argmax())))
                 term.feature = matrix.shape[1] + len(self.factors) - 1
+        for tensor in (term for term in self.terms if term.istensor and term.by is not None):
+            vars(tensor)["by"] = tensor.by % matrix.shape[1]
         self.terms.compile(self._with_ranks(matrix))
+        _check_memory(len(matrix), self.terms.n_coefs, "Give each tensor fewer splines or columns.")
         ends = np.cumsum([term.n_coefs for term in self.terms])
         self.blocks = [
             slice(start, end)
@@ -264,7 +269,7 @@ def _curves(n_splines: int) -> Array:
     return np.linalg.lstsq(_truncated_powers(grid, n_splines).T, curves, rcond=1e-15)[0].T
 
 
-def _check_memory(n_rows: int, n_columns: int, n_terms: int) -> None:
+def _check_memory(n_rows: int, n_terms: int, remedy: str) -> None:
     needed = 8 * n_terms * (n_rows + _HESSIAN_COPIES * n_terms)
     try:
         installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
@@ -272,7 +277,6 @@ def _check_memory(n_rows: int, n_columns: int, n_terms: int) -> None:
         installed = _ASSUMED_MEMORY
     if needed > installed / 2:
         raise ValueError(
-            f"All pairwise interactions of {n_columns:,} columns make {n_terms:,} terms, which "
-            f"need about {needed / 2**30:,.0f} GB of memory for {n_rows:,} rows. Screen the "
-            "columns first in a Pipeline, or set interactions=False."
+            f"The model has {n_terms:,} terms, which need about {needed / 2**30:,.0f} GB of memory "
+            f"for {n_rows:,} rows. {remedy}"
         )

@@ -43,7 +43,7 @@ class GLMNet(LinearLearner):
     Parameters
     ----------
     family : {"gaussian", "binomial", "poisson", "gamma", "tweedie"} or ("tweedie", power)
-        In a stack, the stack's family is used.
+        By default the stack's, or "gaussian" alone.
     l1_ratio : float in [0, 1], default 1
         1 is the lasso, and 0 is a ridge.
     alpha : float, optional
@@ -87,7 +87,7 @@ class GLMNet(LinearLearner):
     def __init__(
         self,
         *,
-        family: FamilyChoice = "gaussian",
+        family: FamilyChoice = None,
         l1_ratio: float = 1.0,
         alpha: float | None = None,
         rule: Literal["min", "1se"] = "min",

@@ -53,7 +53,7 @@ class BasisLearner(OffsetRegressorMixin, BaseEstimator):
 
     columns: Sequence[int] | None = None
     level_alpha: float | Literal["auto"] | None = None
-    _fills_gaps = False  # as the learners of "thorough" do
+    _fills_gaps = False  # as those of a named library do
 
     def fit(
         self,
@@ -199,7 +199,7 @@ class Mean(BasisLearner):
     Parameters
     ----------
     family : {"gaussian", "binomial", "poisson", "gamma", "tweedie"} or ("tweedie", power)
-        In a stack, the stack's family is used.
+        By default the stack's, or "gaussian" alone.
 
     Examples
     --------
@@ -207,7 +207,7 @@ class Mean(BasisLearner):
     array([2.])
     """
 
-    def __init__(self, *, family: FamilyChoice = "gaussian") -> None:
+    def __init__(self, *, family: FamilyChoice = None) -> None:
         self.family = family
 
     def __sklearn_tags__(self) -> Any:
@@ -260,7 +260,7 @@ class GLM(LinearLearner):
     Parameters
     ----------
     family : {"gaussian", "binomial", "poisson", "gamma", "tweedie"} or ("tweedie", power)
-        A binomial response may be any number in [0, 1]. In a stack, the stack's family is used.
+        By default the stack's, or "gaussian" alone. A binomial response may be any share.
     interactions : bool, default False
         Add the products of all pairs of columns.
     alpha : float, default 0
@@ -301,7 +301,7 @@ class GLM(LinearLearner):
     def __init__(
         self,
         *,
-        family: FamilyChoice = "gaussian",
+        family: FamilyChoice = None,
         interactions: bool = False,
         alpha: float = 0.0,
         interaction_alpha: float | None = None,
@@ -341,7 +341,7 @@ class GAM(BasisLearner):
         smooth of a skewed column is in its normal scores, and a stray value far beyond the rest
         of its column counts as the nearest other value.
     family : {"gaussian", "binomial", "poisson", "gamma", "tweedie"} or ("tweedie", power)
-        In a stack, the stack's family is used.
+        By default the stack's, or "gaussian" alone.
     n_splines : int, default 8
         B-splines in each default smooth. Beyond the range of the data, smooths are straight.
     lam : float or "auto", default 0.6
@@ -363,7 +363,7 @@ class GAM(BasisLearner):
         self,
         terms: Terms = None,
         *,
-        family: FamilyChoice = "gaussian",
+        family: FamilyChoice = None,
         n_splines: int = 8,
         lam: float | Literal["auto"] = 0.6,
         interactions: bool = False,
@@ -394,8 +394,7 @@ class GAM(BasisLearner):
         if self.terms is None:
             return super()._table(features)
         features.require_complete("GAM")
-        is_coded = [features.column(j).levels is not None for j in range(features.n_columns)]
-        return Table(np.where(is_coded, np.maximum(features.values, 0), features.values))
+        return Table(features.as_codes())
 
     def _sparse_penalties(self) -> tuple[float, Any] | None:
         return _sparse_penalties(self) if self.terms is None else None

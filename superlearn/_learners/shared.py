@@ -9,6 +9,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from superlearn._data.families import Family
 from superlearn._learners.design import Design, compress
@@ -154,7 +155,7 @@ class Batch:
             return np.zeros(len(self.pair), dtype=int)
         some = slice(None, None, 1 + self.responses.shape[1] // 1000)
         traits = np.hstack([self.responses[:, some], self.weights[self.weight_of, some]])
-        distance = np.abs(traits[:, None] - traits[self.pair[self.anchors]]).sum(axis=2)
+        distance = cdist(traits, traits[self.pair[self.anchors]], "cityblock")
         return distance.argmin(axis=1)[self.pair]
 
     def _penalties(self, penalty: Array, problems: Array, information: Array) -> Array:

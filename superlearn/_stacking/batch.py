@@ -14,7 +14,7 @@ from superlearn._data.folds import as_generator
 from superlearn._data.reading import learn_coded_columns, read_features, with_coded_columns
 from superlearn._data.task import Task, read_new_offset, read_vector
 from superlearn._stacking.engine import Ensemble, fit_ensemble
-from superlearn._stacking.library import library_for, needed_columns
+from superlearn._stacking.library import library_for, may_need_all_columns, needed_columns
 from superlearn._stacking.members import SharedFit
 from superlearn._stacking.problem import Problem
 from superlearn._types import (
@@ -51,6 +51,9 @@ class FitStacks(BaseEstimator):
 
     def _needed_columns(self) -> set[int] | None:
         return needed_columns(self.learners)
+
+    def _may_need_all_columns(self) -> bool:
+        return may_need_all_columns(self.learners)
 
     def _learn_codes(self, features: Features) -> tuple[Column, ...]:
         positions = [] if self.categorical is None else list(self.categorical)
@@ -141,7 +144,7 @@ def fit_stacks(
 
     Parameters
     ----------
-    learners : list of estimators or (name, estimator) pairs, "thorough" or None
+    learners : a library's name, a list of estimators or (name, estimator) pairs, or None
         As in `SuperLearnerRegressor`.
     X : array, sparse matrix or DataFrame of shape (n_rows, n_columns)
     y : array of shape (n_rows,) or (n_rows, n_stacks)

@@ -1,17 +1,28 @@
 """The one engine: cross-validate a library for any number of stacks, and weigh its learners."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from superlearn._data.families import Family
 from superlearn._data.features import Features
+from superlearn._stacking.clock import fit_in_time
 from superlearn._stacking.fence import Fence, make_fences
-from superlearn._stacking.fitting import Library, fit_apart, fit_together, shares_work
+from superlearn._stacking.fitting import (
+    Fitted,
+    Library,
+    finish,
+    fit_apart,
+    fit_together,
+    shares_work,
+)
 from superlearn._stacking.library import is_textbook
-from superlearn._stacking.members import Member, is_built_in
+from superlearn._stacking.losses import quantile_of
+from superlearn._stacking.members import Member, is_built_in, is_constant
 from superlearn._stacking.meta import HeldOut, solve_weights
-from superlearn._stacking.presets import Preset
+from superlearn._stacking.presets import Preset, is_presets_tree
 from superlearn._stacking.problem import Problem
 from superlearn._types import Array
 
@@ -22,7 +33,7 @@ Part = tuple[Array, Array]  # a learner's weights and predictions
 class Ensemble:
     """Fitted stacks. ``weights`` and every prediction have a leading axis of stacks.
 
-    A tree cannot predict beyond the responses that it has seen. So in "thorough" it is given as
+    A tree cannot predict beyond the responses that it has seen. So in a named library it gets as
     much as the built-in learners, stacked alone by ``built_in_weights``, predict beyond them.
     """
 
@@ -44,19 +55,21 @@ class Ensemble:
     def hold(self, means: Array, offset: Array | None) -> Array:
         return self.fence.hold(means, offset) if self.fence else means
 
-    def parts(self, features: Features, offset: Array | None) -> list[Part]:
+    def parts(
+        self, features: Features, offset: Array | None, weights: Array | None = None
+    ) -> dict[int, Part]:
         """Those of the learners that have some weight. The predictions are not yet limited."""
         if features.has_gaps.any():
             self._check_gaps(features)
-        parts = self._parts(self.weights, features, offset)
+        parts = self._parts(self.weights if weights is None else weights, features, offset)
         if self.built_in_weights is not None and self.fence:
             built_in = self._parts(self.built_in_weights, features, offset)
-            linear = self.combine(list(built_in.values()), offset)
+            linear = self.combine(built_in.values(), offset)
             beyond = linear - self.fence.near_the_responses().hold(linear, offset)
             for k, (share, means) in parts.items():
-                if not is_built_in(self.members[k].learner):
+                if is_presets_tree(self.members[k].learner):
                     parts[k] = share, np.maximum(means + beyond, self.family.low)
-        return list(parts.values())
+        return parts
 
     def _parts(self, weights: Array, features: Features, offset: Array | None) -> dict[int, Part]:
         parts = {}
@@ -66,16 +79,16 @@ class Ensemble:
                 parts[k] = share.reshape(-1, *[1] * (means.ndim - 1)), means
         return parts
 
-    def combine(self, parts: list[Part], offset: Array | None) -> Array:
+    def combine(self, parts: Iterable[Part], offset: Array | None) -> Array:
         total = sum(share * self.hold(means, offset) for share, means in parts)
         return np.minimum(total, self.family.high)  # the weights sum to one up to rounding
 
     def predict(self, features: Features, offset: Array | None) -> Array:
-        return self.combine(self.parts(features, offset), offset)
+        return self.combine(self.parts(features, offset).values(), offset)
 
     def _check_gaps(self, features: Features) -> None:
         """Even for a learner of no weight, so that what a stack accepts does not depend on luck."""
-        users = [m.learner for m in self.members if not (m.is_constant or all(m.failures))]
+        users = [m.learner for m in self.members if not (is_constant(m.learner) or all(m.failures))]
         if all(is_built_in(learner) and not learner._fills_gaps for learner in users):
             for learner in users:
                 features.require_complete("This stack", learner.columns)
@@ -86,19 +99,35 @@ def fit_ensemble(
     problem: Problem,
     *,
     meta: str,
-    loss: str,
+    loss: Any,
     seed: int,
     n_jobs: int | None,
     lender: Array | None = None,
     title: str = "",
+    time_limit: float | None = None,
 ) -> tuple[Ensemble, HeldOut]:
     """Each stack takes the weights of its ``lender``, where that saves its inner folds."""
-    together = [entry for entry in library if shares_work(entry[1], problem)]
-    apart = [entry for entry in library if not shares_work(entry[1], problem)]
-    lender = np.arange(len(problem)) if lender is None or apart else lender
+    is_shared = {name: shares_work(learner, problem) for name, learner in library}
+    lender = np.arange(len(problem)) if lender is None or not all(is_shared.values()) else lender
     is_weighed = np.bincount(lender, minlength=len(lender)) > 0
-    fitted = fit_together(together, problem, is_weighed, n_jobs)
-    fitted += fit_apart(apart, problem, seed, n_jobs, title)
+    trees = [name for name, learner in library if is_presets_tree(learner)]
+    postponed = trees if getattr(library, "name", "") == "fast" and time_limit is None else []
+
+    def fit(entries: Library) -> list[Fitted]:
+        together = [entry for entry in entries if is_shared[entry[0]]]
+        apart = [entry for entry in entries if not is_shared[entry[0]]]
+        fitted = fit_together(together, problem, is_weighed, n_jobs)
+        return fitted + fit_apart(apart, problem, seed, n_jobs, title, postponed)
+
+    if time_limit is None:
+        fitted = fit(library)
+    else:
+        fitted = fit_in_time(library, problem, fit, time_limit, seed, n_jobs)
+    if isinstance(library, Preset) and (quantile := quantile_of(loss)) is not None:
+        fitted = [
+            _at_quantile(*own, problem, quantile) if own[0].name in library.own else own
+            for own in fitted
+        ]
     by_name = {member.name: (member, means) for member, means in fitted}
     members, means = zip(*(by_name[name] for name, _ in library), strict=True)
     is_alive = np.array([[not why for why in member.failures] for member in members]).T
@@ -115,18 +144,30 @@ def fit_ensemble(
         task.weight[which] * problem.is_tested[which],
         is_alive[which],
         task.family,
+        problem.test_fold,
     )
     weights = solve_weights(meta, loss, held_out)[np.cumsum(is_weighed)[lender] - 1]
     built_in_weights = None
     is_ours = is_alive & [is_built_in(learner) for _, learner in library]
-    if isinstance(library, Preset) and library.is_thorough and apart and is_ours.any(axis=1).all():
+    if trees and fence is not None and is_ours.any(axis=1).all():
         built_in_weights = solve_weights("convex", "squared", replace(held_out, is_alive=is_ours))
-    return Ensemble(list(members), weights, task.family, fence, built_in_weights), held_out
+    finished = [
+        finish(own, problem, weights[:, k] > 0, seed, n_jobs) for k, own in enumerate(members)
+    ]
+    return Ensemble(finished, weights, task.family, fence, built_in_weights), held_out
+
+
+def _at_quantile(member: Member, means: Array, problem: Problem, quantile: float) -> Fitted:
+    """A named library's learner, moved by that quantile of its held-out residuals."""
+    task, rows = problem.task, problem.is_tested[0]
+    residuals, weight = (task.response - means)[0, rows], task.weight[0, rows]
+    shift = float(np.quantile(residuals, quantile, weights=weight, method="inverted_cdf"))
+    return replace(member, shift=shift), (means + shift).clip(task.family.low, task.family.high)
 
 
 def _require_a_learner(members: tuple[Member, ...], is_alive: Array) -> None:
     """Falling back on the mean alone would hide that no column of X was used."""
-    reads_x = np.array([not member.is_constant for member in members])
+    reads_x = np.array([not is_constant(member.learner) for member in members])
     for stack in np.flatnonzero(~is_alive.all(axis=1) & ~(is_alive & reads_x).any(axis=1)):
         failed = [member for member in members if member.failures[stack]]
         causes = "".join(f"\n  {member.name}: {member.failures[stack]}" for member in failed)

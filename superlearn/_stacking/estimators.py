@@ -1,5 +1,6 @@
 """The two public super learners."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,11 +21,13 @@ from superlearn._types import (
     FamilyChoice,
     Folds,
     Learners,
-    LossName,
+    LossChoice,
     Matrix,
     Meta,
     Seed,
 )
+
+_MOST_CLASSES = 500
 
 
 class SuperLearnerRegressor(OffsetRegressorMixin, Stack):
@@ -34,20 +37,24 @@ class SuperLearnerRegressor(OffsetRegressorMixin, Stack):
 
     Parameters
     ----------
-    learners : list of estimators or (name, estimator) pairs, or "thorough", optional
-        Any regressors or classifiers. By default the mean and a lightly penalised GLM, GLM with
-        interactions (up to 40 columns), and GAM; and the lasso where columns are many for the rows.
-        "thorough" adds the lasso, boosting and a forest, and accepts missing values.
+    learners : "default", "fast", "thorough", or a list of estimators or (name, estimator) pairs
+        "default" has the mean, a lightly penalised GLM, one with interactions, a GAM and, where
+        columns are many for the rows, the lasso. "fast" adds boosting, and "thorough" a forest too.
+        All three accept missing values. A list may hold one of these names among its estimators.
     family : {"gaussian", "binomial", "poisson", "gamma", "tweedie"} or ("tweedie", power)
         A binomial response may be any number in [0, 1]. The last three have the log link, and
-        "tweedie" alone has the power 1.5.
+        "tweedie" alone has the power 1.5. By default "gaussian"; in another stack, that one's.
     meta : {"convex", "nnls", "discrete"}, default "convex"
         The best weights that sum to one; the best non-negative weights, rescaled to sum to one
         as in R; or the best single learner.
-    loss : {"squared", "log", "absolute", "huber"}, default "squared"
-        "log" is the family's deviance.
-    cv : int, splitter or list of (train, test) index pairs, default 5
+    loss : {"squared", "log", "absolute", "huber", "auc"}, ("quantile", q) or function
+        What the weights minimise. "log" is the family's deviance, and "auc" one minus the area. A
+        function takes y and the predictions, and gives each row's loss or their average.
+    cv : int, splitter or list of (train, test) index pairs, optional
         A number gives shuffled folds, stratified on a 0/1 response, and fewer if events are few.
+        By default 5; for "fast" 3, or 2 from 1,500 rows.
+    time_limit : float, optional
+        In seconds. Cheap learners go first, and those that would not finish are skipped.
     n_jobs : int, optional
         Workers over learners and folds. The result does not depend on it.
     random_state : int, optional
@@ -63,7 +70,7 @@ class SuperLearnerRegressor(OffsetRegressorMixin, Stack):
         Held-out predictions. They are NaN on rows of zero weight, which are never visited, and
         on rows that rolling folds never test. They are held within the stack's limit.
     learners_ : list
-        The learners fitted on all rows, with None for a dropped one.
+        The fitted learners, which predict from X as it was given. None for a dropped one.
     learner_names_ : list of str
     failures_ : dict
         Why each dropped learner was dropped, by name.
@@ -84,10 +91,11 @@ class SuperLearnerRegressor(OffsetRegressorMixin, Stack):
         self,
         learners: Learners = None,
         *,
-        family: FamilyChoice = "gaussian",
+        family: FamilyChoice = None,
         meta: Meta = "convex",
-        loss: LossName = "squared",
-        cv: Folds = 5,
+        loss: LossChoice = "squared",
+        cv: Folds | None = None,
+        time_limit: float | None = None,
         n_jobs: int | None = None,
         random_state: Seed = None,
         progress: bool = True,
@@ -97,6 +105,7 @@ class SuperLearnerRegressor(OffsetRegressorMixin, Stack):
         self.meta = meta
         self.loss = loss
         self.cv = cv
+        self.time_limit = time_limit
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.progress = progress
@@ -123,17 +132,18 @@ class SuperLearnerRegressor(OffsetRegressorMixin, Stack):
 
 
 class SuperLearnerClassifier(ClassifierMixin, Stack):
-    """A super learner for class probabilities, with any labels and any number of classes.
+    """A super learner for class probabilities, with any labels and up to 500 classes.
 
     With more than two classes, a regressor or built-in learner is fitted once for each class,
     and one set of weights serves all classes.
 
     Parameters
     ----------
-    learners, meta, cv, n_jobs, random_state, progress
+    learners, meta, cv, time_limit, n_jobs, random_state, progress
         As in `SuperLearnerRegressor`.
-    loss : {"squared", "log", "absolute", "huber"}, default "squared"
-        "squared" is the Brier score, and "log" the deviance: twice the log loss.
+    loss : {"squared", "log", "absolute", "huber", "auc"} or function, default "squared"
+        "squared" is the Brier score, and "log" the deviance: twice the log loss. A function gets
+        the classes as 0 and 1, with a column for each if there are more than two.
 
     Attributes
     ----------
@@ -159,8 +169,9 @@ class SuperLearnerClassifier(ClassifierMixin, Stack):
         learners: Learners = None,
         *,
         meta: Meta = "convex",
-        loss: LossName = "squared",
-        cv: Folds = 5,
+        loss: LossChoice = "squared",
+        cv: Folds | None = None,
+        time_limit: float | None = None,
         n_jobs: int | None = None,
         random_state: Seed = None,
         progress: bool = True,
@@ -169,6 +180,7 @@ class SuperLearnerClassifier(ClassifierMixin, Stack):
         self.meta = meta
         self.loss = loss
         self.cv = cv
+        self.time_limit = time_limit
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.progress = progress
@@ -219,10 +231,16 @@ class SuperLearnerClassifier(ClassifierMixin, Stack):
         n_classes = len(self.classes_)
         if n_classes < 2:
             raise ValueError(f"y has only one class, {self.classes_[0]!r}; at least 2 are needed.")
+        if n_classes > _MOST_CLASSES:
+            raise ValueError(
+                f"y has {n_classes:,} classes, over the limit of {_MOST_CLASSES}. For a number, "
+                "use SuperLearnerRegressor. Otherwise merge the rare classes."
+            )
         if n_classes > 2 and offset is not None:
             raise ValueError(f"An offset needs two classes, but y has {n_classes}. Leave it out.")
         response = codes.astype(float) if n_classes == 2 else np.eye(n_classes)[codes]
-        return read_task(self, features, response, sample_weight, offset, get_family("binomial"))
+        task = read_task(self, features, response, sample_weight, offset, get_family("binomial"))
+        return replace(task, labels=self.classes_)
 
     def _read_response(self, y: Any) -> Array:
         codes = pd.Index(self.classes_).get_indexer(column_or_1d(y))

@@ -3,7 +3,7 @@
 Each function gives, for each learner, its member and its held-out predictions by stack and row.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
 from dataclasses import replace
@@ -24,7 +24,7 @@ from superlearn._stacking.members import (
     as_shares,
     describe,
     fit_single,
-    is_built_in,
+    is_native,
     of_family,
     one_each,
 )
@@ -40,7 +40,7 @@ Fitted = tuple[Member, Array]
 
 def shares_work(learner: Any, problem: Problem) -> bool:
     """Its knots and scales then come from all rows, which rolling folds cannot allow."""
-    is_able = is_built_in(learner) and learner._shares_work_between_folds()
+    is_able = is_native(learner, problem.task.family) and learner._shares_work_between_folds()
     return is_able and problem.fold is not None
 
 
@@ -93,7 +93,7 @@ def fit_together(
         return model, as_shares(means.T)[None] if problem.has_classes else means
 
     def fit(entry: tuple[str, Any]) -> Fitted:
-        (model, means), failure = _attempt(features, solve, entry[1])
+        (model, means), failure = attempt(features, solve, entry[1])
         means = np.zeros((1, *task.response.shape[1:])) if failure else means
         return Member(*entry, model, [failure] * len(problem)), means
 
@@ -106,23 +106,32 @@ def fit_together(
 
 
 def fit_apart(
-    library: Library, problem: Problem, seed: int, n_jobs: int | None, title: str
+    library: Library,
+    problem: Problem,
+    seed: int,
+    n_jobs: int | None,
+    title: str,
+    postponed: Collection[str] = (),
 ) -> list[Fitted]:
-    """Any learners, with a job for each stack and fold."""
+    """Any learners, with a job for each stack and fold. The ``postponed`` keep a fold's model."""
     jobs: list[tuple[int, int, Any]] = []
     calls: list[tuple[Any, ...]] = []
     for stack in range(len(problem) if library else 0):
         task, splits = problem.task_of(stack), problem.splits_of(stack)
         rows = np.flatnonzero(problem.is_used[stack])
-        for position, (_, learner) in enumerate(library):
-            own = [(_fit_fold, split, split[1]) for split in splits] + [(_fit_final, rows, None)]
+        for position, (name, learner) in enumerate(library):
+            own: list[tuple[Any, Any, Any]] = [(_fit_fold, split, split[1]) for split in splits]
+            if name in postponed:
+                own[-1] = _fit_keeping, *own[-1][1:]
+            else:
+                own.append((_fit_final, rows, None))
             jobs += [(position, stack, tested) for _, _, tested in own]
             calls += [(task.features, work, learner, task, part, seed) for work, part, _ in own]
     family, shape = problem.task.family, problem.task.response.shape
     models: list[list[Any]] = [[None] * len(problem) for _ in library]
     failures = [[""] * len(problem) for _ in library]
     means = np.zeros((len(library), *shape))
-    results = run_jobs(_attempt, calls, n_jobs, title) if calls else []
+    results = run_jobs(attempt, calls, n_jobs, title) if calls else []
     for ((model, mean), failure), (position, stack, tested) in zip(results, jobs, strict=True):
         failures[position][stack] = failures[position][stack] or failure
         models[position][stack] = model or models[position][stack]
@@ -133,15 +142,38 @@ def fit_apart(
     for k, entry in enumerate(library):
         kept = [None if why else model for model, why in zip(models[k], failures[k], strict=True)]
         n_clipped = int((np.abs(bounded[k] - means[k]) > EDGE).sum())
-        fitted.append((Member(*entry, FitsByStack(kept), failures[k], n_clipped), bounded[k]))
+        member = Member(*entry, FitsByStack(kept), failures[k], n_clipped)
+        fitted.append((replace(member, is_a_folds=entry[0] in postponed), bounded[k]))
     return fitted
+
+
+def finish(
+    member: Member, problem: Problem, is_needed: Array, seed: int, n_jobs: int | None
+) -> Member:
+    """Make the postponed fit on all rows, for the stacks that give it weight."""
+    if not (member.is_a_folds and is_needed.any() and isinstance(member.model, FitsByStack)):
+        return member
+    models, stacks = list(member.model.models), np.flatnonzero(is_needed).tolist()
+    calls = [
+        (member.learner, problem.task_of(k), np.flatnonzero(problem.is_used[k]), seed)
+        for k in stacks
+    ]
+    for stack, (model, _) in zip(
+        stacks, run_jobs(_fit_final, calls, n_jobs if len(calls) > 1 else 1), strict=True
+    ):
+        models[stack] = model
+    return replace(member, model=FitsByStack(models), is_a_folds=False)
 
 
 def _fit_fold(learner: Any, task: Task, split: Split, seed: int) -> tuple[None, Array]:
     task = replace(task, features=task.features.with_levels_ordered_by(split[0]))
-    train, test = task.take(split[0]), task.take(split[1])
-    mean = fit_single(learner, train, seed).predict(test.features, test.offset)
-    return None, one_each(mean, len(test.weight))
+    return None, _fit_keeping(learner, task, split, seed)[1]
+
+
+def _fit_keeping(learner: Any, task: Task, split: Split, seed: int) -> tuple[Any, Array]:
+    """The levels keep the stack's codes, so that the model can predict new rows too."""
+    model, test = fit_single(learner, task.take(split[0]), seed), task.take(split[1])
+    return model, one_each(model.predict(test.features, test.offset), len(test.weight))
 
 
 def _fit_final(learner: Any, task: Task, rows: Array, seed: int) -> tuple[Any, None]:
@@ -154,7 +186,7 @@ def _fit_final(learner: Any, task: Task, rows: Array, seed: int) -> tuple[Any, N
     return model, None
 
 
-def _attempt(features: Features, work: Callable[..., Any], *arguments: Any) -> tuple[Any, str]:
+def attempt(features: Features, work: Callable[..., Any], *arguments: Any) -> tuple[Any, str]:
     try:
         return work(*arguments), ""
     except MemoryError:  # not the learner's fault, and a stack without it would differ by machine

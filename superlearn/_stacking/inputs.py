@@ -14,6 +14,8 @@ from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, OrdinalEnc
 from sklearn.utils import get_tags
 
 from superlearn._data.features import Features
+from superlearn._data.task import Task
+from superlearn._stacking.level_means import LevelMeans
 from superlearn._stacking.routing import is_from, parameters
 
 _FRAME_READERS = (
@@ -27,42 +29,43 @@ _BY_COLUMN = re.compile("monoton|interaction_c|categorical_feature|feature_(type
 _UNSAFE = re.compile(r'[\[\]{}<":,]')  # in a column's name, for LightGBM and XGBoost
 
 
+def input_forms(learner: Any, features: Features) -> list[str]:
+    """To be tried in turn: "frame" as the caller has it, and "encoded" as suits the learner."""
+    if hasattr(learner, "_input_form"):  # a named library's tree
+        return [learner._input_form]
+    if features.frame is None:
+        return ["encoded"]
+    if reads_frame(learner) or features.frame.ndim == 1:
+        return ["frame"]
+    # A booster's own reading of categories depends on how they are stored.
+    first, is_encoded = _first_reader(learner), not any(k.is_skipped for k in features.columns)
+    is_booster = is_encoded and features.has_categories and _takes_categories(first, features)
+    return ["encoded"] if is_booster else ["frame", "encoded"]
+
+
 class Input:
     """Chosen once from the training rows, so that predictions do not depend on how X is stored."""
 
-    def __init__(self, estimator: Any, features: Features) -> None:
-        first = _first_reader(estimator)
-        self.form, settings = "numbers", _settings_by_column(estimator)
+    def __init__(self, estimator: Any, task: Task, form: str) -> None:
+        first, features = _first_reader(estimator), task.features
+        settings = _settings_by_column(estimator)
         # Histogram boosting breaks ties by the labels' order, and XGBoost misreads their accents.
         self.hides_labels = _is_histogram_boosting(first) or is_from(first, "xgboost")
-        self.suffix = "" if settings else " (codes)"  # a setting may name the column
         self.least_levels = 3 if settings else 1  # a constraint can hold for a 0/1 column
-        if features.frame is not None and reads_frame(estimator):
-            self.form = "frame"
-        elif features.is_sparse and (_keeps_sparse(estimator) or not features.can_be_dense):
-            self.form = "sparse"
-        elif is_from(first, "superlearn") and features.has_categories:
-            self.form = "categories" if features.frame is None else "frame"
-        elif _is_set_for_indicators(settings, features):
-            self.form = "numbers"
-        elif features.columns and _takes_categories(first, features):
-            self.form = "categories"
-            _check_monotone(settings, features)
-            if is_from(first, "xgboost"):
-                first.set_params(enable_categorical=True)
-        elif settings and any(column.width > 1 for column in features.columns):
-            raise ValueError(
-                f"{next(iter(settings))} is a constraint or setting by column, but categories "
-                "reach it as indicators, which moves the columns. Encode them first"
-            )
+        self.form = _encoding(estimator, features) if form == "encoded" else form
+        self.levels = LevelMeans(task) if form == "means" else None
+        if self.levels and (count := len(self.levels.common)):
+            first.set_params(categorical_features=features.n_columns + np.arange(count))
+        if self.form == "categories" and is_from(first, "xgboost"):
+            first.set_params(enable_categorical=True)
         # Histogram boosting fails on a column that is empty, as one may be in a fold.
         self.empty: Any = None
-        if _is_histogram_boosting(first) and features.has_gaps.any() and self.form != "sparse":
+        if _is_histogram_boosting(first) and features.has_gaps.any() and features.can_be_dense:
             self.empty = np.isnan(features.values).all(axis=0)
 
-    def of(self, features: Features) -> Any:
+    def of(self, features: Features, training: Task | None = None) -> Any:
         """A copy, since some estimators scale or centre their input in place."""
-        if self.form == "frame" and features.frame is not None:
+        if self.form == "frame":
             return features.frame.copy()
         if self.form == "sparse":
             return csr_matrix(features.stored, copy=True)
@@ -70,11 +73,64 @@ class Input:
             features = replace(features, stored=np.where(self.empty, 0.0, features.values))
         if self.form == "categories":
             frame = features.as_categories(self.least_levels)
-            frame = _without_labels(frame, self.suffix) if self.hides_labels else frame
-            names = [_UNSAFE.sub("_", name) for name in frame.columns]
-            is_distinct = len({name.replace(" ", "_") for name in names}) == len(names)
-            return frame.set_axis(names if is_distinct else range(len(names)), axis=1)
+            return _safely_named(_without_labels(frame) if self.hides_labels else frame)
+        if self.levels:
+            values, names = self.levels.of(features, training), self.levels.names(features)
+            return _safely_named(pd.DataFrame(values, None, names, copy=False)) if names else values
+        if self.form == "codes":
+            return features.as_codes()
+        if self.form == "numbers" and features.frame is not None:
+            return _safely_named(features.in_place())
         return features.indicators().copy()
+
+
+def _encoding(estimator: Any, features: Features) -> str:
+    first, settings = _first_reader(estimator), _settings_by_column(estimator)
+    if problems := [column.problem for column in features.columns if column.problem]:
+        raise ValueError(problems[0])
+    if features.is_sparse and (_keeps_sparse(estimator) or not features.can_be_dense):
+        return "sparse"
+    if is_from(first, "superlearn") and features.has_categories:
+        return "categories" if features.frame is None else "frame"
+    if _is_set_for_indicators(settings, features):
+        return "indicators"
+    if features.columns and _takes_categories(first, features):
+        _check_monotone(settings, features)
+        return "categories"
+    if is_from(first, "pygam") and first.terms != "auto":  # whose f() wants one column
+        return "codes"
+    by_column = [*settings, *_possible_positions(estimator)]
+    if by_column and any(column.width > 1 for column in features.columns):
+        raise ValueError(
+            f"{by_column[0]} is a constraint or setting that may be by column, but a category "
+            "would reach it as several indicators. Encode it first"
+        )
+    return "numbers"
+
+
+def categories_read_as_numbers(learner: Any, features: Features) -> list[Any]:
+    """If it took the frame. Most of scikit-learn knows no categories, and converts what it can."""
+    if reads_frame(learner) or not type(_first_reader(learner)).__module__.startswith("sklearn"):
+        return []
+    is_coded = [k.levels is not None and len(k.levels) > 2 for k in features.columns]
+    return features.names_where(np.array(is_coded, dtype=bool))
+
+
+def _possible_positions(estimator: Any) -> list[str]:
+    """The settings with which a transformer that we do not know might pick its columns."""
+    return [
+        name
+        for part in parameters(estimator).values()
+        if hasattr(part, "transform") and not type(part).__module__.startswith("sklearn")
+        for name, value in parameters(part).items()
+        if type(value) in (int, list, tuple, slice, np.ndarray) and name != "random_state"
+    ]
+
+
+def _safely_named(frame: pd.DataFrame) -> pd.DataFrame:
+    names = [_UNSAFE.sub("_", name) for name in frame.columns]
+    is_distinct = len({name.replace(" ", "_") for name in names}) == len(names)
+    return frame.set_axis(names if is_distinct else range(len(names)), axis=1)
 
 
 def reads_frame(learner: Any) -> bool:
@@ -83,13 +139,12 @@ def reads_frame(learner: Any) -> bool:
     )
 
 
-def _without_labels(frame: pd.DataFrame, suffix: str) -> pd.DataFrame:
-    """With a suffix on such a column, the fitted learner refuses a frame that has the labels."""
+def _without_labels(frame: pd.DataFrame) -> pd.DataFrame:
     parts = [
-        column.cat.rename_categories(range(len(column.cat.categories))).rename(f"{name}{suffix}")
+        column.cat.rename_categories(range(len(column.cat.categories)))
         if isinstance(column.dtype, pd.CategoricalDtype)
         else column
-        for name, column in frame.items()
+        for _, column in frame.items()
     ]
     return pd.concat(parts, axis=1)
 

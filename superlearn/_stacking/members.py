@@ -13,7 +13,7 @@ from superlearn._data.features import Features
 from superlearn._data.task import Task
 from superlearn._learners.lasso import GLMNet
 from superlearn._learners.models import GAM, GLM, Mean
-from superlearn._stacking.adapters import Adapter, acts_as_classifier
+from superlearn._stacking.adapters import acts_as_classifier, fit_outside
 from superlearn._stacking.routing import final_step
 from superlearn._types import Array
 
@@ -52,7 +52,7 @@ class SingleFit:
         return means[0] if len(means) == 1 else as_shares(np.column_stack(means))
 
     def estimators(self) -> list[Any]:
-        return [model.estimator if isinstance(model, Adapter) else model for model in self.models]
+        return self.models
 
 
 @dataclass(frozen=True)
@@ -86,10 +86,9 @@ class Member:
     model: SharedFit | FitsByStack | None
     failures: list[str]
     n_clipped: int = 0
-
-    @property
-    def is_constant(self) -> bool:
-        return isinstance(final_step(self.learner), Mean | DummyClassifier | DummyRegressor)
+    is_skipped: bool = False  # for lack of time, which its failure tells
+    is_a_folds: bool = False  # its model, since it had no weight
+    shift: float = 0.0  # from a mean to a quantile
 
     def predict(
         self, features: Features, offset: Array | None, family: Family, is_wanted: Array
@@ -101,7 +100,8 @@ class Member:
             raise ValueError(
                 f"Learner {self.name!r} cannot predict: {describe(error, features)}"
             ) from error
-        return means if isinstance(self.model, SharedFit) else means.clip(family.low, family.high)
+        is_in_range = isinstance(self.model, SharedFit) and not self.shift
+        return means if is_in_range else (means + self.shift).clip(family.low, family.high)
 
     def take(self, which: Array) -> "Member":
         model = None if self.model is None else self.model.take(which)
@@ -110,6 +110,15 @@ class Member:
 
 def is_built_in(learner: Any) -> bool:
     return type(learner) in (Mean, GLM, GAM, GLMNet)  # a subclass may have its own fit
+
+
+def is_native(learner: Any, family: Family) -> bool:
+    """Whether it is a built-in learner that names no other family than the stack's."""
+    return is_built_in(learner) and learner.family in (None, family.spec)
+
+
+def is_constant(learner: Any) -> bool:
+    return isinstance(final_step(learner), Mean | DummyClassifier | DummyRegressor)
 
 
 def of_family(learner: Any, family: Family) -> Any:
@@ -123,8 +132,8 @@ def fit_single(learner: Any, task: Task, seed: int) -> SingleFit:
     tasks: Sequence[Task] = [task]
     if task.response.ndim == 2 and not acts_as_classifier(learner):
         tasks = [replace(task, response=response) for response in task.response.T]
-    if not is_built_in(learner):
-        return SingleFit([Adapter(learner, each, seed) for each in tasks])
+    if not is_native(learner, task.family):
+        return SingleFit([fit_outside(learner, each, seed) for each in tasks])
     models = [of_family(learner, task.family) for _ in tasks]
     for model, each in zip(models, tasks, strict=True):
         model._fit_task(each)

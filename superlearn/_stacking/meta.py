@@ -2,18 +2,22 @@
 
 import warnings
 from dataclasses import dataclass
+from itertools import combinations_with_replacement, permutations
+from math import comb
+from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.optimize import nnls
 
 from superlearn._data.families import Family, get_family
-from superlearn._stacking.losses import Loss, get_loss
+from superlearn._stacking.losses import Loss, Searched, make_loss, one_minus_auc
 from superlearn._types import Array
 
 _META_LEARNERS = ("convex", "nnls", "discrete")
 _HOPELESS = 1e6  # times the best risk: such a learner gets no weight, and would stall the solver
 _SOLVER_NOISE = 1e-6  # interior-point solvers stop just short of zero
+_GRID_POINTS, _LEAST_STEP = 300, 1e-3
 _MAX_ROUNDS, _SETTLED = 100, 1e-7
 
 
@@ -30,6 +34,7 @@ class HeldOut:
     weight: Array
     is_alive: Array
     family: Family
+    fold: Array  # by row alone
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"response": np.empty(0)}
@@ -43,22 +48,26 @@ class HeldOut:
         means = self.means[stack][self.is_alive[stack]].compress(rows, axis=1)
         return np.moveaxis(means, 0, -1), self.response[stack][rows], self.weight[stack][rows]
 
+    def loss(self, choice: Any, stack: int) -> Loss:
+        means, response, weight = self.of(stack)
+        return make_loss(
+            choice, self.family, response, means, weight, self.fold[self.weight[stack] > 0]
+        )
+
 
 def check_meta(name: str) -> None:
     if not isinstance(name, str) or name not in _META_LEARNERS:
         raise ValueError(f"meta must be one of {list(_META_LEARNERS)}, not {name!r}.")
 
 
-def solve_weights(meta: str, loss: str, held_out: HeldOut) -> Array:
+def solve_weights(meta: str, loss: Any, held_out: HeldOut) -> Array:
     """By stack and learner."""
     is_squared = loss == "squared" or (loss == "log" and held_out.family.name == "gaussian")
     if meta == "convex" and is_squared:
         return _convex_weights(held_out)
     weights = np.zeros(held_out.is_alive.shape)
     for stack, is_alive in enumerate(held_out.is_alive):
-        means, response, weight = held_out.of(stack)
-        own = get_loss(loss)(held_out.family, response, means)
-        weights[stack, is_alive] = _solve_one(meta, own, means, response, weight)
+        weights[stack, is_alive] = _solve_one(meta, held_out.loss(loss, stack), *held_out.of(stack))
     return weights
 
 
@@ -85,6 +94,8 @@ def _convex_weights(held_out: HeldOut) -> Array:
 def _solve_one(meta: str, loss: Loss, held_out: Array, response: Array, weight: Array) -> Array:
     risk = weight @ loss.of_each(response, held_out)
     best = (np.arange(len(risk)) == risk.argmin()).astype(float)
+    if meta != "discrete" and isinstance(loss, Searched):
+        return _search(loss, held_out, response, weight)
     if meta == "discrete" or len(risk) == 1 or risk.min() <= 0:
         return best
     means, target = held_out.reshape(-1, len(risk)), response.ravel()
@@ -101,6 +112,34 @@ def _solve_one(meta: str, loss: Loss, held_out: Array, response: Array, weight: 
         mix[usable] = _convex_program(loss, means[:, usable], target, share, meta == "convex")
     # NNLS gives nothing to any learner when all are negatively correlated with the response.
     return mix / mix.sum() if mix.sum() > 0 else best
+
+
+def _search(loss: Searched, held_out: Array, response: Array, weight: Array) -> Array:
+    """The best point of a coarse grid, then moved between pairs of learners in finer steps."""
+    usable = np.arange(held_out.shape[-1])
+    if loss.function is one_minus_auc:  # a constant would leave the ranks, and flatten the chances
+        spreads = [np.ptp(held_out[rows], axis=0).reshape(-1, len(usable)) for rows in loss.folds]
+        usable = (
+            np.flatnonzero(varies) if (varies := np.vstack(spreads).any(axis=0)).any() else usable
+        )
+    corners = np.eye(held_out.shape[-1])[usable]
+
+    def risk(mix: Array) -> float:
+        return float(weight @ loss(response, held_out @ mix))
+
+    parts = max(k for k in range(1, 51) if k == 1 or comb(len(usable) + k - 1, k) <= _GRID_POINTS)
+    mix = min(
+        (np.mean(each, 0) for each in combinations_with_replacement(corners, parts)), key=risk
+    )
+    least, step = risk(mix), 0.5 / parts
+    while step > _LEAST_STEP:
+        before = least
+        for giver, taker in permutations(corners, 2):
+            moved = mix + min(step, mix @ giver) * (taker - giver)
+            if mix @ giver > 0 and (trial := risk(moved)) < least:
+                mix, least = moved, trial
+        step /= 1 if least < before else 2
+    return mix / mix.sum()
 
 
 def _least_deviance(

@@ -1,5 +1,6 @@
 """Nested cross-validation: how the stack itself does on rows it has not seen."""
 
+from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass
 from typing import Any
@@ -8,14 +9,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import clone
-from sklearn.metrics import roc_auc_score
 
 from superlearn._axes import axes_or_new
 from superlearn._data.folds import as_generator, resolve_splits
 from superlearn._data.task import Task
 from superlearn._stacking.jobs import run_jobs
 from superlearn._stacking.library import library_for
-from superlearn._stacking.losses import get_loss, mean_and_se
+from superlearn._stacking.losses import check_loss, make_loss, mean_and_se
 from superlearn._stacking.stack import Stack
 from superlearn._types import (
     Array,
@@ -38,7 +38,8 @@ class NestedCV:
         One row for the super learner, the discrete choice and each learner: held-out ``risk``
         and ``risk_se``; and ``difference`` from the super learner, with its paired
         ``difference_se``. A learner dropped in any outer fold has NaN. For classes there is
-        also the ``auc``, the area under the curve of sensitivity against false alarms.
+        also the ``auc``, the area under the curve of sensitivity against false alarms, within the
+        folds.
     weights : DataFrame
         The learners' weights in each outer fold.
     predictions : DataFrame
@@ -145,7 +146,7 @@ def nested_cv(
     >>> list(result.table.index[:3])
     ['super learner', 'discrete choice', 'mean']
     """
-    if not isinstance(stack.cv, int | np.integer) and not hasattr(stack.cv, "split"):
+    if not isinstance(stack.cv, int | np.integer | None) and not hasattr(stack.cv, "split"):
         raise ValueError(
             "The stack's cv holds fixed indices, which do not fit the outer training sets. "
             "Give the stack a number of folds or a splitter."
@@ -154,8 +155,9 @@ def nested_cv(
     template = clone(stack).set_params(progress=False)
     whole = template._read_task(X, y, sample_weight, offset).with_groups(groups)
     splits, task = resolve_splits(cv, whole, generator), whole.without_weightless_rows()
+    check_loss(stack.loss, task.response)
     # Fixed here, so that every outer fold has the same learners.
-    template.learners = library_for(template.learners, task)
+    template.learners = library_for(template.learners, task, stack.loss)
     if template.random_state is None:
         template.random_state = int(generator.integers(2**31))
 
@@ -164,12 +166,15 @@ def nested_cv(
         *run_jobs(_outer_fold, calls, n_jobs, "Outer folds" if stack.progress else ""), strict=True
     )
     rows = np.concatenate([test for _, test in splits])
+    fold = np.arange(len(splits)).repeat([len(test) for _, test in splits])[np.argsort(rows)]
     held_out, rows = np.concatenate(means)[np.argsort(rows)], np.sort(rows)
     tested = task.take(rows)
     groups = None if tested.groups is None else pd.factorize(tested.groups)[0]
-    loss = get_loss(stack.loss)(task.family, tested.response, held_out[..., :1])
+    scored = task.family, tested.response, held_out[..., :1], tested.weight, fold
+    loss = make_loss(stack.loss, *scored)
     each = np.moveaxis(held_out, -1, 0)
     losses = np.column_stack([loss(tested.response, mean) for mean in each])
+    groups = groups if loss.units is None else loss.units
     risk, risk_se = mean_and_se(losses, tested.weight, groups)
     excess, excess_se = mean_and_se(losses - losses[:, :1], tested.weight, groups)
     names = pd.Index(
@@ -181,7 +186,10 @@ def nested_cv(
     )
     has_classes = task.family.name == "binomial" and np.isin(tested.response, (0, 1)).all()
     if has_classes:
-        table["auc"] = [_auc(tested.response, mean, tested.weight) for mean in each]
+        table["auc"] = np.nan
+        with suppress(ValueError):  # no fold has both classes
+            missed = make_loss("auc", *scored).of_each(tested.response, held_out)
+            table["auc"] = 1 - np.average(missed, axis=0, weights=tested.weight)
 
     columns = names
     if tested.response.ndim == 2:
@@ -192,17 +200,6 @@ def nested_cv(
     weights = pd.DataFrame([fitted.weights_ for fitted in stacks], columns=list(names[2:]))
     calibration = _calibration(tested.response, each[0], tested.weight) if has_classes else None
     return NestedCV(table, weights.rename_axis("fold"), predictions, calibration)
-
-
-def _auc(response: Array, mean: Array, weight: Array) -> float:
-    """With several classes, the average of each against the rest."""
-    pairs = zip(np.atleast_2d(response.T), np.atleast_2d(mean.T), strict=True)
-    scores = [
-        roc_auc_score(y, p, sample_weight=weight)
-        for y, p in pairs
-        if np.ptp(y) and np.isfinite(p).all()
-    ]
-    return float(np.mean(scores)) if scores else np.nan
 
 
 def _calibration(response: Array, mean: Array, weight: Array) -> pd.DataFrame:

@@ -61,6 +61,14 @@ class Problem:
         tested = np.concatenate([test for _, test in self.splits])
         return np.bincount(tested, minlength=self.is_used.shape[1])[None] > 0
 
+    @cached_property
+    def test_fold(self) -> Array:
+        """The number of the fold that tests each row."""
+        fold = np.zeros(self.is_used.shape[1], dtype=int) if self.fold is None else self.fold
+        for number, (_, test) in enumerate(self.splits or []):
+            fold[test] = number
+        return fold
+
     def splits_of(self, stack: int) -> list[Split]:
         if self.fold is None:
             return self.splits or []

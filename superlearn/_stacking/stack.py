@@ -3,6 +3,7 @@
 import warnings
 from copy import copy
 from dataclasses import replace
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -12,20 +13,30 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.utils import get_tags
 from sklearn.utils.validation import check_is_fitted
 
+from superlearn._data.features import Column, Features
 from superlearn._data.folds import as_generator, resolve_splits
 from superlearn._data.reading import read_features
 from superlearn._data.task import Task, read_new_offset, read_vector
 from superlearn._learners.models import Mean
+from superlearn._stacking.adapters import Adapter
 from superlearn._stacking.engine import fit_ensemble
-from superlearn._stacking.library import library_for, named_library, needed_columns
-from superlearn._stacking.losses import get_loss, mean_and_se
-from superlearn._stacking.members import Member, is_built_in
+from superlearn._stacking.inputs import categories_read_as_numbers
+from superlearn._stacking.library import (
+    library_for,
+    may_need_all_columns,
+    named_library,
+    needed_columns,
+)
+from superlearn._stacking.losses import check_loss, mean_and_se, quantile_of
+from superlearn._stacking.members import Member
 from superlearn._stacking.meta import check_meta, solve_weights
+from superlearn._stacking.on_frame import OnFrame
+from superlearn._stacking.presets import Preset, default_folds
 from superlearn._stacking.problem import Problem
 from superlearn._types import (
     Array,
     LearnerWarning,
-    LossName,
+    LossChoice,
     Matrix,
     Meta,
 )
@@ -37,9 +48,12 @@ class Stack(BaseEstimator):
     """Base class of the two super learners."""
 
     learners: Any
+    classes_: Array
+    _columns: tuple[Column, ...]
     meta: str
-    loss: str
+    loss: Any
     cv: Any
+    time_limit: float | None
     n_jobs: int | None
     random_state: Any
     progress: bool
@@ -71,21 +85,59 @@ class Stack(BaseEstimator):
         self
         """
         self.__dict__.pop("weights_", None)  # a failed refit must not leave the old model usable
-        self._fit_task(self._read_task(X, y, sample_weight, offset).with_groups(groups))
+        self._fit_task(task := self._read_task(X, y, sample_weight, offset).with_groups(groups))
         self._warn_of_failures()
+        for name, learner in zip(self.learner_names_, self.learners_, strict=True):
+            has_frame = isinstance(learner, BaseEstimator) and task.features.frame is not None
+            if has_frame and (columns := categories_read_as_numbers(learner, task.features)):
+                warnings.warn(
+                    f"Learner {name!r} reads the categories {columns} as numbers, as it does "
+                    "alone. If they have no order, label them with words, or encode them.",
+                    LearnerWarning,
+                    stacklevel=2,
+                )
         return self
 
     def _warn_of_failures(self) -> None:
         for name, failure in self.failures_.items():
             message = f"Learner {name!r} was dropped from the stack. {failure}."
             warnings.warn(message, LearnerWarning, stacklevel=3)
+        self._warn_of_another_quantile()
+
+    def _warn_of_another_quantile(self) -> None:
+        if (quantile := quantile_of(self.loss)) is None:
+            return
+        means, response, weight = self._held_out.of(0)
+        mixed = means @ self.weights_[self._held_out.is_alive[0]]
+        below, through = (
+            np.average(k, weights=weight) for k in (response < mixed, response <= mixed)
+        )
+        slack = 0.05 + 3 * np.sqrt(quantile * (1 - quantile) * (weight @ weight)) / weight.sum()
+        if not below - slack < quantile < through + slack:
+            warnings.warn(
+                f"{below:.0%} of held-out responses lie below this stack, not {quantile:.0%}. The "
+                "loss only weighs the learners: list some of that quantile, or fit 'fast'.",
+                LearnerWarning,
+                stacklevel=4,
+            )
 
     def _fit_task(self, task: Task) -> Self:
         check_meta(self.meta)
-        get_loss(self.loss)
-        library, n_rows = library_for(self.learners, task), len(task.weight)
+        check_loss(self.loss, task.response)
+        if not (
+            self.time_limit is None or (isinstance(self.time_limit, Real) and self.time_limit > 0)
+        ):
+            raise ValueError(
+                f"time_limit must be a number of seconds above 0, not {self.time_limit!r}."
+            )
+        library, n_rows = library_for(self.learners, task, self.loss), len(task.weight)
         generator = as_generator(self.random_state)
-        splits = resolve_splits(self.cv, task, generator)
+        cv = (
+            default_folds(library, int(np.count_nonzero(task.weight)))
+            if self.cv is None
+            else self.cv
+        )
+        splits = resolve_splits(cv, task, generator)
         kept, task = np.flatnonzero(task.weight), task.without_weightless_rows()
         problem = Problem.of_one(task, splits)
         self._ensemble, self._held_out = fit_ensemble(
@@ -96,13 +148,16 @@ class Stack(BaseEstimator):
             seed=int(generator.integers(2**31)),
             n_jobs=self.n_jobs,
             title="Stacking" if self.progress else "",
+            time_limit=self.time_limit,
         )
         members, tested = self._ensemble.members, problem.is_tested[0]
         self._groups = None if task.groups is None else pd.factorize(task.groups[tested])[0]
         self._has_offset, self._kept = task.offset is not None, kept
         self.n_folds_ = len(splits)
         self.learner_names_ = [member.name for member in members]
-        self.failures_ = {m.name: m.failures[0] for m in members if m.failures[0]}
+        self.failures_ = {
+            m.name: m.failures[0] for m in members if m.failures[0] and not m.is_skipped
+        }
         self.learners_ = [self._standalone(member) for member in members]
         means = np.moveaxis(self._held_out.means[0], 0, -1)
         self.cv_predictions_ = np.full((n_rows, *means.shape[1:]), np.nan)
@@ -113,13 +168,17 @@ class Stack(BaseEstimator):
         return self
 
     def reweight(
-        self, *, meta: Meta | None = None, loss: LossName | None = None, y: ArrayLike | None = None
+        self,
+        *,
+        meta: Meta | None = None,
+        loss: LossChoice | None = None,
+        y: ArrayLike | None = None,
     ) -> Self:
         """Return a copy with another meta-learner or loss. No learner is fitted again.
 
         Parameters
         ----------
-        meta, loss : str, optional
+        meta, loss : optional
             As in the constructor. One that is left out keeps its current setting.
         y : array of shape (n_rows,), optional
             The response of the fit. It is needed if the stack was pickled, which drops it.
@@ -135,10 +194,40 @@ class Stack(BaseEstimator):
         other.meta = self.meta if meta is None else meta
         other.loss = self.loss if loss is None else loss
         check_meta(other.meta)
+        check_loss(other.loss, other._held_out.response)
+        if other.loss != self.loss and any(member.shift for member in self._ensemble.members):
+            raise ValueError(
+                "This library was fitted for its quantile. Fit it again for another loss."
+            )
         weights = solve_weights(other.meta, other.loss, other._held_out)
         other._ensemble = replace(self._ensemble, weights=weights)
         other._report_weights()
+        other._warn_of_another_quantile()
         return other
+
+    def predict_each(self, X: Matrix, offset: ArrayLike | None = None) -> pd.DataFrame:
+        """Predict with every learner, as the stack does before it weighs them.
+
+        Parameters
+        ----------
+        X, offset
+            As in ``predict``.
+
+        Returns
+        -------
+        DataFrame
+            A column for each learner; NaN for one that was dropped. For two classes it has the
+            second's probability, and for more there is a column for each learner and class.
+        """
+        features, offset = self._read_new(X, offset)
+        ensemble, names = self._ensemble, pd.Index(self.learner_names_, name="learner")
+        means = np.full((len(features), len(names), *self.cv_predictions_.shape[1:-1]), np.nan)
+        for k, (_, own) in ensemble.parts(features, offset, self._held_out.is_alive).items():
+            means[:, k] = ensemble.hold(own, offset)[0]
+        if means.ndim == 3:
+            names = pd.MultiIndex.from_product([names, self.classes_], names=["learner", "class"])
+        index = X.index if isinstance(X, pd.DataFrame | pd.Series) else None
+        return pd.DataFrame(means.reshape(len(features), -1), index, names)
 
     def summary(self) -> pd.DataFrame:
         """Tabulate the learners.
@@ -147,7 +236,7 @@ class Stack(BaseEstimator):
         -------
         DataFrame
             Indexed by learner, with ``weight``, ``cv_risk``, ``cv_risk_se`` and a ``note`` that
-            says why a learner was dropped, or how many of its predictions were out of range.
+            says why a learner was dropped or skipped, or how many predictions were out of range.
         """
         check_is_fitted(self, "weights_")
         return pd.DataFrame(
@@ -188,9 +277,10 @@ class Stack(BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
-        tags.input_tags.allow_nan = any(
+        library = self._library_if_valid()
+        tags.input_tags.allow_nan = isinstance(library, Preset) or any(
             get_tags(learner).input_tags.allow_nan
-            for _, learner in self._library_if_valid()
+            for _, learner in library
             if isinstance(learner, BaseEstimator) and not isinstance(learner, Mean)
         )
         return tags
@@ -229,6 +319,9 @@ class Stack(BaseEstimator):
     def _needed_columns(self) -> set[int] | None:
         return needed_columns(self.learners)
 
+    def _may_need_all_columns(self) -> bool:
+        return may_need_all_columns(self.learners)
+
     def _library_if_valid(self) -> list[tuple[str, Any]]:
         try:
             return named_library(self.learners)
@@ -236,35 +329,39 @@ class Stack(BaseEstimator):
             return []
 
     def _standalone(self, member: Member) -> Any:
-        """The fitted estimator. A built-in learner is taught to read X as the stack does."""
+        """The fitted estimator, taught to read X as the stack does."""
         if member.model is None or member.failures[0]:
             return None
-        estimators = member.model.estimators()
-        for estimator in estimators if is_built_in(member.learner) else []:
-            for name in _INPUT_ATTRIBUTES:
-                vars(estimator).pop(name, None)
-                if hasattr(self, name):
-                    setattr(estimator, name, getattr(self, name))
+        read = {name: getattr(self, name) for name in _INPUT_ATTRIBUTES if hasattr(self, name)}
+        estimators = list(member.model.estimators())
+        for k, model in enumerate(estimators):
+            if isinstance(model, Adapter):
+                is_plain = model.input.form == "frame" or not self._columns
+                estimators[k] = model.estimator if is_plain else OnFrame(model, read)
+            else:
+                vars(model).update(read)
         return estimators[0] if len(estimators) == 1 else estimators
 
     def _report_weights(self) -> None:
         (means, response, weight), is_alive = self._held_out.of(0), self._held_out.is_alive[0]
-        losses = get_loss(self.loss)(self._held_out.family, response, means).of_each(
-            response, means
-        )
+        loss = self._held_out.loss(self.loss, 0)
+        losses = loss.of_each(response, means)
         self.cv_risk_, self.cv_risk_se_ = np.full((2, len(is_alive)), np.nan)
         self.cv_risk_[is_alive], self.cv_risk_se_[is_alive] = mean_and_se(
-            losses, weight, self._groups
+            losses, weight, self._groups if loss.units is None else loss.units
         )
         self.weights_ = self._ensemble.weights[0]
 
-    def _predict_mean(self, X: Any, offset: Any) -> Array:
+    def _read_new(self, X: Any, offset: Any) -> tuple[Features, Array | None]:
         if not self.__sklearn_is_fitted__():
             check_is_fitted(self)
         features = read_features(self, X, fitting=False)
-        offset = read_new_offset(offset, len(features), fitted_with_offset=self._has_offset)
+        return features, read_new_offset(offset, len(features), fitted_with_offset=self._has_offset)
+
+    def _predict_mean(self, X: Any, offset: Any) -> Array:
+        features, offset = self._read_new(X, offset)
         ensemble = replace(self._ensemble, weights=np.asarray(self.weights_)[None])
-        parts = ensemble.parts(features, offset)
+        parts = ensemble.parts(features, offset).values()
         unlimited: Any = sum(share * means for share, means in parts)
         if (is_held := (ensemble.hold(unlimited, offset) != unlimited)[0]).any():
             warnings.warn(
@@ -279,7 +376,9 @@ class Stack(BaseEstimator):
 
 def _note(member: Member) -> str:
     if member.failures[0]:
-        return f"dropped: {member.failures[0]}"
+        return f"{'skipped' if member.is_skipped else 'dropped'}: {member.failures[0]}"
+    if member.is_a_folds:
+        return "no weight, so it keeps the fit of its last fold"
     return (
         f"{member.n_clipped} predictions clipped to the family's range" if member.n_clipped else ""
     )

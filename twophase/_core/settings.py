@@ -1,12 +1,13 @@
 """The modelling choices of one analysis: as the caller gave them, and as they are then settled."""
 
 from collections.abc import Collection, Mapping, Sequence
+from copy import deepcopy
 from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any, Literal, get_args
 
-from superlearn import GAM, GLM, Mean
-from twophase._helpers import as_seed, check_choice, check_count, check_level
+from superlearn import GAM, GLM, GLMNet, Mean, SuperLearnerRegressor
+from twophase._helpers import as_list, as_seed, check_choice, check_count, check_level
 from twophase._types import CrossFit, EemFit, ImputationFit, Interval, Learners, Nuisance, Seed
 
 NUISANCES: tuple[str, ...] = get_args(Nuisance)
@@ -132,7 +133,8 @@ def settle(options: Options) -> Settings:
     chosen = options.learners_by_key
     for key in chosen:
         check_choice("A key of learners", key, (*NUISANCES, "default"))
-    libraries = {name: _library(chosen.get(name, chosen.get("default"))) for name in NUISANCES}
+    shared = _for_every_family(_library(chosen.get("default")))
+    libraries = {name: _library(chosen[name]) if name in chosen else shared for name in NUISANCES}
     default = tuple(name for name, library in libraries.items() if library is None)
     on_x, on_z = (
         {"outcome", "propensity"},
@@ -168,16 +170,25 @@ def settle(options: Options) -> Settings:
 
 def are_smooth(libraries: Collection[list[Any] | None]) -> bool:
     """Full-sample fits are safe to use only when every learner is smooth and low-dimensional."""
-    if any(isinstance(library, str) for library in libraries):  # "thorough"
-        return False
-    entries = [entry for library in libraries for entry in library or []]
+    entries = [entry for library in libraries for entry in as_list(library)]
     learners = [entry[-1] if isinstance(entry, tuple | list) else entry for entry in entries]
     return all(type(learner) in (Mean, GLM, GAM) for learner in learners)
 
 
+def _for_every_family(library: Any) -> Any:
+    """A library that serves all the models cannot keep a family of its own."""
+    library = deepcopy(library)
+    for entry in library if isinstance(library, list) else []:
+        learner = entry[-1] if isinstance(entry, tuple | list) else entry
+        for part in [learner, *getattr(learner, "get_params", dict)().values()]:
+            if isinstance(part, Mean | GLM | GAM | GLMNet | SuperLearnerRegressor):
+                part.family = None
+    return library
+
+
 def _library(choice: Any) -> Any:
     if isinstance(choice, str):
-        check_choice("learners, if given as text,", choice, ("paper", "thorough"))
+        check_choice("learners, if given as text,", choice, ("paper", "fast", "thorough"))
         return [GLM(), GLM(interactions=True), GAM()] if choice == "paper" else choice
     if choice is None:
         return None

@@ -54,8 +54,8 @@ def test_the_default_library_gains_the_lasso_on_wide_data_even_after_set_params(
     X = rng.normal(size=(600, 120))
     truth = X[:, :3].sum(axis=1)
     y = truth[:80] + rng.normal(size=80)
-    stack = SuperLearnerRegressor(random_state=0).set_params(gam__lam=0.6).fit(X[:80], y)
-    assert stack.learner_names_ == ["mean", "glm", "gam", "glmnet"]
+    stack = SuperLearnerRegressor(random_state=0).set_params(glm__alpha=1.0).fit(X[:80], y)
+    assert stack.learner_names_ == ["mean", "glm", "glmnet"]
     errors = [np.mean((m.predict(X[80:]) - truth[80:]) ** 2) for m in (stack, stack.learners_[1])]
     assert errors[0] < errors[1] / 2
     assert "glmnet" not in stack.fit(X[:, :3], truth).learner_names_

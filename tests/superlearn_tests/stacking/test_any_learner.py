@@ -60,7 +60,7 @@ def assert_same_as_glm(learner, family, X, y, **arguments):
         LinearRegression(copy_X=False),
         make_pipeline(SelectKBest(f_regression, k="all"), LinearRegression()),
         make_pipeline(StandardScaler(), make_pipeline(StandardScaler(), LinearRegression())),
-        make_pipeline(StandardScaler(), GLM(family="poisson")),
+        make_pipeline(StandardScaler(), GLM()),
         VotingRegressor([("only", LinearRegression())]),
         GridSearchCV(
             make_pipeline(LinearRegression()), {"linearregression__n_jobs": [None, 1]}, cv=2
@@ -157,7 +157,7 @@ def test_a_pipeline_that_names_columns_gets_the_frame(frame):
 
 def test_gaps_go_to_learners_that_accept_them(frame):
     y = frame["x"].copy()
-    complete = SuperLearnerRegressor().fit(frame, y)
+    complete = SuperLearnerRegressor([Mean(), GLM()]).fit(frame, y)
     frame.loc[:5, "x"] = np.nan
     accepting = [HistGradientBoostingRegressor(max_iter=5), make_pipeline(SimpleImputer(), GLM())]
     with pytest.warns(LearnerWarning, match=r"column\(s\) \['x'\]") as caught:
@@ -165,7 +165,7 @@ def test_gaps_go_to_learners_that_accept_them(frame):
     assert len(caught) == 2
     assert list(stack.failures_) == ["glm", "linearregression"]
     assert stack.score(frame, y) > 0.8
-    for attempt in (lambda: SuperLearnerRegressor().fit(frame, y), lambda: complete.predict(frame)):
+    for attempt in (lambda: complete.predict(frame), lambda: complete.fit(frame, y)):
         with pytest.raises(ValueError, match=r"column\(s\) \['x'\]"):
             attempt()
 

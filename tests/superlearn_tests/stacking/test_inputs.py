@@ -44,7 +44,7 @@ def test_a_constraint_holds_for_the_column_that_it_names(doses, booster):
 
 def test_a_constraint_that_indicators_would_move_is_refused(doses):
     scaled = make_pipeline(StandardScaler(), XGBRegressor(monotone_constraints=(0, 1)))
-    with pytest.raises(ValueError, match="constraint or setting by column"):
+    with pytest.raises(ValueError, match="constraint or setting that may be by column"):
         SuperLearnerRegressor([scaled]).fit(*doses)
 
 
@@ -162,13 +162,12 @@ def test_a_constraint_on_a_category_holds_for_two_levels_and_is_refused_for_more
     assert not SuperLearnerRegressor([by_indicator]).fit(X, y).failures_
 
 
-def test_a_fitted_booster_reads_the_callers_own_labels_or_refuses_them(doses):
+def test_a_fitted_booster_reads_the_callers_own_labels(doses):
     X, y = doses[0].astype({"site": "category"}), doses[1]
     stack = SuperLearnerRegressor([LGBMRegressor(verbose=-1)], cv=2).fit(X, y)
     assert_allclose(stack.learners_[0].predict(X), stack.predict(X))
     stack = SuperLearnerRegressor([HistGradientBoostingRegressor(max_iter=9)], cv=2).fit(X, y)
-    with pytest.raises(ValueError, match="codes"):
-        stack.learners_[0].predict(X)
+    assert_allclose(stack.learners_[0].predict(X), stack.predict(X))
 
 
 def test_gaps_in_a_column_that_no_learner_reads_do_not_matter(rng):

@@ -169,9 +169,8 @@ def test_nested_cv_gives_its_predictions_auc_and_calibration(n_classes, rng):
     expected = expected[:, 1] if n_classes == 2 else expected
     assert result.predictions.index.equals(X.index)
     assert_allclose(result.predictions["super learner"], expected)
-    assert result.table["auc"].iloc[0] == pytest.approx(
-        roc_auc_score(y, expected, multi_class="ovr")
-    )
+    areas = [roc_auc_score(y.iloc[k], expected[k], multi_class="ovr") for _, k in KFold(3).split(X)]
+    assert result.table["auc"].iloc[0] == pytest.approx(np.mean(areas))
     assert result.plot("calibration").has_data()
 
 
