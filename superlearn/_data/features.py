@@ -89,6 +89,16 @@ class Features:
             stored = self.stored[rows]
         return replace(self, stored=stored, frame=frame, is_fold=True)
 
+    def frame_with_every_level(self) -> pd.DataFrame:
+        """The first rows, made to show even the levels that this fold lacks."""
+        rows = np.arange(1 + max(column.width for column in self.columns)) % len(self)
+        frame = self.frame.iloc[rows].reset_index(drop=True)
+        for j, column in enumerate(self.columns):
+            if column.levels is not None and len(column.levels):
+                levels = pd.Series(np.resize(column.levels, len(rows)))
+                frame.isetitem(j, levels.astype(column.dtype))
+        return frame
+
     def with_levels_ordered_by(self, rows: Array) -> "Features":
         """The most common level is the reference, so no other rows may decide which that is."""
         if not self.has_categories:

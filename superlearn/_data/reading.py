@@ -25,7 +25,7 @@ def read_features(estimator: Any, X: Any, *, fitting: bool) -> Features:
     """Check X against the estimator; when fitting, record its columns and levels there."""
     if type(X).__module__.startswith("polars") and hasattr(X, "get_columns"):
         X = pd.DataFrame({column.name: _from_polars(column) for column in X.get_columns()})
-    if _are_texts(X) if fitting else estimator._columns == _TEXTS:
+    if _are_texts(X) if fitting else any(k.problem == _NEEDS_VECTORS for k in estimator._columns):
         return _read_texts(estimator, X)
     if fitting:
         is_frame = isinstance(X, pd.DataFrame) and X.size
@@ -89,7 +89,8 @@ def _learn_columns(frame: pd.DataFrame, estimator: Any) -> tuple[Column, ...]:
     needed, columns = estimator._needed_columns(), []
     may_need_all = getattr(estimator, "_may_need_all_columns", bool)()
     for j, (name, values) in enumerate(frame.items()):
-        is_needed, column = needed is None or j in needed, Column(name, is_skipped=True)
+        is_needed = needed is None or j in needed
+        column = Column(name, is_skipped=True, dtype=values.infer_objects().dtype)
         try:
             if is_needed or may_need_all:
                 column = Column(name, _levels(values), dtype=values.dtype)
@@ -106,16 +107,43 @@ def _encode(frame: pd.DataFrame, columns: tuple[Column, ...]) -> Features:
     stored, restored = np.zeros(frame.shape, order="F"), frame.copy(deep=False)
     for j, ((_, values), column) in enumerate(zip(frame.items(), columns, strict=True)):
         if column.is_skipped:
-            continue
-        levels = column.levels
-        stored[:, j] = _numbers(values) if levels is None else _codes(values, levels)
-        if levels is None and values.dtype != column.dtype and not is_numeric_dtype(values):
-            restored.isetitem(j, stored[:, j].copy())
-        elif levels is not None and values.dtype != column.dtype and not (stored[:, j] < 0).any():
-            codes = np.nan_to_num(stored[:, j], nan=-1).astype(int)
-            labels = pd.Series(np.append(levels, np.nan)[codes], frame.index)
-            restored.isetitem(j, labels.astype(column.dtype).array)
+            _check_kind(column, values)
+        elif column.levels is None:
+            stored[:, j] = _numbers(values)
+            if values.dtype != column.dtype and not is_numeric_dtype(values):
+                restored.isetitem(j, stored[:, j].copy())
+        else:
+            stored[:, j] = _codes(values, column.levels)
+            if values.dtype != column.dtype:
+                restored.isetitem(j, _as_in_the_fit(values, stored[:, j], column))
     return Features(stored, columns, restored)
+
+
+def _holds_numbers(dtype: Any) -> bool:
+    return is_numeric_dtype(getattr(dtype, "categories", dtype))
+
+
+def _check_kind(column: Column, values: pd.Series) -> None:
+    """A Pipeline would take every code for a new level."""
+    had_numbers = _holds_numbers(column.dtype)
+    if had_numbers != _holds_numbers(values.infer_objects().dtype) and values.notna().any():
+        kind = "numbers" if had_numbers else "text" if column.dtype.kind == "O" else column.dtype
+        raise ValueError(
+            f"Column {column.name!r} held {kind} in the fit. Give it as that here too."
+        )
+
+
+def _as_in_the_fit(values: pd.Series, codes: Array, column: Column) -> Any:
+    assert column.levels is not None
+    labels = np.append(column.levels, np.nan)[np.nan_to_num(codes, nan=-1).astype(int)]
+    new, dtype = values[codes < 0].astype(object), column.dtype
+    if _holds_numbers(dtype):
+        new = pd.to_numeric(new, errors="coerce")
+    labels[codes < 0] = new.map(str) if infer_dtype(column.levels) == "string" else new
+    if isinstance(dtype, pd.CategoricalDtype):
+        met = pd.Series([*dtype.categories, *labels[codes < 0]]).dropna().unique()
+        dtype = pd.CategoricalDtype(met, dtype.ordered)
+    return pd.Series(labels, dtype=object).astype(dtype).array
 
 
 def _check_order(columns: tuple[Column, ...], frame: pd.DataFrame) -> None:
@@ -182,8 +210,8 @@ def _levels(column: pd.Series) -> pd.Index | None:
     if len(levels) > max(_LEVELS_OF_AN_ID, len(column) / 2):
         raise ValueError(
             f"Column {column.name!r} has {len(levels):,} levels in {len(column):,} rows, as an ID "
-            "or free text does. Drop it; or read it in a Pipeline, and give the other learners "
-            "columns=."
+            "or free text does. Drop it; or list your own learners: a Pipeline that reads it, "
+            "and others with columns=."
         )
     return levels
 

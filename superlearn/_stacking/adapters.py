@@ -47,7 +47,12 @@ def fit_outside(learner: Any, task: Task, seed: int) -> "Adapter":
     *earlier, last = product(input_forms(learner, task.features), labellings)
     for form, has_own_labels in earlier:
         try:
-            return Adapter(learner, task, seed, form, has_own_labels)
+            adapter = Adapter(learner, task, seed, form, has_own_labels)
+            if form != last[0] and task.features.has_categories:  # so that the folds agree
+                frame = task.features.frame_with_every_level()
+                some = task.take(np.arange(len(frame)) % len(task.weight))
+                adapter._predict_features(replace(some.features, frame=frame), some.offset)
+            return adapter
         except MemoryError:
             raise
         except Exception:
@@ -72,7 +77,12 @@ class Adapter:
         # A classifier's offset is on the log odds.
         is_on_link = not self.is_classifier or task.family.name == "binomial"
         if isinstance(final := final_step(learner), OffsetRegressorMixin) and final.family:
-            is_on_link = _link(get_family(final.family)) == _link(task.family)
+            if task.offset is not None and _link(get_family(final.family)) != _link(task.family):
+                raise ValueError(
+                    f"its family {final.family!r} has another link than the stack's, so the "
+                    "offset has two readings. Set family= on the stack"
+                )
+            is_on_link = True
         self.takes_offset = is_on_link and fit_keyword(learner, "offset") is not None
         self.booster = booster_offset(self.estimator, task, self.is_classifier)
         ours = [k for k in [self.estimator, *own.values()] if isinstance(k, OffsetRegressorMixin)]

@@ -58,9 +58,14 @@ def fit_in_time(
             fitted += fit([library[position]])
         else:
             times = [*times, trial(learner, sizes[len(times)])]
-            growth = max(times[-1] / times[-2], 1) if len(times) > 1 else 1.0
-            if len(times) == len(sizes):  # the real fits have up to twice the rows
-                growth = growth**0.5 if len(times) > 1 else 1.5
+            growth = _growth(times, is_last=len(times) == len(sizes))
             n_fits = _SHARED_COST if shares_work(learner, problem) else rounds
             heapq.heappush(queue, (n_fits * times[-1] * growth, position, times))
     return fitted
+
+
+def _growth(times: list[float], is_last: bool) -> float:
+    """From the latest trial to the next, with four times the rows; or to a real fit, with twice."""
+    if len(times) == 1:
+        return 1.5 if is_last else 1.0
+    return max(times[-1] / times[-2], 1) ** (0.5 if is_last else 1)

@@ -1,5 +1,6 @@
 """The one engine: cross-validate a library for any number of stacks, and weigh its learners."""
 
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 
 from superlearn._data.families import Family
 from superlearn._data.features import Features
+from superlearn._stacking.adapters import Adapter
 from superlearn._stacking.clock import fit_in_time
 from superlearn._stacking.fence import Fence, make_fences
 from superlearn._stacking.fitting import (
@@ -18,13 +20,14 @@ from superlearn._stacking.fitting import (
     fit_together,
     shares_work,
 )
+from superlearn._stacking.inputs import categories_read_as_numbers
 from superlearn._stacking.library import is_textbook
 from superlearn._stacking.losses import quantile_of
-from superlearn._stacking.members import Member, is_built_in, is_constant
+from superlearn._stacking.members import FitsByStack, Member, exposure, is_built_in, is_constant
 from superlearn._stacking.meta import HeldOut, solve_weights
 from superlearn._stacking.presets import Preset, is_presets_tree
 from superlearn._stacking.problem import Problem
-from superlearn._types import Array
+from superlearn._types import Array, LearnerWarning
 
 Part = tuple[Array, Array]  # a learner's weights and predictions
 
@@ -132,6 +135,8 @@ def fit_ensemble(
     members, means = zip(*(by_name[name] for name, _ in library), strict=True)
     is_alive = np.array([[not why for why in member.failures] for member in members]).T
     _require_a_learner(members, is_alive)
+    for member in members:
+        _warn_of_codes(member, problem.task.features)
 
     task, which = problem.task, slice(None) if is_weighed.all() else is_weighed
     fence, fold_fence = (None, None) if is_textbook(library) else make_fences(problem)
@@ -160,9 +165,23 @@ def fit_ensemble(
 def _at_quantile(member: Member, means: Array, problem: Problem, quantile: float) -> Fitted:
     """A named library's learner, moved by that quantile of its held-out residuals."""
     task, rows = problem.task, problem.is_tested[0]
-    residuals, weight = (task.response - means)[0, rows], task.weight[0, rows]
+    unit = exposure(task.family, task.offset)
+    residuals, weight = ((task.response - means) / unit)[0, rows], task.weight[0, rows]
     shift = float(np.quantile(residuals, quantile, weights=weight, method="inverted_cdf"))
-    return replace(member, shift=shift), (means + shift).clip(task.family.low, task.family.high)
+    moved = (means + shift * unit).clip(task.family.low, task.family.high)
+    return replace(member, shift=shift), moved
+
+
+def _warn_of_codes(member: Member, features: Features) -> None:
+    models = member.model.estimators() if isinstance(member.model, FitsByStack) else []
+    took_frame = any(isinstance(k, Adapter) and k.input.form == "frame" for k in models)
+    if took_frame and (columns := categories_read_as_numbers(member.learner, features)):
+        warnings.warn(
+            f"Learner {member.name!r} reads the categories {columns} as numbers, as it does "
+            "alone. If they have no order, label them with words, or encode them.",
+            LearnerWarning,
+            stacklevel=5,
+        )
 
 
 def _require_a_learner(members: tuple[Member, ...], is_alive: Array) -> None:

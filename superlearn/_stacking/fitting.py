@@ -143,7 +143,7 @@ def fit_apart(
         kept = [None if why else model for model, why in zip(models[k], failures[k], strict=True)]
         n_clipped = int((np.abs(bounded[k] - means[k]) > EDGE).sum())
         member = Member(*entry, FitsByStack(kept), failures[k], n_clipped)
-        fitted.append((replace(member, is_a_folds=entry[0] in postponed), bounded[k]))
+        fitted.append((replace(member, keeps_fold_fit=entry[0] in postponed), bounded[k]))
     return fitted
 
 
@@ -151,7 +151,7 @@ def finish(
     member: Member, problem: Problem, is_needed: Array, seed: int, n_jobs: int | None
 ) -> Member:
     """Make the postponed fit on all rows, for the stacks that give it weight."""
-    if not (member.is_a_folds and is_needed.any() and isinstance(member.model, FitsByStack)):
+    if not (member.keeps_fold_fit and is_needed.any() and isinstance(member.model, FitsByStack)):
         return member
     models, stacks = list(member.model.models), np.flatnonzero(is_needed).tolist()
     calls = [
@@ -162,7 +162,7 @@ def finish(
         stacks, run_jobs(_fit_final, calls, n_jobs if len(calls) > 1 else 1), strict=True
     ):
         models[stack] = model
-    return replace(member, model=FitsByStack(models), is_a_folds=False)
+    return replace(member, model=FitsByStack(models), keeps_fold_fit=False)
 
 
 def _fit_fold(learner: Any, task: Task, split: Split, seed: int) -> tuple[None, Array]:

@@ -44,14 +44,15 @@ class Loss:
 
 
 class Absolute(Loss):
-    is_quadratic = False
+    is_quadratic, quantile = False, 0.5
 
     def _values(self, response: Array, mean: Array) -> Array:
         return np.abs(response - mean)
 
     def objective(self, cvxpy: Any, response: Array, means: Array, mix: Any, total: Any) -> Any:
         scale = np.abs(response[:, None] - means).mean(axis=0).min() or 1.0
-        return cvxpy.abs(_residual(response, means, mix, total, scale))
+        residual = _residual(response, means, mix, total, scale)
+        return cvxpy.abs(residual) + (2 * self.quantile - 1) * residual
 
 
 class Huber(Loss):
@@ -96,11 +97,6 @@ class Pinball(Absolute):
 
     def _values(self, response: Array, mean: Array) -> Array:
         return (response - mean) * (self.quantile - (response < mean))
-
-    def objective(self, cvxpy: Any, response: Array, means: Array, mix: Any, total: Any) -> Any:
-        scale = np.abs(response[:, None] - means).mean(axis=0).min() or 1.0
-        residual = _residual(response, means, mix, total, scale)
-        return cvxpy.abs(residual) / 2 + (self.quantile - 0.5) * residual
 
 
 class Searched(Loss):
@@ -155,7 +151,7 @@ def quantile_of(loss: Any) -> float | None:
     return float(loss[1]) if is_quantile and isinstance(loss[1], Real) else None
 
 
-def check_loss(loss: Any, response: Array) -> None:
+def check_loss(loss: Any, response: Array, weight: Array) -> None:
     is_named = isinstance(loss, str) and loss in (*_LOSSES, "auc")
     if not (is_named or callable(loss) or 0 < (quantile_of(loss) or 0) < 1):
         raise ValueError(
@@ -163,8 +159,26 @@ def check_loss(loss: Any, response: Array) -> None:
             f"a function of y and the predictions; not {loss!r}."
         )
     has_classes = np.isin(response, (0, 1)).all()
-    if (loss == "auc" and not has_classes) or (quantile_of(loss) and has_classes):
-        raise ValueError("loss='auc' needs classes, and a quantile needs a y that is none.")
+    if loss == "auc" and not has_classes:
+        raise ValueError("loss='auc' needs classes, or a y of 0 and 1.")
+    if quantile_of(loss) and has_classes:
+        raise ValueError("A quantile needs a numeric y, not classes.")
+    if callable(loss):
+        _try_function(Searched(loss, weight, np.zeros(len(weight))), response)
+
+
+def _try_function(loss: Searched, response: Array) -> None:
+    """Before any learner is fitted: it must prefer nearly perfect predictions to the mean."""
+    flat = np.broadcast_to(response.mean(axis=0), response.shape)
+    try:
+        good, poor = (loss.weight @ loss(response, k) for k in (0.9 * response + 0.1 * flat, flat))
+    except TypeError as error:
+        raise ValueError(
+            "loss must be a function of y and the predictions. One that gives an average must "
+            f"also take sample_weight=, if there are weights. It raised: {error}"
+        ) from error
+    if good > poor:
+        raise ValueError("loss is higher for better predictions. Pass a function that negates it.")
 
 
 def make_loss(

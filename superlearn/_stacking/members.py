@@ -51,9 +51,6 @@ class SingleFit:
         means = [model._predict_features(features, offset) for model in self.models]
         return means[0] if len(means) == 1 else as_shares(np.column_stack(means))
 
-    def estimators(self) -> list[Any]:
-        return self.models
-
 
 @dataclass(frozen=True)
 class FitsByStack:
@@ -74,7 +71,7 @@ class FitsByStack:
         return FitsByStack([self.models[k] for k in which])
 
     def estimators(self) -> list[Any]:
-        return self.models[0].estimators() if self.models[0] else []
+        return self.models[0].models if self.models[0] else []
 
 
 @dataclass(frozen=True)
@@ -87,8 +84,8 @@ class Member:
     failures: list[str]
     n_clipped: int = 0
     is_skipped: bool = False  # for lack of time, which its failure tells
-    is_a_folds: bool = False  # its model, since it had no weight
-    shift: float = 0.0  # from a mean to a quantile
+    keeps_fold_fit: bool = False  # since it had no weight
+    shift: float = 0.0  # from a mean to a quantile, for each unit of exposure
 
     def predict(
         self, features: Features, offset: Array | None, family: Family, is_wanted: Array
@@ -100,12 +97,18 @@ class Member:
             raise ValueError(
                 f"Learner {self.name!r} cannot predict: {describe(error, features)}"
             ) from error
-        is_in_range = isinstance(self.model, SharedFit) and not self.shift
-        return means if is_in_range else (means + self.shift).clip(family.low, family.high)
+        if isinstance(self.model, SharedFit) and not self.shift:
+            return means
+        shift = self.shift and self.shift * exposure(family, offset)
+        return (means + shift).clip(family.low, family.high)
 
     def take(self, which: Array) -> "Member":
         model = None if self.model is None else self.model.take(which)
         return replace(self, model=model, failures=[self.failures[k] for k in which])
+
+
+def exposure(family: Family, offset: Array | None) -> Any:
+    return np.exp(offset) if family.has_log_link and offset is not None else 1.0
 
 
 def is_built_in(learner: Any) -> bool:
@@ -155,8 +158,9 @@ def one_each(mean: Array, n_rows: int) -> Array:
 
 
 def describe(error: Exception, features: Features) -> str:
-    first_line = str(error).strip().partition("\n")[0].rstrip(".")
-    cause = f"{type(error).__name__}: {first_line}"
+    lines = str(error).strip().split("\n")
+    quotes_another = any(line.startswith("Traceback") for line in lines)  # as a search does
+    cause = (lines[-1] if quotes_another else f"{type(error).__name__}: {lines[0]}").rstrip(".")
     columns = features.incomplete_columns()
     is_about_gaps = any(word in str(error).lower() for word in ("nan", "missing"))
     if columns and is_about_gaps and str(columns) not in cause:

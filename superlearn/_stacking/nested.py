@@ -155,7 +155,7 @@ def nested_cv(
     template = clone(stack).set_params(progress=False)
     whole = template._read_task(X, y, sample_weight, offset).with_groups(groups)
     splits, task = resolve_splits(cv, whole, generator), whole.without_weightless_rows()
-    check_loss(stack.loss, task.response)
+    check_loss(stack.loss, task.response, task.weight)
     # Fixed here, so that every outer fold has the same learners.
     template.learners = library_for(template.learners, task, stack.loss)
     if template.random_state is None:
@@ -172,8 +172,7 @@ def nested_cv(
     groups = None if tested.groups is None else pd.factorize(tested.groups)[0]
     scored = task.family, tested.response, held_out[..., :1], tested.weight, fold
     loss = make_loss(stack.loss, *scored)
-    each = np.moveaxis(held_out, -1, 0)
-    losses = np.column_stack([loss(tested.response, mean) for mean in each])
+    losses = loss.of_each(tested.response, held_out)
     groups = groups if loss.units is None else loss.units
     risk, risk_se = mean_and_se(losses, tested.weight, groups)
     excess, excess_se = mean_and_se(losses - losses[:, :1], tested.weight, groups)
@@ -198,7 +197,9 @@ def nested_cv(
     values[np.flatnonzero(whole.weight)[rows]] = np.moveaxis(held_out, -1, 1).reshape(len(rows), -1)
     predictions = pd.DataFrame(values, X.index if isinstance(X, pd.DataFrame) else None, columns)
     weights = pd.DataFrame([fitted.weights_ for fitted in stacks], columns=list(names[2:]))
-    calibration = _calibration(tested.response, each[0], tested.weight) if has_classes else None
+    calibration = (
+        _calibration(tested.response, held_out[..., 0], tested.weight) if has_classes else None
+    )
     return NestedCV(table, weights.rename_axis("fold"), predictions, calibration)
 
 

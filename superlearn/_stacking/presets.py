@@ -15,6 +15,7 @@ from superlearn._learners.models import GAM, GLM, Mean
 
 NAMES = ("default", "fast", "thorough")
 _USUAL_FOLDS = 5
+_BY_SIZE = "by size"  # a setting that the table decides, unless the user does
 _WIDE, _FAST_WIDE = 40, 20  # columns; beyond this, all pairwise products would take minutes
 _MOST_TERMS, _FAST_TERMS = 800, 400  # a smooth learner's time grows with their square and cube
 _LASSO_COLUMNS, _LASSO_ROWS_PER_COLUMN = 15, 10
@@ -52,11 +53,12 @@ class Preset(list[tuple[str, Any]]):
         most_terms = _FAST_TERMS if self.name == "fast" else _MOST_TERMS
         probe = features.take(slice(None, None, 1 + len(features) // 1000))
         is_dense = probe.can_be_dense and width <= most_terms
-        n_smooth = sum(len(np.unique(v)) > 8 for v in probe.values.T) if is_dense else 0
+        n_splines = self.own["gam"].n_splines
+        n_smooth = sum(len(np.unique(v)) > n_splines for v in probe.values.T) if is_dense else 0
         is_wide = _LASSO_COLUMNS <= width > n_rows / _LASSO_ROWS_PER_COLUMN
         rules = {
             "glm_interactions": width > (_FAST_WIDE if self.name == "fast" else _WIDE),
-            "gam": width + 6 * n_smooth > most_terms,
+            "gam": width + (n_splines - 2) * n_smooth > most_terms,
             "glmnet": self.name != "thorough" and not is_wide,
         }
         return {name for name, applies in rules.items() if applies}
@@ -68,10 +70,8 @@ class Preset(list[tuple[str, Any]]):
         learner, features = copy(learner), task.features
         if name == "boosting":
             sized = _tree_sizes(self.name, n_rows)
-            made, given = self.own[name].get_params(), learner.get_params()
-            learner = clone(learner).set_params(
-                **{k: v for k, v in sized.items() if given[k] == made[k]}
-            )
+            unset = [name for name, value in learner.get_params().items() if str(value) == _BY_SIZE]
+            learner = clone(learner).set_params(**{name: sized[name] for name in unset})
             learner = _with_loss(learner, task.family, quantile)
         if name in ("boosting", "forest"):
             learner._input_form = "means" if self.name == "fast" else "numbers"
@@ -87,16 +87,13 @@ def _tree_sizes(library: str, n_rows: int) -> dict[str, Any]:
     """A tree's cost is mostly by the leaf. Only many rows can spare some to stop by."""
     if library == "thorough":
         return {"max_leaf_nodes": min(max(n_rows // _ROWS_PER_LEAF, 8), 20)}
-    sizes = {"max_leaf_nodes": min(max(n_rows // _ROWS_PER_LEAF, 5), 31), "learning_rate": 0.12}
-    if n_rows < _ROWS_FOR_TWO_FOLDS:
-        return sizes | {"max_iter": 100}
-    if n_rows < _ROWS_TO_STOP_EARLY:
-        return sizes | {"max_iter": 115, "min_samples_leaf": 12, "max_features": 0.4}
-    return sizes | {
-        "max_iter": 200,
-        "min_samples_leaf": 20,
-        "early_stopping": True,
-        "n_iter_no_change": 8,
+    size = (n_rows >= _ROWS_FOR_TWO_FOLDS) + (n_rows >= _ROWS_TO_STOP_EARLY)
+    return {
+        "max_leaf_nodes": min(max(n_rows // _ROWS_PER_LEAF, 5), 31),
+        "max_iter": (100, 115, 200)[size],
+        "min_samples_leaf": (8, 12, 20)[size],
+        "max_features": (0.5, 0.4, 0.5)[size],
+        "early_stopping": (False, False, True)[size],
     }
 
 
@@ -110,22 +107,23 @@ def make_preset(name: str) -> Preset:
     from sklearn.ensemble import ExtraTreesRegressor, HistGradientBoostingRegressor  # slow to load
 
     boosting = HistGradientBoostingRegressor(
-        learning_rate=0.08,
+        learning_rate=0.12 if name == "fast" else 0.08,
         max_iter=140,
-        max_leaf_nodes=20,
         min_samples_leaf=8,
         l2_regularization=1.0,
         max_features=0.5,
         early_stopping=False,
+        n_iter_no_change=8,
         categorical_features=None,  # on real tables, its own splits overfitted the levels
-    )
+    ).set_params(**dict.fromkeys(_tree_sizes(name, 0), _BY_SIZE))
     forest = ExtraTreesRegressor(50, min_samples_leaf=2, max_features=0.6)
     trees = [("boosting", boosting)] + [("forest", forest)] * (name == "thorough")
     return Preset(name, pairs + trees)
 
 
-def default_folds(library: Any, n_rows: int) -> int:
-    if not (isinstance(library, Preset) and library.name == "fast"):
+def default_folds(library: Any, n_rows: int, quantile: float | None) -> int:
+    """A quantile comes from held-out residuals, which few folds would make too large."""
+    if quantile or not (isinstance(library, Preset) and library.name == "fast"):
         return _USUAL_FOLDS
     return 3 if n_rows < _ROWS_FOR_TWO_FOLDS else 2
 

@@ -20,7 +20,6 @@ from superlearn._data.task import Task, read_new_offset, read_vector
 from superlearn._learners.models import Mean
 from superlearn._stacking.adapters import Adapter
 from superlearn._stacking.engine import fit_ensemble
-from superlearn._stacking.inputs import categories_read_as_numbers
 from superlearn._stacking.library import (
     library_for,
     may_need_all_columns,
@@ -42,6 +41,7 @@ from superlearn._types import (
 )
 
 _INPUT_ATTRIBUTES = ("_columns", "n_features_in_", "feature_names_in_")
+_FOLD_FIT = "had no weight in the fit, so it keeps the model of its last fold"
 
 
 class Stack(BaseEstimator):
@@ -85,17 +85,8 @@ class Stack(BaseEstimator):
         self
         """
         self.__dict__.pop("weights_", None)  # a failed refit must not leave the old model usable
-        self._fit_task(task := self._read_task(X, y, sample_weight, offset).with_groups(groups))
+        self._fit_task(self._read_task(X, y, sample_weight, offset).with_groups(groups))
         self._warn_of_failures()
-        for name, learner in zip(self.learner_names_, self.learners_, strict=True):
-            has_frame = isinstance(learner, BaseEstimator) and task.features.frame is not None
-            if has_frame and (columns := categories_read_as_numbers(learner, task.features)):
-                warnings.warn(
-                    f"Learner {name!r} reads the categories {columns} as numbers, as it does "
-                    "alone. If they have no order, label them with words, or encode them.",
-                    LearnerWarning,
-                    stacklevel=2,
-                )
         return self
 
     def _warn_of_failures(self) -> None:
@@ -123,7 +114,7 @@ class Stack(BaseEstimator):
 
     def _fit_task(self, task: Task) -> Self:
         check_meta(self.meta)
-        check_loss(self.loss, task.response)
+        check_loss(self.loss, task.response, task.weight)
         if not (
             self.time_limit is None or (isinstance(self.time_limit, Real) and self.time_limit > 0)
         ):
@@ -133,7 +124,7 @@ class Stack(BaseEstimator):
         library, n_rows = library_for(self.learners, task, self.loss), len(task.weight)
         generator = as_generator(self.random_state)
         cv = (
-            default_folds(library, int(np.count_nonzero(task.weight)))
+            default_folds(library, int(np.count_nonzero(task.weight)), quantile_of(self.loss))
             if self.cv is None
             else self.cv
         )
@@ -194,7 +185,7 @@ class Stack(BaseEstimator):
         other.meta = self.meta if meta is None else meta
         other.loss = self.loss if loss is None else loss
         check_meta(other.meta)
-        check_loss(other.loss, other._held_out.response)
+        check_loss(other.loss, *other._held_out.of(0)[1:])
         if other.loss != self.loss and any(member.shift for member in self._ensemble.members):
             raise ValueError(
                 "This library was fitted for its quantile. Fit it again for another loss."
@@ -203,6 +194,10 @@ class Stack(BaseEstimator):
         other._ensemble = replace(self._ensemble, weights=weights)
         other._report_weights()
         other._warn_of_another_quantile()
+        for member, weight in zip(self._ensemble.members, other.weights_, strict=True):
+            if weight and member.keeps_fold_fit:
+                message = f"Learner {member.name!r} {_FOLD_FIT}. Fit again to use all rows."
+                warnings.warn(message, LearnerWarning, stacklevel=2)
         return other
 
     def predict_each(self, X: Matrix, offset: ArrayLike | None = None) -> pd.DataFrame:
@@ -377,8 +372,8 @@ class Stack(BaseEstimator):
 def _note(member: Member) -> str:
     if member.failures[0]:
         return f"{'skipped' if member.is_skipped else 'dropped'}: {member.failures[0]}"
-    if member.is_a_folds:
-        return "no weight, so it keeps the fit of its last fold"
+    if member.keeps_fold_fit:
+        return _FOLD_FIT
     return (
         f"{member.n_clipped} predictions clipped to the family's range" if member.n_clipped else ""
     )

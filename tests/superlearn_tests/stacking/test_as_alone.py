@@ -134,6 +134,20 @@ def test_codes_that_come_back_as_another_type(levels, as_text, rng):
     stack = SuperLearnerRegressor([GLM(), make_pipeline(encoder, Ridge())]).fit(X, y)
     again = pd.read_csv(io.StringIO(X.to_csv(index=False)), dtype=str if as_text else None)
     assert_allclose(stack.predict_each(again), stack.predict_each(X))
+    again.loc[0, "stage"] = "77" if as_text else 77
+    with pytest.warns(UserWarning, match="levels not met"):
+        assert_allclose(stack.predict_each(again)[1:], stack.predict_each(X)[1:])
+    if as_text != isinstance(levels[0], str):
+        with pytest.raises(ValueError, match="'stage' held .* in the fit"):
+            SuperLearnerRegressor([make_pipeline(encoder, Ridge())]).fit(X, y).predict(again)
+
+
+@pytest.mark.parametrize("levels", [["001", "002", "003"], ["1", "2", "3", "4+"]])
+def test_a_learner_that_cannot_predict_some_level_gets_indicators(levels, rng):
+    text = pd.Categorical([*rng.choice(levels[:3], 99), levels[-1]])
+    X, y = pd.DataFrame({"text": text, "x": rng.normal(size=100)}), 3.0 * (text == levels[1])
+    stack = SuperLearnerRegressor([LinearRegression()]).fit(X, y)
+    assert_allclose(stack.predict(X), y, atol=1e-8)
 
 
 def test_a_number_that_could_be_two_codes_is_refused(rng):
@@ -149,6 +163,8 @@ def test_a_learners_own_family_holds_with_an_offset(rng):
     assert_allclose(
         stack.predict(X, offset), clone(gamma).fit(X, y, offset=offset).predict(X, offset)
     )
+    with pytest.raises(ValueError, match="Set family= on the stack"):
+        SuperLearnerRegressor([gamma]).fit(X, y, offset=offset)
 
 
 def test_pygams_positions_may_count_from_the_end(rng):

@@ -120,3 +120,9 @@ def test_without_a_limit_no_clock_is_read(rng, monkeypatch):
     X, y = untidy(rng, 200)
     fits = [SuperLearnerRegressor("fast", random_state=0, n_jobs=k).fit(X, y) for k in (1, 2)]
     assert_array_equal(*(fit.predict(X) for fit in fits))
+
+
+def test_a_setting_that_the_user_gives_holds_at_any_size(rng):
+    X = rng.normal(size=(200, 2))
+    stack = SuperLearnerRegressor("fast").set_params(boosting__max_iter=140).fit(X, X[:, 0] ** 2)
+    assert (stack.learners_[-1].max_iter, stack.learners_[-1].max_leaf_nodes) == (140, 5)

@@ -7,7 +7,13 @@ import pytest
 from scipy.special import expit
 from scipy.stats import norm
 from sklearn.linear_model import QuantileRegressor
-from sklearn.metrics import mean_absolute_error, mean_pinball_loss, roc_auc_score
+from sklearn.metrics import (
+    make_scorer,
+    mean_absolute_error,
+    mean_pinball_loss,
+    r2_score,
+    roc_auc_score,
+)
 from sklearn.model_selection import KFold
 
 from superlearn import (
@@ -51,6 +57,15 @@ def test_a_named_library_predicts_the_quantile(library, rng):
         stack.reweight(loss="squared")
 
 
+def test_a_quantile_of_costs_follows_the_exposure(rng):
+    X, offset = rng.normal(size=(2000, 1)), rng.uniform(0, 6, 2000)
+    stack = SuperLearnerRegressor(family="gamma", loss=("quantile", 0.9), random_state=0)
+    stack.fit(X, rng.exponential(np.exp(offset)), offset=offset)
+    for each in (0.0, 6.0):
+        rate = stack.predict(X, offset=each).mean() / np.exp(each)
+        assert rate == pytest.approx(np.log(10), rel=0.1)
+
+
 def test_the_auc_is_taken_within_the_folds(rng):
     X, weight, folds = rng.normal(size=(600, 3)), rng.random(600), KFold(3)
     y = rng.random(600) < expit(X @ [1.5, 0.7, 0])
@@ -89,7 +104,10 @@ def test_the_users_own_function(loss, by_row, rng):
     assert_best(stack, lambda mean: np.average(by_row(y, mean), weights=weight))
 
 
-@pytest.mark.parametrize("loss", ["auc", ("quantile", 90), "quantile", lambda y, mean: y[:3]])
+@pytest.mark.parametrize(
+    "loss",
+    ["auc", ("quantile", 90), "quantile", lambda y, mean: y[:3], r2_score, make_scorer(r2_score)],
+)
 def test_a_loss_that_does_not_suit_is_refused(loss, rng):
     with pytest.raises(ValueError, match="loss"):
         SuperLearnerRegressor(loss=loss).fit(rng.normal(size=(50, 2)), rng.normal(size=50))

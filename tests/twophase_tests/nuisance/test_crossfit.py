@@ -88,6 +88,13 @@ def test_one_library_of_regressors_and_classifiers_serves_every_nuisance(name, r
     assert abs(fit.effect().estimate - dataset.truth["ate"]) < 3 * fit.effect().se
 
 
+def test_the_fast_library_is_cross_fitted(paper, analyse):
+    fit = analyse(paper, learners="fast", cross_fit="auto", n_folds=2, methods="eem")
+    assert fit.cross_fit == "full"
+    assert "boosting" in fit.settings["learners"]["outcome"]
+    assert abs(fit.effect().estimate - 2.5) < 3 * fit.effect().se < 1.5
+
+
 def test_a_classifier_alone_serves_a_continuous_outcome(paper, analyse):
     effect = analyse(paper, learners=LogisticRegression(C=100), methods="ensemble").effect()
     assert abs(effect.estimate - 2.5) < 3 * effect.se < 1
