@@ -96,7 +96,7 @@ def report(studies: list[dict[str, Any]]) -> None:
         {"method": name} | figures(scored([k for k in studies if name in k["answers"]], name))
         for name in list(methods)[1:]
     ]
-    show("All studies, and the effects' other methods", pd.DataFrame(overall).round(2))
+    show("All studies, and other methods", pd.DataFrame(overall).round(2))
     show("By trait", by_traits(scores, traits, 1).round(2).reset_index())
     pairs = by_traits(scores, traits, 2)
     worst = {

@@ -18,7 +18,9 @@ from tqdm import tqdm
 from twophase._types import Array, TwoPhaseWarning
 
 MIN_CLUSTERS = 5  # an analysis refuses fewer
-_COPIES, _PER_ARM = 4, 25  # numbers held for each row: by column, and by arm
+# As measured, by analysis: the copies of each column, and the cost of fitting beside the plain one.
+_NEEDS = {"plain": (4, 1.0), "time": (4, 2.5), "regression": (7, 1.0), "cox": (8, 1.3)}
+_PER_ARM, _FITTED_ROWS = 25, 100_000  # numbers for each row; and the most that models learn from
 # Unlike the warnings module's filters, this belongs to one thread.
 _is_quiet = ContextVar("is_quiet", default=False)
 _DELAY = 3.0  # seconds; quick work shows no bar
@@ -52,13 +54,16 @@ def check_level(level: Any) -> None:
         raise ValueError(f"level must lie between 0 and 1, as 0.95 does, not {level!r}.")
 
 
-def check_memory(n_rows: int, n_columns: int, n_arms: int = 2) -> None:
+def check_memory(n_rows: int, n_columns: int, n_arms: int = 2, kind: str = "plain") -> None:
     """Refuse at once what could only end in swapping, or in being killed."""
-    needed, installed = 8 * n_rows * (_COPIES * n_columns + _PER_ARM * max(n_arms, 2)), _memory()
+    copies, cost = _NEEDS[kind]
+    held = n_rows * (copies * n_columns + _PER_ARM * max(n_arms, 2))
+    fitting = cost * min(n_rows, _FITTED_ROWS) * (10 * n_columns + 100)
+    needed, installed = 8 * (held + fitting), _memory()
     if needed > installed:
         raise ValueError(
-            f"An analysis of {n_rows:,} rows like these needs about {needed / 1e9:,.0f} GB of "
-            f"memory, and this machine has {installed / 1e9:,.0f}. Use fewer columns or levels. Or "
+            f"An analysis of {n_rows:,} rows like these needs about {needed / 1e9:,.1f} GB of "
+            f"memory, and this machine has {installed / 1e9:,.1f}. Use fewer columns or levels. Or "
             "keep the validated rows and a random part of the rest, with the probabilities that "
             "follow."
         )

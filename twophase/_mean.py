@@ -9,6 +9,7 @@ from twophase._helpers import warn
 from twophase._input.classes import has_classes, with_classes
 from twophase._input.cohort import assume_none_missed
 from twophase._input.frames import as_frame
+from twophase._input.roles import first_and_rest
 from twophase._results.mean import MeanFit
 from twophase._run import gather, read_variable, run
 from twophase._targets.means import Average, Shares
@@ -30,7 +31,7 @@ def mean(
     data: Frame,
     outcome: Name,
     *,
-    proxy: Name | Mapping[Any, Name] = None,
+    proxy: Names | Mapping[Any, Name] = None,
     by: Name = None,
     methods: MeanMethod | Sequence[MeanMethod] | None = None,
     auxiliary: Names = None,
@@ -68,8 +69,9 @@ def mean(
     outcome : column name
         The true values: numbers, yes and no, or the labels of classes, which a declared category
         of numbers is too. It is empty where a row is not validated.
-    proxy : column name or dict, optional
-        The error-prone record, such as a classifier's label or score. For classes, it may be
+    proxy : column name, list or dict, optional
+        The error-prone record, such as a classifier's label or score. Of a list, all help to
+        predict the outcome, and the first serves the naive mean. For classes, it may be
         ``{class: the column of its probability}``.
     by : column name, optional
         Also estimate the mean in each level of this column, which the charts alone may hold. Rows
@@ -101,8 +103,9 @@ def mean(
     """
     arguments, scored = locals(), list(proxy) if isinstance(proxy, Mapping) else None
     options = gather(Options, arguments)
-    proxies = list(proxy.values()) if isinstance(proxy, Mapping) else [proxy]
-    cohort = read_variable(as_frame(data), arguments, proxies)
+    first, spare = first_and_rest(proxy)
+    proxies, spare = (list(proxy.values()), []) if isinstance(proxy, Mapping) else ([first], spare)
+    cohort = read_variable(as_frame(data), arguments, proxies, spare_records=spare)
     make_target: type[Target] = Average
     if scored is not None or has_classes(cohort):
         if event is not None:

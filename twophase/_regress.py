@@ -15,7 +15,7 @@ from twophase._input.formulas.cohort import check_numbers, with_gap_terms, with_
 from twophase._input.formulas.formula import Formula
 from twophase._input.formulas.terms import NO_TIME
 from twophase._input.frames import as_frame
-from twophase._input.roles import Roles
+from twophase._input.roles import Roles, first_and_rest
 from twophase._input.sample import Sample
 from twophase._input.times import with_tied_times
 from twophase._results.regression import RegressionFit
@@ -48,7 +48,7 @@ def regress(
     time: Name = None,
     entry: Name = None,
     offset: Name = None,
-    proxies: Mapping[Any, Name] | None = None,
+    proxies: Mapping[Any, Names] | None = None,
     methods: RegressionMethod | Sequence[RegressionMethod] | None = None,
     auxiliary: Names = None,
     validated: Name = None,
@@ -94,9 +94,11 @@ def regress(
     offset : column name, optional
         On the scale of the link, such as the logarithm of person-years.
     proxies : dict, optional
-        The error-prone record of each variable that has one, as ``{variable: proxy}``.
+        The error-prone record of each variable that has one, as ``{variable: proxy}``. Of a list of
+        records, all help to predict it, and the first serves the naive model.
     methods : list of str, optional
-        Of "raking", "ipw" and "naive". By default, all that the data allow.
+        Of "onestep", "raking", "ipw" and "naive". The first is reported. By default that is
+        "onestep" if the charts are few for the terms, and otherwise "raking".
     auxiliary, validated, selected, sampling_prob, strata, refine_sampling : optional
         How the rows were chosen for validation, as in `estimate`.
     event, missing_codes, stray_gaps : optional
@@ -128,7 +130,8 @@ def regress(
         raise ValueError("family='cox' needs time=, and no other family takes time= or entry=.")
     if not isinstance(proxies, Mapping | None):
         raise ValueError("proxies must be a dict, as {variable: its proxy}.")
-    frame, proxies = as_frame(data), dict(proxies or {})
+    records = {name: first_and_rest(own) for name, own in (proxies or {}).items()}
+    frame, proxies = as_frame(data), {name: first for name, (first, _) in records.items()}
     model = Formula(formula, frame, family == "cox", time=time, entry=entry, offset=offset)
     if strays := [name for name in proxies if name not in model.variables]:
         raise ValueError(
@@ -151,6 +154,7 @@ def regress(
         time=None,  # it is one of the formula's variables
         outcome_proxy=proxies.pop(outcome, None),
         covariate_proxies=proxies,
+        spare_records=[name for _, rest in records.values() for name in rest],
         has_formula=True,
         real=[offset] if has_no_time else [],
         categories=model.categories,

@@ -82,7 +82,7 @@ MeasureName: TypeAlias = Literal[
     "brier",
     "prevalence",
 ]
-RegressionMethod: TypeAlias = Literal["raking", "ipw", "naive"]
+RegressionMethod: TypeAlias = Literal["onestep", "raking", "ipw", "naive"]
 EffectName: TypeAlias = Literal[
     "ate",
     "mean_treated",

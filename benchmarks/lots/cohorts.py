@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit, softmax
+from scipy.special import expit, logit, ndtr, softmax
 
 from lots.covariates import Covariates
 from lots.traits import Rng, Traits
@@ -106,6 +106,9 @@ def draw_cohort(traits: Traits, covariates: Covariates, n_rows: int, rng: Rng) -
         "ward": ward,
         "weight": 1 / (0.25 + 0.75 * expit(frailty + site % 4 / 2 - 0.75)) ** is_selected,
     }
+    if traits.terms == "many":
+        n_offices = round(between(8, min(40, traits.n_charts / 5)))
+        columns["office"] = (n_offices * ndtr(0.4 * frailty + 0.9 * rng.normal(size=n))).astype(int)
     kept = np.flatnonzero(people.happens(1 / columns["weight"]))[:n_rows]
     table = covariates.table.take(rows[kept]).reset_index(drop=True)
     return table.assign(**{name: values[kept] for name, values in columns.items()})

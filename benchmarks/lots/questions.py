@@ -139,6 +139,7 @@ class Coefficient(Question):
         family = families.get(self.traits.outcome) or str(rng.choice(["gaussian", "poisson"]))
         self.options |= {"family": family, "time": "years" if family == "cox" else None}
         self._terms = " + ".join(["arm", *self.covariates])
+        self._terms += " + C(office)" * (self.traits.terms == "many")
         self._strata = " + strata(ward)" * (self.traits.strata in ("few", "many"))
         others = {"covariate": self.covariates[0]} | dict.fromkeys({"marker"} & {*self.unseen})
         self.estimand = str(rng.choice(["exposure", "exposure", *others]))

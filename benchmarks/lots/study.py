@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -50,6 +51,10 @@ def run_study(seed: int, with_truth: bool = True, is_shown: bool = False) -> dic
             answers = {"default": question.answer(fit)}
             if traits.call == "estimate" and traits.groups != "in the charts":
                 answers |= {k: question.answer(fit, k) for k in _OTHER_METHODS if k in fit.methods}
+            if traits.call == "regress":
+                for method in ("onestep", "raking"):
+                    with suppress(ValueError):  # only the default must have an answer
+                        answers[method] = question.answer(fit, method)
             faults += check_effect(answers["default"])
             faults += check_numbers(question, fit)
             faults += check_methods(question, fit, data, declined)

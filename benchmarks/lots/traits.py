@@ -56,6 +56,7 @@ class Traits:
     arms: str
     strata: str
     hidden: str
+    terms: str
     competing: str
 
     def shown(self) -> dict[str, str]:
@@ -108,6 +109,7 @@ def _draw_options(seed: int, call: str, outcome: str, rng: Rng) -> Traits:
         strata=pick({"no": 1, "few": 1, "many": 5}, (call, outcome) == ("regress", "time")),
         hidden=pick(from_charts, has_arms),
         competing=pick({"no": 2, "yes": 1}, (call, outcome) == ("estimate", "time")),
+        terms=pick({"few": 2, "many": 1}, call == "regress"),
     )
 
 

@@ -227,7 +227,9 @@ def moments_of_totals(moments: Moments, chance: Array) -> Moments:
     """From those of χ given Z among the eligible."""
     within = np.pad(moments.factors * np.sqrt(chance), [(0, 0), (0, 1), (0, 0)])
     between = as_totals(moments.mean, np.sqrt(chance * (1 - chance)))
-    return Moments(as_totals(moments.mean, chance), np.concatenate([within, between[None]]))
+    common = np.pad(moments.common, (0, 1)) if np.ndim(moments.common) else 0.0
+    factors = np.concatenate([within, between[None]])
+    return Moments(as_totals(moments.mean, chance), factors, common, moments.multiple * chance)
 
 
 def gradients_of_totals(gradients: Array, means: Array, share: float) -> Array:

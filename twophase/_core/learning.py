@@ -31,7 +31,7 @@ from twophase._core.target import (
     YesNo,
     planned_gradients,
 )
-from twophase._core.variance import Estimate, ImpliedVariance, unit_spectrum
+from twophase._core.variance import Estimate, ImpliedVariance
 from twophase._core.views import Model, Split, View, Views
 from twophase._types import Approach, Array, Remark
 
@@ -61,7 +61,7 @@ def learn(target: Target, fitter: Fitter, methods: list[str], with_moments: bool
         sampling = fit_sampling(fitter)
         fitter = fitter.with_chances(sampling.validated, fit_eligibility(fitter, sampling))
     guess = "weighting" in blended or any(_reads_guess(target, fitter, kind) for kind in kinds)
-    fitted = target.fit(fitter, Needs(approaches, guess, moments=bool(blended)))
+    fitted = target.fit(fitter, Needs(approaches, guess, bool(blended), bool(kinds)))
     nuisances = {approach: fitted[approach] for approach in approaches}
     scores: dict[Approach, Callable[[View], Scores]] = {
         approach: partial(_score, target, own) for approach, own in nuisances.items()
@@ -77,9 +77,10 @@ def learn(target: Target, fitter: Fitter, methods: list[str], with_moments: bool
     for approach in dict.fromkeys(blended):
         own = target.moments(view, view.predict_all(nuisances[approach]))
         if own is None:
-            if "eem" not in projections:
-                projections["eem"] = fit_projection(target, fitter, scores[approach], "eem")
-            own = _fit_moments(target, fitter.views, scores[approach], projections["eem"])
+            eem = projections.get("eem") or fit_projection(target, fitter, scores[approach], "eem")
+            if not target.has_final_guess:  # which is each approach's own
+                projections["eem"] = eem
+            own = _fit_moments(target, fitter.views, scores[approach], eem)
         moments[approach] = own if view.eligible is None else moments_of_totals(own, view.eligible)
     fold_noise = {}
     if with_moments and fitter.settings.cross_fit == "full" and not target.has_final_guess:
@@ -127,9 +128,8 @@ def _fit_moments(
         view, _squared_distances(planned_gradients(target, means) @ residual), records
     )
     total = max(spread[known] @ spread[known], 1e-300)
-    size, values, directions = unit_spectrum(residual @ residual.T / total)
-    factors = ((directions * np.sqrt(np.abs(values))).T * size)[..., None] * spread
-    return Moments(view.predict(projection), factors)
+    mean = view.predict(projection)
+    return Moments(mean, np.empty((0, *mean.shape)), residual @ residual.T / total, spread**2)
 
 
 def _squared_distances(residual: Array) -> Array:
@@ -227,7 +227,7 @@ def correct_all(
     estimates, problems, shown, first = {}, [], {}, learnt.views.estimate[0]
     learnt.views.training.keep_only([])  # nothing more is fitted
     # Weighting needs most room while it works, so it goes before the others have kept anything.
-    order = sorted(learnt.scores, key=lambda approach: approach != "weighting")
+    order = sorted(learnt.scores, key=["weighting", "naive", "imputation"].index)
     for done, approach in enumerate(order, 1):
         shown[approach] = replace(predictions_of(target, learnt, first, approach), columns={})
         later = [learnt.sampling, *(learnt.nuisances[each] for each in order[done:])]
@@ -259,7 +259,7 @@ def _take_scores(learnt: Learnt, names: list[str], later: Any) -> dict[str, dict
 
     The views then let go of them. A large one keeps only the models that are needed ``later``.
     """
-    views = [*learnt.views.estimate, *learnt.views.held_out]
+    views = [*learnt.views.held_out, *learnt.views.estimate]
     approach = METHODS[names[0]].approach
     model = learnt.scores[approach]
 
@@ -278,6 +278,8 @@ def _take_scores(learnt: Learnt, names: list[str], later: Any) -> dict[str, dict
         view.forget(model)
         if view.is_large:
             view.keep_only(later)
+        elif views[-1].is_large:
+            view.forget(learnt.nuisances[approach], but=later)
     return taken
 
 

@@ -12,6 +12,7 @@ _NEGLIGIBLE = 1e-4  # of a unit's leverage; so a large cohort keeps next to none
 _SLIGHT = 1e-2  # below it, a unit's residual counts as free of the others'
 _MOST_LOST = 0.05  # of a variance
 _ALIASED = 1e-10
+_BLOCK_CELLS = 2**22
 
 
 @dataclass(frozen=True)
@@ -30,19 +31,21 @@ class Leverage:
     @classmethod
     def of(cls, terms: Array, unit: Array) -> "Leverage":
         """The outer products of ``terms`` sum to the information. ``unit`` has each one's owner."""
-        size = np.linalg.norm(terms, axis=1)
+        gram = terms @ terms.T
+        size = np.sqrt(np.diag(gram))
         size[size == 0] = 1.0
-        values, directions = np.linalg.eigh(terms @ terms.T / np.outer(size, size))
+        values, directions = np.linalg.eigh(gram / np.outer(size, size))
         roots, directions = np.sqrt(values[values > _ALIASED]), directions[:, values > _ALIASED]
         whiten, unwhiten = (directions / roots).T / size, (directions * roots).T * size
-        white = whiten @ terms
-        pulls = np.bincount(unit, np.einsum("ij,ij->j", white, white)) > _NEGLIGIBLE
+        parts = np.array_split(terms, 1 + terms.size // _BLOCK_CELLS, axis=1)
+        leverage = np.concatenate([((whiten @ part) ** 2).sum(axis=0) for part in parts])
+        pulls = np.bincount(unit, leverage) > _NEGLIGIBLE
         rows = np.flatnonzero(pulls[unit])
         rows, counts = rows[np.argsort(unit[rows], kind="stable")], np.bincount(unit)
         factors, owners = [np.empty((0, len(roots)))], [np.empty(0, dtype=int)]
         for count in np.unique(counts[pulls]):
             alike = rows[counts[unit[rows]] == count].reshape(-1, count)
-            _, lengths, axes = np.linalg.svd(white.T[alike], full_matrices=False)
+            _, lengths, axes = np.linalg.svd(terms.T[alike] @ whiten.T, full_matrices=False)
             factors.append((axes * lengths[..., None]).reshape(-1, len(roots)))
             owners.append(unit[alike[:, 0]].repeat(lengths.shape[1]))
         return cls(whiten, unwhiten, np.vstack(factors).T, np.concatenate(owners))

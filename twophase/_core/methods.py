@@ -288,6 +288,7 @@ METHODS = {
     "eem": Method("weighting", "eem", _one_step),
     "tmle": Method("weighting", "weighting", tmle),
     "plugin_weighting": Method("weighting", None, _plug_in),
+    "onestep": Method("imputation", None, _one_step),
     "ipw": Method("weighting", None, _ipw),
     "raking": Method("weighting", "weighting", _raking),
     "naive": Method("naive", None, _naive),

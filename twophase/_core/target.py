@@ -52,10 +52,25 @@ class Scores:
 
 @dataclass(frozen=True)
 class Moments:
-    """The mean of χ given Z, and factors whose outer products sum to its variance."""
+    """The mean of χ given Z, and factors whose outer products sum to its variance.
+
+    To that, each row may add its ``multiple`` of one ``common`` matrix.
+    """
 
     mean: Array
     factors: Array
+    common: Array | float = 0.0
+    multiple: Array | float = 0.0
+
+    def variance(self, gradient: Array) -> Array:
+        """Of one combination, by row."""
+        common = np.sum(np.outer(gradient, gradient) * self.common)
+        return ((gradient @ self.factors) ** 2).sum(axis=0) + common * self.multiple
+
+    def total(self, weight: Array) -> Array:
+        """The weighted sum of the rows' variances."""
+        common = self.common * np.sum(weight * self.multiple) + np.zeros((len(self.mean),) * 2)
+        return sum(((each * weight) @ each.T for each in self.factors), common)
 
 
 @dataclass(frozen=True)
@@ -121,6 +136,7 @@ class Needs:
     approaches: list[Approach]
     guess: bool  # of the weighting approach
     moments: bool
+    projection: bool  # or else that guess serves only the moments
 
     @property
     def imputations(self) -> bool:
@@ -158,6 +174,7 @@ class Target:
     """
 
     methods: tuple[str, ...] = ("eem", "onestep_weighting", "raking", "ipw", "naive")
+    on_request: tuple[str, ...] = ()  # methods that are not fitted until a result is asked for them
     columns: tuple[str, ...]  # of χ
     names: Sequence[str]  # of the estimands that were asked for
     is_logarithm = False  # whether each mean is one, as a regression's coefficient may be

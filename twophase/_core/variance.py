@@ -47,10 +47,8 @@ class ImpliedVariance:
     fold_noise: Array | None = None  # how each fold's φ departs from the mean of all folds'
 
     def mix(self, other: "ImpliedVariance", share: float) -> "ImpliedVariance":
-        moments = Moments(
-            mixed(self.moments.mean, other.moments.mean, share),
-            mixed(self.moments.factors, other.moments.factors, share),
-        )
+        pairs = zip(vars(self.moments).values(), vars(other.moments).values(), strict=True)
+        moments = Moments(*(mixed(ours, theirs, share) for ours, theirs in pairs))
         projection = mixed(self.projection, other.projection, share)
         fold_noise = None
         if self.fold_noise is not None and other.fold_noise is not None:
@@ -76,7 +74,7 @@ class ImpliedVariance:
 
     def _of(self, rows: Array | None) -> Array:
         return self.design.implied_covariance(
-            self.moments.mean, self.moments.factors, self.projection, self.prob, self._working(rows)
+            self.moments.mean, self.moments.total, self.projection, self.prob, self._working(rows)
         )
 
     def _working(self, rows: Array | None) -> Array | None:

@@ -16,6 +16,7 @@ from twophase._types import Array
 T = TypeVar("T")
 # Times the working rows. From here on, the models take less room than their predictions.
 _LARGE = 10
+_LARGE_CELLS = 10**7
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +112,7 @@ class View:
         """Whether it has so many rows that no array should be held for longer than it is needed."""
         split = self.split
         is_large = len(split.cohort) > _LARGE * len(split.sample)
+        is_large |= split.kept is not None and split.cohort.phase_one.size > _LARGE_CELLS
         return self.is_cohort and is_large and split.settings.thin_variance
 
     @property

@@ -91,7 +91,8 @@ class Analysis(Generic[TargetT]):
 
 def choose_methods(methods: Any, target: Target) -> list[str]:
     if methods is None:
-        return [method for method in target.methods if not why_unavailable(target, method)]
+        usual = [method for method in target.methods if method not in target.on_request]
+        return [method for method in usual if not why_unavailable(target, method)]
     for method in as_list(methods) or [methods]:
         check_method(method, target, "Each of methods")
         if reason := why_unavailable(target, method):
@@ -106,7 +107,7 @@ def why_unavailable(target: Target, method: str) -> str:
         return "it would have to target every hazard, which is not implemented for a time to event"
     if method not in target.methods:
         return f"this analysis offers {list(target.methods)}"
-    if method in METHODS and METHODS[method].approach == "imputation":
+    if method.endswith("_imputation"):
         return "" if sample.covariates_always_seen else "it needs every covariate on every row"
     if method == "naive" and sample.doubts:
         return sample.doubts[0].removesuffix(".")

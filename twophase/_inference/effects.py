@@ -343,19 +343,19 @@ def joint_test(
     return JointTest(statistic, df, p_value, _is_f=True)
 
 
-def _combination(estimate: Estimate, weights: Array) -> Measured:
-    return measured(estimate, Estimand("", partial(np.matmul, weights)), "", None)
+def _combination(estimate: Estimate, weights: Array, constant: float = 0.0) -> Measured:
+    return measured(estimate, Estimand("", lambda means: weights @ means + constant), "", None)
 
 
-def contrasts_test(estimate: Estimate, contrasts: Array) -> JointTest:
-    """That these combinations of the means are all zero."""
+def contrasts_test(estimate: Estimate, contrasts: Array, constants: Any = 0.0) -> JointTest:
+    """That these combinations of the means, with the constants added, are all zero."""
 
     def along(weights: Array) -> Measured:
-        return _combination(estimate, weights @ contrasts)
+        return _combination(estimate, weights @ contrasts, np.sum(weights * constants))
 
     covariance = observed_covariance(estimate.design, estimate.influence(contrasts))
     gaps = np.where(estimate.lacks_variance(contrasts), np.nan, contrasts @ estimate.means)
-    return joint_test(gaps, covariance, estimate.design.degrees_of_freedom(), along)
+    return joint_test(gaps + constants, covariance, estimate.design.degrees_of_freedom(), along)
 
 
 def wilson(share: float, size: float, quantile: float) -> Array:
@@ -402,9 +402,9 @@ def predictions(estimate: Estimate, table: Table, family: str, level: float) -> 
         points = expit(points)
         se *= points[0] * (1 - points[0])
     elif family != "gaussian":
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore", invalid="ignore"):
             points = np.exp(points)
-        se *= points[0]
+            se *= points[0]
     return np.array([points[0], se, *points[1:]])
 
 

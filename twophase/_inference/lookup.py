@@ -14,6 +14,7 @@ from twophase._inference.comparisons import Quantity
 from twophase._inference.curves import Curves, fit_curves, read_times
 from twophase._inference.effects import Effect, JointTest, contrasts_test, measure
 from twophase._inference.groups import Group, read_groups
+from twophase._inference.problems import find_problems
 from twophase._input.values import find_among
 from twophase._targets.arms import Arms
 from twophase._threads import gathering_warnings
@@ -34,7 +35,13 @@ class Lookup(Generic[TargetT]):
     def method(self, method: str | None, with_interval: bool = False) -> tuple[str, Estimate]:
         method = self.analysis.lead_method if method is None else method
         check_method(method, self.target, "method")
-        if method not in self.analysis.methods:
+        if method in self.target.on_request and method not in self.analysis.estimates:
+            with gathering_warnings() as relayed:
+                other = self.analysis.of_other(self.target, [method])
+            self.analysis.estimates[method] = other.estimates[method]
+            known = find_problems(self.analysis)
+            warn([k for k in [*find_problems(other), *relayed] if k not in known], depth=2)
+        if method not in (*self.analysis.methods, *self.target.on_request):
             reason = why_unavailable(self.target, method) or "add it to methods="
             raise ValueError(f"The method {method!r} was not fitted: {reason}.")
         estimate = self.analysis.estimates[method]

@@ -1,5 +1,6 @@
 """The sampling design: the one place that takes means, covariances and folds."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -152,17 +153,22 @@ class Design(Rows):
         return replace(self, cluster=None, survey_strata=None)
 
     def implied_covariance(
-        self, mean: Array, factors: Array, projection: Array, prob: Array, rows: Array | None = None
+        self,
+        mean: Array,
+        total: Callable[[Array], Array],
+        projection: Array,
+        prob: Array,
+        rows: Array | None = None,
     ) -> Array:
         """The covariance of the mean of D for independent rows, if χ given Z has this ``mean``,
-        and a variance that is the sum of the outer products of ``factors``."""
+        and ``total`` gives a weighted sum of the rows' variances."""
         copies = np.ones(len(self)) if self.copies is None else self.copies
         share = self.share(rows) / copies
         between, miss = share * (mean - self.mean(mean, rows)[:, None]), share * (mean - projection)
         if self.strata is not None:
             centre = totals_by(self.strata, miss * copies) / np.bincount(self.strata, copies)
             miss = miss - centre[:, self.strata]
-        within = ((factors * (copies * share**2 / prob)) @ factors.swapaxes(1, 2)).sum(axis=0)
+        within = total(copies * share**2 / prob)
         return (between * copies) @ between.T + within + (miss * (copies / prob - copies)) @ miss.T
 
     def degrees_of_freedom(self, rows: Array | None = None) -> float:

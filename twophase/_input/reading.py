@@ -163,7 +163,8 @@ def _read_values(cohort: Cohort) -> tuple[_Values, list[Remark], list[Remark]]:
     blocks = _read_blocks(columns, roles, factors)
     labels, arms = read_arms(columns, roles)
     blocks |= {name: _arm_block(name, labels, values) for name, values in arms.items()}
-    check_memory(len(columns), sum(map(len, blocks.values())), len(labels))
+    kind = "plain" if roles.time is None else "time"
+    check_memory(len(columns), sum(map(len, blocks.values())), len(labels), kind)
     gaps = {name: np.isnan(_only(block)) for name, block in blocks.items()}
     gaps |= {name: columns[name].gaps for name in factors}
     _check_no_empty_rows(columns, roles, gaps)
@@ -240,7 +241,8 @@ def _read_factors(columns: Columns, roles: Roles) -> dict[Any, Array]:
 
 def _read_blocks(columns: Columns, roles: Roles, factors: dict[Any, Array]) -> Blocks:
     """The numeric columns that stand for each of the caller's."""
-    predictors = [*roles.covariates, *roles.covariate_proxies.values(), *roles.auxiliary]
+    predictors = [*roles.covariates, *roles.covariate_proxies.values(), *roles.spare_records]
+    predictors += roles.auxiliary
     predictors += [] if roles.eligible_proxy is None else [roles.eligible_proxy]
     blocks = {
         name: (indicators if name in roles.categories else read_predictor)(columns[name])
@@ -285,6 +287,8 @@ def _recorded(
     roles, covariates, doubts = cohort.roles, true.covariates, []
     if roles.covariate_proxies:
         names = [roles.proxies.get(name, name) for name in roles.covariates]
+        if roles.has_formula:  # which makes its own terms
+            names = list(roles.covariate_proxies.values())
         covariates = as_matrix(tidy, distinct_columns(tidy, names), len(true.outcome), None)
     recorded = _variables(values, covariates, true.factors, roles, roles.proxies)
     for fault, rows in find_faults(recorded, roles, roles.proxies).items():
@@ -310,13 +314,8 @@ def _check_no_empty_rows(columns: Columns, roles: Roles, gaps: dict[Any, Array])
     empty = np.logical_and.reduce(list(gaps.values()))
     if not empty.any() or not columns.frame[empty].map(_is_blank).all(axis=None):
         return
-    may_lack = [roles.outcome, *roles.proxies, *roles.proxies.values(), *roles.auxiliary]
-    may_lack += [
-        *roles.other_proxies,
-        roles.eligible_proxy,
-        *roles.filled,
-        *(name for name in gaps if gaps[name][~empty].any()),
-    ]
+    may_lack = [roles.outcome, *roles.proxies, *roles.records, *roles.filled]
+    may_lack += [name for name in gaps if gaps[name][~empty].any()]
     for name, column in columns.frame.items():
         if name not in may_lack and column[~empty].notna().all():
             raise ValueError(

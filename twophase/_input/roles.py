@@ -11,7 +11,15 @@ from twophase._helpers import as_list
 from twophase._input.frames import Columns, get_column, is_column
 from twophase._types import Array, Remark
 
-_LISTS = ("covariates", "other_proxies", "auxiliary", "strata", "survey_strata", "stray_gaps")
+_LISTS = (
+    "covariates",
+    "other_proxies",
+    "spare_records",
+    "auxiliary",
+    "strata",
+    "survey_strata",
+    "stray_gaps",
+)
 
 
 @dataclass(frozen=True)
@@ -22,7 +30,8 @@ class Roles:
     outcome of 0, 1 and 2 is no surprise, and ``is_hazard`` that it ends a Cox model's follow-up.
     The values of the columns in ``real`` are no codes, however they look.
     ``other_proxies`` are further records of the outcome. If it has ``classes``, they and its first
-    proxy are one column of labels, or a probability for each class.
+    proxy are one column of labels, or a probability for each class. ``spare_records`` are further
+    records of any variable, which only help to predict it.
     """
 
     outcome: Any
@@ -59,6 +68,7 @@ class Roles:
     eligible_proxy: Any = None
     confirmed_only: bool = False
     other_proxies: list[Any] = field(default_factory=list)
+    spare_records: list[Any] = field(default_factory=list)
     classes: list[Any] = field(default_factory=list)
     may_be_count: bool = False
     is_hazard: bool = False
@@ -135,8 +145,14 @@ class Roles:
     @property
     def records(self) -> dict[Any, str]:
         """The columns that only help to predict the true values, and the role of each."""
-        proxies = [proxy for _, proxy in self.pairs]
+        proxies = [proxy for _, proxy in self.pairs] + self.spare_records
         return dict.fromkeys(proxies, "a proxy") | dict.fromkeys(self.auxiliary, "auxiliary")
+
+
+def first_and_rest(records: Any) -> tuple[Any, list[Any]]:
+    """Of one record, or a list of them."""
+    first, *rest = as_list(records) or [None]
+    return first, rest
 
 
 def check_roles(frame: pd.DataFrame, roles: Roles) -> None:
@@ -158,6 +174,7 @@ def check_roles(frame: pd.DataFrame, roles: Roles) -> None:
     named += [(role, name) for role, name in others.items() if name is not None]
     named += [("a covariate", name) for name in roles.covariates]
     named += [("a proxy", name) for _, name in roles.pairs]
+    named += [("a proxy", name) for name in roles.spare_records]
     named += [("auxiliary", name) for name in roles.auxiliary]
     if roles.validated is not None:
         named.append(("validated", roles.validated))

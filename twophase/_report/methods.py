@@ -106,6 +106,10 @@ _METHODS = {
     "plugin_weighting": (
         "the plug-in estimator of the weighting approach, which has no valid interval",
     ),
+    "onestep": (
+        "a fit to the imputed cohort, whose score the validated rows corrected in one step",
+        "Robins, Rotnitzky and Zhao 1994",
+    ),
     "ipw": ("inverse probability weighting of the validated rows",),
     "raking": (
         "generalised raking on predicted influence values",
@@ -164,7 +168,8 @@ def _data(words: Words) -> Iterable[str]:
             k for k in sample.phase_two if not (roles.has_split_status and k == roles.competing)
         ]
         yield f"True values of {listed(map(name, true))} were known only for a validation sample."
-        if records := [roles.proxies[k] for k in true if k in roles.proxies] + roles.other_proxies:
+        further = roles.other_proxies + roles.spare_records
+        if records := [roles.proxies[k] for k in true if k in roles.proxies] + further:
             yield f"The records of the whole cohort held {listed(map(name, records))} instead."
     sampling = describe_sampling(words)
     yield sampling if sampling[0].isalpha() else f"In all, {sampling}"
@@ -204,7 +209,7 @@ def _departures(analysis: Analysis, method: str) -> Iterable[str]:
         yield "The outcome model was shifted by a constant on the logit scale."
         if not analysis.sample.is_complete:
             yield "The probabilities of selection moved only if that left the equation unsolved."
-    if analysis.sample.is_complete or method == "raking":
+    if analysis.sample.is_complete or method in ("raking", "onestep"):
         return
     if METHODS["onestep_imputation"] in parts and settings.imputation_fit == "weighted":
         yield (

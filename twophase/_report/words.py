@@ -36,6 +36,7 @@ METHOD_NAMES = {
     "plugin_weighting": "Plug-in, by weighting",
     "ipw": "Inverse probability weighting",
     "raking": "Corrected by raking",
+    "onestep": "Corrected in one step",
 }
 
 
@@ -149,8 +150,8 @@ class Words(Generic[LookupT]):
 
     @property
     def method_names(self) -> dict[str, str]:
-        plain = {"ensemble": "Estimate", "raking": "Estimate"} if self.is_complete_data else {}
-        return METHOD_NAMES | plain
+        plain = dict.fromkeys(["ensemble", "raking", "onestep"], "Estimate")
+        return METHOD_NAMES | plain if self.is_complete_data else METHOD_NAMES
 
     def plotted(self, methods: Any) -> list[Any]:
         """Return these methods; by default, the leading one and the naive one."""

@@ -1,7 +1,9 @@
 """The result of a regression."""
 
 from collections.abc import Mapping, Sequence
-from typing import Literal
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -18,7 +20,9 @@ from twophase._inference.effects import (
     tabulate,
 )
 from twophase._inference.lookup import Lookup
-from twophase._input.formulas.terms import Terms, coefficients_of
+from twophase._inference.proportional import hazards_table
+from twophase._input.formulas.contrasts import read_hypotheses
+from twophase._input.formulas.terms import Terms
 from twophase._input.frames import as_frame
 from twophase._report.flow import flow_diagram
 from twophase._report.regression import RegressionWords
@@ -28,14 +32,14 @@ from twophase._targets.coefficients import Coefficients
 from twophase._targets.model_rows import table_of
 from twophase._types import Axes, Frame, Labels, RegressionMethod
 
+_HUGE = 1e15
+
 
 class RegressionFit(Results[RegressionWords]):
     """The result of `regress`. Print it for the corrected coefficients beside the naive ones.
 
     Attributes
     ----------
-    params, bse : Series
-        The leading method's coefficients on the scale of the link, and their standard errors.
     formula, family : str
     methods, n_rows, n_validated, n_ineligible, cross_fit, warnings
         As in `Fit`.
@@ -46,8 +50,20 @@ class RegressionFit(Results[RegressionWords]):
         super().__init__(RegressionWords(self._lookup))
         self.formula, self.family = self._target.model.formula.text, self._target.model.family
         self._new_terms: Terms | None = None
-        table = tabulate(self._lookup.effects(None), NUMBERS, self.estimands)
-        self.params, self.bse = table["estimate"].rename("params"), table["se"].rename("bse")
+
+    @cached_property
+    def params(self) -> pd.Series:
+        """The leading method's coefficients, on the scale of the link."""
+        return self._table["estimate"].rename("params")
+
+    @cached_property
+    def bse(self) -> pd.Series:
+        """Their standard errors."""
+        return self._table["se"].rename("bse")
+
+    @cached_property
+    def _table(self) -> pd.DataFrame:
+        return tabulate(self._lookup.effects(None), NUMBERS, self.estimands)
 
     def effect(
         self, term: str, method: RegressionMethod | None = None, *, level: float | None = None
@@ -58,7 +74,7 @@ class RegressionFit(Results[RegressionWords]):
         ----------
         term : str
             As in ``params``. A variable's name will do if it has one coefficient.
-        method : {"raking", "ipw", "naive"}, optional
+        method : {"onestep", "raking", "ipw", "naive"}, optional
         level : float, optional
             The confidence level; by default the fit's.
 
@@ -76,13 +92,14 @@ class RegressionFit(Results[RegressionWords]):
     def joint_test(
         self, term: str | Sequence[str], method: RegressionMethod | None = None
     ) -> JointTest:
-        """Test that all coefficients of a term are zero.
+        """Test that all coefficients of a term are zero, or that some equations hold.
 
         Parameters
         ----------
         term : str or list of str
             As in the formula, such as "C(stage)" or "a:C(stage)". A variable's name stands for the
-            terms that hold it alone. Several are tested together.
+            terms that hold it alone. An equation is in the names of ``params``, as "u = 2 * v".
+            Several are tested together.
         method : str, optional
 
         Returns
@@ -92,9 +109,27 @@ class RegressionFit(Results[RegressionWords]):
         if not as_list(term):
             raise ValueError("Name a term to test, such as 'C(stage)'.")
         terms, estimate = self._target.model.terms, self._lookup.method(method)[1]
-        names = [name for each in as_list(term) for name in coefficients_of(terms, each)]
-        picks = np.eye(len(self.estimands))[np.isin(self.estimands, names)]
-        return contrasts_test(estimate, picks)
+        weights, constants = read_hypotheses(
+            terms, [term] if isinstance(term, Mapping) else as_list(term)
+        )
+        if (freedom := estimate.design.degrees_of_freedom()) < len(weights):
+            raise ValueError(
+                f"The clusters leave {freedom:.0f} degrees of freedom, too few to test "
+                f"{len(weights)} things at once. Test fewer, or merge levels."
+            )
+        return contrasts_test(estimate, weights, constants)
+
+    def proportional_hazards(self) -> pd.DataFrame:
+        """Test whether each of a Cox model's terms has an effect that changes with time.
+
+        This is the score test of Grambsch and Therneau (1994), corrected as the coefficients are.
+
+        Returns
+        -------
+        DataFrame
+            ``term``, ``statistic``, ``df`` and ``p_value``. The last row, "GLOBAL", tests them all.
+        """
+        return hazards_table(self._analysis)
 
     def contrast(
         self,
@@ -128,6 +163,7 @@ class RegressionFit(Results[RegressionWords]):
         method: RegressionMethod | None = None,
         *,
         scale: Literal["response", "link"] = "response",
+        reference: Frame | pd.Series | Mapping[str, Any] | None = None,
         level: float | None = None,
     ) -> pd.DataFrame:
         """Predict the mean response of new rows, with its confidence interval.
@@ -138,7 +174,10 @@ class RegressionFit(Results[RegressionWords]):
             With the true values of the predictors, and any offset.
         method : str, optional
         scale : {"response", "link"}, default "response"
-            For a Cox model, "response" is the hazard ratio against a row whose terms are all zero.
+            For a Cox model, "response" is a hazard ratio.
+        reference : Series, dict or frame of one row, optional
+            Compare each row with this one: by a difference, or by an odds, rate or hazard ratio.
+            A Cox model's is by default a row whose terms are all zero.
         level : float, optional
 
         Returns
@@ -155,7 +194,16 @@ class RegressionFit(Results[RegressionWords]):
             )
         table = table_of(frame, self._target.model, self._new_terms)
         family = self.family if scale == "response" else "gaussian"
+        if reference is not None:
+            base = table_of(_one_row(reference), self._target.model, self._new_terms)
+            table = replace(table, x=table.x - base.x, offset=table.offset - base.offset)
+            family = "gaussian" if family == "gaussian" else "cox"
         numbers = predictions(estimate, table, family, self._lookup.level(level))
+        if family == "cox" and ((numbers[0] > _HUGE) | (numbers[0] < 1 / _HUGE)).any():
+            raise ValueError(
+                "Some ratios are beyond all meaning, since the row that they compare with is far "
+                "from the data. Pass a typical row as reference=, or use scale='link'."
+            )
         if count := int(np.isnan(numbers[0]).sum()):
             warn([f"{count:,} predictions need a coefficient that is undefined, and are NaN."])
         return pd.DataFrame(numbers.T, frame.index, NUMBERS[:-1])
@@ -259,3 +307,11 @@ class RegressionFit(Results[RegressionWords]):
         check_choice("kind", kind, ["forest", "flow"])
         words = self._labelled(labels)
         return flow_diagram(words, ax) if kind == "flow" else words.forest(terms, methods, ax)
+
+
+def _one_row(reference: Any) -> pd.DataFrame:
+    if isinstance(reference, pd.Series | Mapping):
+        return pd.DataFrame([dict(reference)])
+    if len(frame := as_frame(reference)) != 1:
+        raise ValueError(f"reference must be one row, not {len(frame):,}.")
+    return frame

@@ -4,21 +4,25 @@ import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 
 from twophase._core.fitter import Fitter
 from twophase._core.target import Estimand, Evidence, Moments, Needs, Scores, Target, YesNo, column
 from twophase._core.views import View
-from twophase._input.formulas.terms import Table, read_contrast
+from twophase._input.formulas.contrasts import read_contrast
+from twophase._input.formulas.terms import Table
 from twophase._input.sample import is_binary
+from twophase._targets.imputed_cohort import Start, find_start
 from twophase._targets.imputer import Imputations
-from twophase._targets.likelihoods import Cox, Likelihood, fit_model
+from twophase._targets.likelihoods import Cox, Likelihood, blocks, fit_model
 from twophase._targets.model_rows import ModelRows
-from twophase._types import Approach, Array, RegressionMethod
+from twophase._threads import once
+from twophase._types import Approach, Array
 
-_MOST_FACTOR_NUMBERS = 10**8
+_MOST_FACTOR_NUMBERS = 10**7
+_MOST_TERMS, _CHARTS_PER_TERM, _CHARTS_PER_SIDE = 20, 30, 20  # for raking
 _SMALL_STRATUM = 20  # rows
 
 
@@ -31,10 +35,11 @@ class Nuisances:
     is_weighted: bool
     imputations: Imputations[Any] | None = None
     anchor: Any = None  # the likelihood at which imputed rows are scored
+    start: Any = None  # of the one-step estimator, which has those two likelihoods
+    is_projected: bool = True
 
 
 class Coefficients(Target):
-    methods = get_args(RegressionMethod)
     has_final_guess = True
 
     names: list[str]
@@ -44,42 +49,73 @@ class Coefficients(Target):
         self.model, self.imputer, self.names = model, model.imputer(), model.terms.names
         self.columns, self.is_logarithm = tuple(self.names), model.family != "gaussian"
         self.planned = [name for name in self.names if name != "Intercept"] or self.names
+        self.methods = ("onestep", "raking", "ipw", "naive")
+        if not self._needs_all_rows():
+            self.methods = ("raking", "onestep", "ipw", "naive")
+        self.on_request = self.methods[1:2]
 
     def fit(self, fitter: Fitter, needs: Needs) -> dict[Approach, Nuisances]:
         fitted: dict[Approach, Nuisances] = {}
         if "naive" in needs.approaches:
             fitted["naive"] = self._fit_naive(fitter)
-        if "weighting" in needs.approaches:
-            fitted["weighting"] = Nuisances(self._validated, self._fit_weighted, is_weighted=True)
+        weighted = Nuisances(self._validated, self._fit_weighted, is_weighted=True)
+        fitted["weighting"] = fitted["imputation"] = weighted
+        if self.sample.is_complete or not needs.imputations:
+            return fitted
+        imputations = self.imputer.fit(fitter)
         if needs.guess:
-            imputations = self.imputer.fit(fitter)
             anchor = partial(self._fit_anchor, imputations)
             fitted["weighting"] = replace(
-                fitted["weighting"], imputations=imputations, anchor=anchor
+                weighted, imputations=imputations, anchor=anchor, is_projected=needs.projection
             )
+
+        def find(view: View) -> Start:
+            return find_start(self.model, self.imputer, view, view.predict_all(imputations))
+
+        def start(view: View) -> Start:
+            """One serves every view, since a step from it undoes its error."""
+            return once_started()
+
+        once_started = once(partial(find, fitter.views.estimate[0]))
+        fitted["imputation"] = Nuisances(
+            self._validated,
+            lambda view: start(view).fit,
+            True,
+            imputations,
+            lambda view: start(view).anchor,
+            start,
+        )
         return fitted
 
     def scores(self, view: View, nuisances: Nuisances) -> Scores:
         table, rows = nuisances.rows
-        chi = np.full((len(self.names), len(view.sample)), np.nan)
-        fit = nuisances.fit
+        fit, start = nuisances.fit, nuisances.start
         has_every_row = not nuisances.is_weighted or self.sample.is_complete
+        is_short = view.is_large and not has_every_row
+        places = np.arange(len(rows)) if is_short else rows
+        chi = np.full((len(self.names), len(rows if is_short else view.sample)), np.nan)
         if has_every_row and isinstance(fit, Cox) and _has_tiny_strata(fit, len(rows)):
             clusters = view.design.cluster
             chi[:, rows] = fit.event_influence(None if clusters is None else clusters[rows])
         else:
-            chi[:, rows] = fit.influence(table)
-        information = None
+            for some in blocks(len(rows), len(chi)):
+                chi[:, places[some]] = fit.influence(table.take(some))
+        information: Callable[[], tuple[Array, Array]] | None = None
+        if start is not None:
+            expected = self._expected(view, nuisances.imputations, nuisances.anchor)
+            information = start.information and (lambda: start.information)
+            return Scores(chi, expected, unknown=fit.unknown, information=information)
         if has_every_row or view.design.cluster is not None:
             information = partial(_information, fit, rows)
         if not nuisances.is_weighted:
             return Scores(chi, unknown=fit.unknown, information=information)
-        leverage, guess, unknown = np.zeros(len(rows)), None, fit.unknown
+        leverage, guess, unknown = np.zeros(len(rows)), chi if has_every_row else None, fit.unknown
         if not has_every_row:
             leverage[_is_fitted(view)] = fit.leverage()
         if nuisances.imputations:
-            guess = self._expected(view, nuisances.imputations, nuisances.anchor)
             unknown = nuisances.anchor.unknown
+            if nuisances.is_projected or not view.is_large:
+                guess = self._expected(view, nuisances.imputations, nuisances.anchor)
 
         def reweighted(prob: Array) -> Scores:
             return self.scores(
@@ -101,9 +137,13 @@ class Coefficients(Target):
         if self.imputer.continuous or n_numbers > _MOST_FACTOR_NUMBERS:
             return None
         assert nuisances.imputations is not None
-        versions = list(self._imputed_scores(view, nuisances.imputations, nuisances.anchor))
-        mean = sum((chance * chi for chance, chi in versions), np.zeros(()))
-        return Moments(mean, np.array([np.sqrt(chance) * (chi - mean) for chance, chi in versions]))
+        fit = nuisances.anchor
+        chances, scores = zip(*self._imputed_scores(view, nuisances.imputations, fit), strict=True)
+        factors = np.array([fit.from_scores(own) for own in scores])
+        mean = np.einsum("kn,kpn->pn", chances, factors)
+        factors -= mean
+        factors *= np.sqrt(chances)[:, None]
+        return Moments(mean, factors)
 
     def binary_parts(self, view: View, nuisances: Nuisances) -> list[YesNo]:
         (table, rows), outcome = nuisances.rows, self.sample.roles.outcome
@@ -122,7 +162,7 @@ class Coefficients(Target):
         if not own:  # a category's name stands for its levels
             starts = (f"{name}[", f"C({name})[")
             own = [k for k in self.names if k.startswith(starts) and ":" not in k]
-        if not own and re.search(r"[-+*/]", str(name)):
+        if not own and re.search(r"[-+*/=]", str(name)):
             return [self.contrast(name)]
         if not own:
             raise ValueError(f"There is no term {name!r}. Choose from {self.names}.")
@@ -140,20 +180,34 @@ class Coefficients(Target):
         has_variance = evidence.has_variance or self.model.family == "cox"  # its times vary
         return replace(evidence, events={"events": n_events}, has_variance=has_variance)
 
+    def _needs_all_rows(self) -> bool:
+        """The terms are many, or a yes or no that every row shows has few charts on one side."""
+        sample, terms = self.sample, self.model.terms
+        if sample.is_complete:
+            return False
+        x = self.model.validated(sample)[0].x
+        is_seen = np.array([not own & {*sample.phase_two} for own in terms.sources])
+        low, high = ((x == end(x, axis=1)[:, None]).sum(axis=1) for end in (np.min, np.max))
+        is_rare = is_seen & (low + high == x.shape[1]) & (np.minimum(low, high) < _CHARTS_PER_SIDE)
+        return bool(len(x) > min(_MOST_TERMS, x.shape[1] / _CHARTS_PER_TERM) or is_rare.any())
+
     def _scorer(self, nuisances: Nuisances) -> Callable[[Table], Array]:
         """What gives χ for rows as they might have been."""
         return (nuisances.anchor or nuisances.fit).influence
 
     def _fit_naive(self, fitter: Fitter) -> Nuisances:
         """No fold is held out of it, so one fit serves every view."""
-        table, rows = whole = self.model.recorded(self.sample)
-        weight = fitter.split.cohort_design.mass[rows]
-        fit = fit_model(self.model.family, table, weight, self.names, 0.0)
 
-        def rows_in(view: View) -> tuple[Table, Array]:
-            return whole if view.sample is self.sample else self.model.recorded(view.sample)
+        def recorded(view: View) -> tuple[Table, Array]:
+            return self.model.recorded(view.sample)
 
-        return Nuisances(rows_in, fit, is_weighted=False)
+        def fit(view: View) -> Likelihood:
+            if view is not (whole := fitter.views.estimate[0]):
+                return whole.predict(fit)
+            table, rows = view.predict(recorded)
+            return fit_model(self.model.family, table, view.design.mass[rows], self.names, 0.0)
+
+        return Nuisances(recorded, fit, is_weighted=False)
 
     def _validated(self, view: View) -> tuple[Table, Array]:
         return self.model.validated(view.sample)
@@ -178,18 +232,26 @@ class Coefficients(Target):
         return fit.moved(fit.coef + step)
 
     def _expected(
-        self, view: View, imputations: Imputations[Array], fit: Likelihood, rows: Any = slice(None)
+        self, view: View, imputations: Any, fit: Likelihood, rows: Any = slice(None)
     ) -> Array:
-        versions = self._imputed_scores(view, imputations, fit, rows)
-        return sum((chance * chi for chance, chi in versions), np.zeros(()))
+        expected = np.zeros((len(self.names), len(view.sample.validated[rows])))
+        for some in blocks(*expected.shape[::-1]):
+            own = some if isinstance(rows, slice) else rows[some]
+            for chance, scores in self._imputed_scores(view, imputations, fit, own):
+                scores *= chance
+                expected[:, some] += scores
+            expected[:, some] = fit.from_scores(expected[:, some])
+        return expected
 
     def _imputed_scores(
         self, view: View, imputations: Imputations[Array], fit: Likelihood, rows: Any = slice(None)
     ) -> Iterator[tuple[Array, Array]]:
-        """Each version of these rows: its chance, and χ for it."""
+        """Each version of these rows: its chance, and its scores, or zero where it has none."""
         for chance, values in self.imputer.versions(view, imputations, rows):
-            chi = fit.influence(self.model.terms.table(values, is_imputed=True))
-            yield chance, np.where(np.isfinite(chi), chi, fit.coef[:, None])
+            scores = fit.scores(self.model.imputed(view, rows, values))
+            if not np.isfinite(scores.sum()):
+                scores[:, ~np.isfinite(scores.sum(axis=0))] = 0.0
+            yield chance, scores
 
 
 def _information(fit: Likelihood, rows: Array) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """Weighted fits of the models that `regress` reports, with each row's influence on them."""
 
+from collections.abc import Iterator
 from copy import copy
 from typing import Any, Self
 
@@ -9,6 +10,7 @@ import pandas as pd
 from twophase._input.formulas.terms import Table
 from twophase._types import Array
 
+_BLOCK_CELLS, _LEAST_BLOCK = 2**20, 10_000
 _FARTHEST = 10.0  # squared standard errors for each term
 _FEW_ROWS = 5
 _MAX_STEPS = 60
@@ -26,6 +28,7 @@ class Likelihood:
     """
 
     _is_linear = False
+    _centre: Any = 0.0  # of the terms, as a column
 
     def __init__(
         self,
@@ -42,7 +45,7 @@ class Likelihood:
         if coef is not None:
             self._settle(coef)
             return
-        gram = (self._x * self.weight) @ self._x.T
+        gram = _gram(rows.x, self.weight, self._centre)
         penalty = ridge * np.diag(np.where(np.diag(gram) > 0, np.diag(gram), 1.0))
         self.coef = self._start(gram + penalty)
         first, last = self._maximise(penalty)
@@ -54,10 +57,25 @@ class Likelihood:
 
     def influence(self, rows: Table) -> Array:
         """χ: the coefficients, plus each row's score times the inverse information."""
+        return self.from_scores(self.scores(rows))
+
+    def from_scores(self, scores: Array) -> Array:
+        values = self.inverse @ scores
+        values += self.coef[:, None]
+        return values
+
+    def scores(self, rows: Table) -> Array:
+        """A separated row has none, since its own coefficient would absorb it."""
         scores = self._scores(rows)
-        if self.unknown.any():  # a separated row's own coefficient would absorb it
-            scores = np.where(self._is_separated(rows), 0.0, scores)
-        return self.coef[:, None] + self.inverse @ scores
+        return np.where(self._is_separated(rows), 0.0, scores) if self._flat.size else scores
+
+    def on(self, rows: Table, weight: Array) -> Self:
+        """The same coefficients and information, with these rows in the risk sets."""
+        other = copy(self)
+        other.rows, other.weight = rows, weight / weight.sum()
+        other._prepare()
+        other._evaluate(self.coef)
+        return other
 
     def at(self, coef: Array) -> Self:
         other = copy(self)
@@ -77,13 +95,19 @@ class Likelihood:
 
     def leverage(self) -> Array:
         """The share of its own fitted value that each of the fitted rows decides."""
-        x, curvature = self._curvature()
+        x, curvature = self._curvature(self.rows)
         return self.weight * curvature * np.einsum("ij,ij->j", self.inverse @ x, x)
 
     def information_by_row(self) -> Array:
         """Vectors whose outer products sum to the information."""
-        x, curvature = self._curvature()
-        return x * np.sqrt(self.weight * np.maximum(curvature, 0))
+        return self.information_of(self.rows, self.weight)
+
+    def information_of(self, rows: Table, weight: Array) -> Array:
+        vectors = np.empty(rows.x.shape)
+        for some in blocks(len(weight), len(vectors)):
+            x, curvature = self._curvature(rows.take(some))
+            vectors[:, some] = x * np.sqrt(weight[some] * np.maximum(curvature, 0))
+        return vectors
 
     def _without_rare_levels(self) -> Self:
         """A level of a few rows that all had events is all but separated, and is taken to be."""
@@ -134,7 +158,7 @@ class Likelihood:
         return first, information
 
     def _prepare(self) -> None:
-        self._x, self._scale = self.rows.x, 1.0
+        self._scale = 1.0
 
     def _start(self, gram: Array) -> Array:
         return np.zeros(len(gram))
@@ -146,7 +170,7 @@ class Likelihood:
     def _scores(self, rows: Table) -> Array:
         raise NotImplementedError
 
-    def _curvature(self) -> tuple[Array, Array]:
+    def _curvature(self, rows: Table) -> tuple[Array, Array]:
         raise NotImplementedError
 
 
@@ -162,7 +186,7 @@ class Glm(Likelihood):
 
     def _prepare(self) -> None:
         centred = self.rows.y - self.weight @ self.rows.y
-        self._x, self._scale = self.rows.x, self.weight @ centred**2 if self._is_linear else 1.0
+        self._scale = self.weight @ centred**2 if self._is_linear else 1.0
 
     def _start(self, gram: Array) -> Array:
         y = self.rows.y
@@ -186,14 +210,14 @@ class Glm(Likelihood):
         return (
             value,
             x @ (self.weight * (y - mean)),
-            (x * (self.weight * self.family.variance(mean))) @ x.T,
+            _gram(x, self.weight * self.family.variance(mean)),
         )
 
     def _scores(self, rows: Table) -> Array:
         return rows.x * (rows.y - self._mean(self.coef, rows))
 
-    def _curvature(self) -> tuple[Array, Array]:
-        return self.rows.x, self.family.variance(self._mean(self.coef, self.rows))
+    def _curvature(self, rows: Table) -> tuple[Array, Array]:
+        return rows.x, self.family.variance(self._mean(self.coef, rows))
 
 
 class Cox(Likelihood):
@@ -203,27 +227,26 @@ class Cox(Likelihood):
     """
 
     _is_pooled = False
+    _tables: dict[Any, Any]  # made when first needed, since most steps of a fit need none
 
     def pooled(self) -> Self:
         """The same coefficients and information, with one baseline hazard for all rows."""
         other = copy(self)
         other._is_pooled = True
-        other._prepare()
-        other._evaluate(self.coef)
-        return other
+        return other.on(self.rows, self.weight)
 
     def event_scores(self) -> Array:
         """The fitted rows' scores, with each risk set's whole share on its event.
 
         In a small stratum the rows' own scores are correlated, and these are not.
         """
-        scores = np.zeros(self._x.shape)
-        scores[:, self._events] = self._x[:, self._events] - self._means[:, self._point]
+        scores, x = np.zeros(self.rows.x.shape), self.rows.x[:, self._events] - self._centre
+        scores[:, self._events] = x - self._means_at(self._point)
         return scores
 
     def martingale_residuals(self) -> Array:
-        risk = np.exp(self.coef @ self._x + self.rows.offset - self._top)
-        return self.rows.y - risk * self._accrued(self._own, slice(1))[0]
+        _, risk, accrued, _ = self._exposure(self.rows)
+        return self.rows.y - risk * accrued[0]
 
     def event_influence(self, clusters: Array | None = None) -> Array:
         """Where a stratum spans clusters, a cluster's event scores would not centre on zero.
@@ -247,8 +270,10 @@ class Cox(Likelihood):
 
     def _prepare(self) -> None:
         rows = self.rows
-        self._centre, self._scale = rows.x @ self.weight, 1.0
-        self._x, self._events = rows.x - self._centre[:, None], np.flatnonzero(rows.y)
+        self._centre, self._scale = rows.x @ self.weight[:, None], 1.0
+        self._events = np.flatnonzero(rows.y)
+        pairs = zip(rows.x, self._centre, strict=True)
+        self._observed = np.array([(x - centre) @ (self.weight * rows.y) for x, centre in pairs])
         self._times = np.unique(rows.time[self._events])
         keys = self._keys(rows.strata[self._events], rows.time[self._events])
         self._grid, self._point, self._ties = np.unique(
@@ -259,6 +284,7 @@ class Cox(Likelihood):
         rank[order] = (
             np.arange(len(keys)) - (np.cumsum(self._ties) - self._ties)[self._point[order]]
         )
+        self._by_time = order
         self._gone = rank / self._ties[self._point]  # the share of a tie that has left the risk set
         self._event_weight = (self._by_point(self.weight[self._events]) / self._ties)[self._point]
         self._own = self._runs(rows)
@@ -283,84 +309,138 @@ class Cox(Likelihood):
 
     def _running_sums(self, values: Array, step: int) -> Array:
         """Along the grid, or back. Anew in each stratum, so that no huge risk reaches another."""
-        values, stratum = values[:, ::step], self._stratum[::step]
+        values, stratum = values[::step], self._stratum[::step]
         if stratum[0] == stratum[-1]:
-            return values.cumsum(axis=1)[:, ::step]
-        return pd.DataFrame(values.T).groupby(stratum).cumsum(skipna=False).to_numpy().T[:, ::step]
+            return values.cumsum()[::step]
+        return pd.Series(values).groupby(stratum).cumsum(skipna=False).to_numpy()[::step]
 
     def _by_point(self, values: Array) -> Array:
         return np.bincount(self._point, values, len(self._grid))
 
     def _evaluate(self, coef: Array) -> tuple[float, Array, Array]:
-        x, events, (first, last) = self._x, self._events, self._ends(self._own)
-        linear = coef @ x + self.rows.offset
+        x, events, (first, last) = self.rows.x, self._events, self._ends(self._own)
+        centred = (x[:, some] - self._centre for some in blocks(*x.shape[::-1]))
+        linear = np.concatenate([coef @ part for part in centred]) + self.rows.offset
         self._top = linear.max()
         risk = self.weight * np.exp(np.maximum(linear - self._top, -300))
 
-        def changes(values: Array) -> Array:
-            size = len(self._grid) + 1
-            return (np.bincount(last, values, size) - np.bincount(first, values, size))[1:]
+        has_entries, has_ties = first.any(), len(events) > len(self._grid)
 
-        sums = self._running_sums(np.array([changes(risk * row) for row in [1.0, *x]]), -1)
-        tied = [self._by_point(risk[events] * row) for row in [1.0, *x[:, events]]]
-        at_risk = sums[:, self._point] - self._gone * np.array(tied)[:, self._point]
-        total = np.maximum(at_risk[0], 1e-3 * risk[events] * (1 - self._gone))
-        means = at_risk[1:] / total
-        jumps = np.vstack([np.ones(len(events)), means]) * (self._event_weight / total)
-        steps, self._spared = (
-            np.array([self._by_point(j * part) for j in jumps]) for part in (1.0, self._gone)
-        )
-        self._cumulative = np.hstack([np.zeros((len(jumps), 1)), self._running_sums(steps, 1)])
-        self._means = np.array([self._by_point(mean) for mean in means]) / self._ties
-        expected = risk * self._accrued(self._own, slice(1))[0]
+        def in_risk_set(values: Array) -> Array:
+            """Summed for each event."""
+            changes = np.bincount(last, values, len(self._grid) + 1)
+            if has_entries:
+                changes -= np.bincount(first, values, len(changes))
+            sums = self._running_sums(changes[1:], -1)[self._point]
+            if has_ties:
+                sums -= self._gone * self._by_point(values[events])[self._point]
+            return sums
+
+        total = np.maximum(in_risk_set(risk), 1e-3 * risk[events] * (1 - self._gone))
+        means = np.empty((len(x), len(events)))
+        for mean, term, centre in zip(means, x, self._centre, strict=True):
+            mean[:] = in_risk_set(risk * (term - centre)) / total
+        self._means, self._jumps, self._tables = means, self._event_weight / total, {}
+        expected = risk * self._accrued(self._own, 0)[0]
         self._most_expected = (expected / np.maximum(self.weight, 1e-300)).max(initial=1.0)
         value = self.weight[events] @ (linear[events] - self._top)
         value -= self._event_weight @ np.log(total)
-        information = (x * expected) @ x.T - (means * self._event_weight) @ means.T
-        return value, x @ (self.weight * self.rows.y - expected), information
+        information = _gram(x, expected, self._centre) - _gram(means, self._event_weight)
+        gradient = self._observed - means @ self._event_weight
+        return value, gradient, information
 
-    def _accrued(self, runs: tuple[Array, Array, Array], part: slice) -> Array:
-        """Over each run: the baseline hazard, and then its products with the risk set's means."""
+    def _accrued(self, runs: tuple[Array, Array, Array], n_terms: int) -> Array:
+        """Over each run: the baseline hazard, and its products with so many risk-set means."""
         (first, last), is_event = self._ends(runs), runs[2]
-        cumulative, spared = self._cumulative[part], self._spared[part]
+        if n_terms not in self._tables:
+            self._tables[n_terms] = self._tabulate(n_terms)
+        cumulative, spared = self._tables[n_terms]
         accrued = cumulative.take(last, axis=1)
         if first.any():
             accrued -= cumulative.take(first, axis=1)
-        if is_event.any() and spared.any():
+        if is_event.any() and spared.size:
             accrued -= is_event * spared.take(last - 1, axis=1)
         return accrued
 
-    def _scores(self, rows: Table) -> Array:
-        x = rows.x - self._centre[:, None]
+    def _tabulate(self, n_terms: int) -> tuple[Array, Array]:
+        """Those up to each point of the grid; and the part that a tied event is spared there."""
+        cumulative = np.zeros((1 + n_terms, 1 + len(self._grid)))
+        spared = np.zeros((1 + n_terms, len(self._grid) * self._gone.any()))
+        for k, mean in enumerate([1.0, *self._means[:n_terms]]):
+            cumulative[k, 1:] = self._running_sums(self._by_point(mean * self._jumps), 1)
+            if spared.size:
+                spared[k] = self._by_point(mean * self._jumps * self._gone)
+        return cumulative, spared
+
+    def _means_at(self, points: Array) -> Array:
+        """Those of the risk sets, averaged over each point's tied events."""
+        if not self._gone.any():
+            return self._means.take(self._by_time[points], axis=1)
+        if "means" not in self._tables:
+            self._tables["means"] = np.array([*map(self._by_point, self._means)]) / self._ties
+        return self._tables["means"].take(points, axis=1)
+
+    def _exposure(self, rows: Table) -> tuple[Array, Array, Array, tuple[Array, Array, Array]]:
+        """The centred terms, the risks, what has accrued over the runs, and those."""
+        x = rows.x - self._centre
         runs = self._own if rows is self.rows else self._runs(rows)
         risk = np.exp(np.minimum(self.coef @ x + rows.offset - self._top, 10))
-        accrued = self._accrued(runs, slice(None))
+        accrued = self._accrued(runs, len(x))
         # A row at a wild risk would have had its event, whatever time was imputed for it.
-        risk = np.minimum(risk, self._most_expected / np.maximum(accrued[0], 1e-300))
+        return (
+            x,
+            np.minimum(risk, self._most_expected / np.maximum(accrued[0], 1e-300)),
+            accrued,
+            runs,
+        )
+
+    def _scores(self, rows: Table) -> Array:
+        x, risk, accrued, runs = self._exposure(rows)
         point = np.clip(runs[1] - 1 + (runs[1] == runs[0]), 0, len(self._grid) - 1)
         scores, events = accrued[1:], np.flatnonzero(rows.y)
         scores -= x * accrued[0]
         scores *= risk
-        gaps = x.take(events, axis=1) - self._means.take(point[events], axis=1)
-        scores[:, events] += rows.y[events] * gaps
+        gaps = x.take(events, axis=1) - self._means_at(point[events])
+        scores[:, events] += rows.y[events] * self._emphasis(rows.time[events]) * gaps
         return scores
 
-    def _curvature(self) -> tuple[Array, Array]:
-        accrued = self._accrued(self._own, slice(None))
-        risk = np.exp(self.coef @ self._x + self.rows.offset - self._top)
-        centred = self._x - accrued[1:] / np.where(accrued[0] > 0, accrued[0], np.inf)
-        return centred, risk * accrued[0]
+    def _emphasis(self, time: Array) -> Array | float:
+        return 1.0
+
+    def _curvature(self, rows: Table) -> tuple[Array, Array]:
+        x, risk, accrued, _ = self._exposure(rows)
+        x -= accrued[1:] / np.where(accrued[0] > 0, accrued[0], np.inf)
+        return x, risk * accrued[0]
+
+
+def blocks(n_rows: int, n_terms: int) -> Iterator[slice]:
+    size = max(_BLOCK_CELLS // n_terms, _LEAST_BLOCK)
+    return (slice(start, start + size) for start in range(0, n_rows, size))
+
+
+def _gram(x: Array, weight: Array, centre: Any = 0.0) -> Array:
+    """A block times its own transpose takes half the work, and no copy of the whole."""
+    gram, root = np.zeros((len(x), len(x))), np.sqrt(np.maximum(weight, 0))
+    for some in blocks(*x.shape[::-1]):
+        block = x[:, some] - centre
+        block *= root[some]
+        gram += block @ block.T
+    return gram
 
 
 def spans_clusters(strata: Array, clusters: Array) -> bool:
     return np.unique([strata, clusters], axis=1).shape[1] > len(np.unique(strata))
 
 
+def check_response(family: str, rows: Table) -> None:
+    if family != "gaussian" and (not rows.y.any() or (family == "binomial" and rows.y.min() == 1)):
+        raise ValueError("The response does not vary on the validated rows. Validate more events.")
+
+
 def fit_model(
     family: str, rows: Table, weight: Array, names: list[str], ridge: float
 ) -> Likelihood:
-    if family != "gaussian" and (not rows.y.any() or (family == "binomial" and rows.y.all())):
-        raise ValueError("The response does not vary on the validated rows. Validate more events.")
+    check_response(family, rows)
     if family == "cox":
         return Cox(rows, weight, names, ridge)
     return Glm(family, rows, weight, names, ridge)

@@ -11,6 +11,7 @@ import pandas as pd
 
 from twophase._core.chances import sampling_weights
 from twophase._core.settings import Settings
+from twophase._core.views import View
 from twophase._input.codes import blank_missing_codes
 from twophase._input.design import Design
 from twophase._input.formulas.expressions import Input
@@ -41,12 +42,15 @@ class ModelRows:
         design: Design,
         settings: Settings,
     ) -> None:
-        self.formula, self.family = formula, family
+        self.formula, self.family, self._charts = formula, family, dict[bytes, Table]()
         roles, inputs = sample.roles, formula.inputs(columns)
         true = {roles.outcome: sample.true.outcome, ROW: np.arange(len(sample))}
+        held = dict(zip(sample.phase_one_names, sample.phase_one, strict=True))
         for name in roles.covariates:
             seen = sample.validated if name in sample.phase_two else True
             true[name] = np.where(seen, inputs[name].read(), np.nan)
+            if name in held and np.array_equal(true[name], held[name]):  # one copy will do
+                true[name] = held[name]
         self.terms = Terms(formula, inputs, true, _weigher(sample, design, settings))
         if not self.terms.names:
             raise ValueError(f"The formula {formula.text!r} has no term to estimate. Add one.")
@@ -69,13 +73,18 @@ class ModelRows:
     def validated(self, sample: Sample) -> tuple[Table, Array]:
         """The validated rows as a table, and which rows those are."""
         rows = np.flatnonzero(sample.validated)
-        return self.terms.table({k: v[rows] for k, v in sample.values["true"].items()}), rows
+        values = _on(sample.values["true"], rows)
+        if sample.is_complete:  # too large to keep
+            return self.terms.table(values), rows
+        if (key := values[ROW].tobytes()) not in self._charts:
+            self._charts[key] = self.terms.table(values)
+        return self._charts[key], rows
 
     def recorded(self, sample: Sample) -> tuple[Table, Array]:
         """The records as a table, and the rows that have them all."""
         values = sample.values["recorded"]
         rows = np.flatnonzero(np.isfinite(sum(values.values())))
-        return self._recorded_terms.table({k: v[rows] for k, v in values.items()}), rows
+        return self._recorded_terms.table(_on(values, rows)), rows
 
     def terms_for_new_rows(self, design: Design, settings: Settings) -> Terms:
         values = self.sample.values["true"] | self._with_gaps
@@ -107,33 +116,42 @@ class ModelRows:
         sample = self.sample
         if self.terms.columns_of(self.formula.strata) & {*sample.phase_two}:
             return False
-        strata = self.with_borrowed_values().strata
+        strata = self.with_borrowed_values(self.sample).strata
         return not np.isin(strata[~sample.was_read], strata[sample.was_read]).any()
 
     @cached_property
     def has_unread_strata(self) -> bool:
         if not self.formula.strata:
             return False
-        strata = self.with_borrowed_values().strata
+        strata = self.with_borrowed_values(self.sample).strata
         return not np.isin(strata, strata[self.sample.validated]).all()
 
-    def with_borrowed_values(self) -> Table:
+    def with_borrowed_values(self, sample: Sample) -> Table:
         """Every row. One that is not validated borrows the phase-two values of one that is."""
-        validated, phase_two = self.sample.validated, self.sample.phase_two
+        validated, phase_two = sample.validated, sample.phase_two
         like = np.where(validated, np.arange(len(validated)), validated.argmax())
-        true = self.sample.values["true"]
+        true = sample.values["true"]
         values = {name: v[like] if name in phase_two else v for name, v in true.items()}
         return self.terms.table(values, is_imputed=True)
+
+    def imputed(self, view: View, rows: Array | slice, values: Values) -> Table:
+        """These of the view's rows, with these values. Only the terms that they change are made."""
+        x = view.predict(self._borrowed_terms)[:, rows]
+        x = x.copy() if isinstance(rows, slice) else np.ascontiguousarray(x)
+        return self.terms.varied(x, values, self.sample.phase_two)
+
+    def _borrowed_terms(self, view: View) -> Array:
+        return self.with_borrowed_values(view.sample).x
 
     @cached_property
     def _recorded_terms(self) -> Terms:
         """A spline's bounds may not hold the proxy, which then gets knots of its own."""
         values, sample = self.sample.values["recorded"], self.sample
-        is_whole = np.isfinite(sum(values.values()))
+        whole = np.flatnonzero(np.isfinite(sum(values.values())))
         # What is seen on every row has been computed once, from the true values.
         if all(name in sample.phase_two for name in sample.roles.proxies):
             with suppress(ValueError):
-                self.terms.table({k: v[is_whole] for k, v in values.items()})
+                self.terms.table(_on(values, whole))
                 return self.terms
         own = Terms(self.formula, self.terms.inputs, values, lambda _: np.ones(len(sample)))
         if own.names != self.terms.names:
@@ -191,7 +209,7 @@ class ModelRows:
 
     def _check_values(self, columns: Columns) -> None:
         validated, phase_two = self.sample.validated, self.sample.phase_two
-        table = self.with_borrowed_values()
+        table = self.with_borrowed_values(self.sample)
         for fault, is_wrong, sources in self._faults(table):
             rows = is_wrong & validated if sources & {*phase_two} else is_wrong
             if rows.any():
@@ -202,6 +220,10 @@ class ModelRows:
         check_terms(
             self.family, table.x if is_finite.all() else table.x[:, is_finite], self.terms.names
         )
+
+
+def _on(values: Values, rows: Array) -> Values:
+    return values if len(rows) == len(values[ROW]) else {k: v[rows] for k, v in values.items()}
 
 
 def _true_values(sample: Sample) -> Values:

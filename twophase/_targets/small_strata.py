@@ -141,7 +141,7 @@ class SmallStrata(Coefficients):
         fitted: dict[Approach, Nuisances] = {}
         if "naive" in needs.approaches:
             fitted["naive"] = self._fit_naive(fitter)
-        if "weighting" in needs.approaches:
+        if needs.approaches != ["naive"]:
             imputations = replace(self.imputer, extra_features=self._of_strata()).fit(fitter)
             solve = partial(self._solve, imputations)
 
@@ -150,6 +150,7 @@ class SmallStrata(Coefficients):
                 return (view if view.is_cohort else fitter.views.estimate[0]).predict(solve)
 
             fitted["weighting"] = Nuisances(self._validated, solved, True, imputations)
+            fitted["imputation"] = fitted["weighting"]
         return fitted
 
     def scores(self, view: View, nuisances: Nuisances) -> Scores:
@@ -170,13 +171,16 @@ class SmallStrata(Coefficients):
     def moments(self, view: View, nuisances: Nuisances) -> Moments | None:
         return None
 
+    def _needs_all_rows(self) -> bool:
+        return False  # every method has the cohort's information
+
     def _scorer(self, nuisances: Nuisances) -> Callable[[Table], Array]:
         return nuisances.fit.risk_sets.influence
 
     def _of_strata(self) -> Model:
         """What a row's stratum tells of it: the other rows' mean records, and its event less the
         cumulative hazard, which tells more than its time does (White and Royston 2009)."""
-        sample, table = self.sample, self.model.with_borrowed_values()
+        sample, table = self.sample, self.model.with_borrowed_values(self.sample)
         strata = np.unique(table.strata, return_inverse=True)[1]
         n_others = np.maximum(np.bincount(strata) - 1, 1)[strata]
         records = sample.phase_one[sample.record_columns]

@@ -304,7 +304,7 @@ def _learn(target: Target, goals: list[Goal], fitter: Fitter) -> tuple[Array, Ar
             share = design.share(part.rows) / design.share()  # zero outside the group
             expected = gradient @ moments.mean
             mean[k] += share * (expected - design.mean(expected[None], part.rows))
-            variance[k] += share**2 * ((gradient @ moments.factors) ** 2).sum(axis=0)
+            variance[k] += share**2 * moments.variance(gradient)
             miss[k] += share[read] * (gradient @ seen - expected[read])
     variance += _LEAST_VARIANCE * variance.mean(axis=1, keepdims=True) + 1e-300
     ratio = miss**2 / variance[:, read]

@@ -31,6 +31,8 @@ _PLUG_INS = (
 _PANELS = {"bias": "Bias", "coverage": "Coverage", "rmse": "RMSE"}
 _BATCH = 10  # replicates for each worker, where results cannot be streamed
 
+_MOST_REPLICATES = 100_000
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Study(Report):
@@ -212,6 +214,7 @@ def _collect(records: list[Record], cells: list[dict[str, Any]], protocol: Proto
         for record in records
         for key, about in (estimands[record["cell"]] or unknown).items()
         for method in methods
+        if protocol.methods or _was_tried(record, method)
     ]
     replicates = pd.DataFrame(rows).astype(dict.fromkeys(["truth", *FIELDS], float))
     if not replicates["arm"].any():
@@ -233,6 +236,11 @@ def _collect(records: list[Record], cells: list[dict[str, Any]], protocol: Proto
     source = _Source(protocol, cells, {(r["cell"], r["replicate"]): r for r in records})
     level = protocol.options.get("level", 0.95)
     return Study(table, replicates, list(labels.columns), level, source)
+
+
+def _was_tried(record: Record, method: str) -> bool:
+    """The one-step regression runs only on the data sets whose default it is."""
+    return method != "onestep" or method in record["results"] or "raking" not in record["results"]
 
 
 def _estimands_by_cell(records: list[Record], n_cells: int) -> list[dict[str, dict[str, Any]]]:
@@ -359,6 +367,11 @@ def simulate(
     1  500  oracle         0
     """
     check_count("n_replicates", n_replicates, least=1)
+    if n_replicates > _MOST_REPLICATES:
+        raise ValueError(
+            f"n_replicates may be at most {_MOST_REPLICATES:,}, not {n_replicates:,}. With 2,500, "
+            "a coverage is known within one point."
+        )
     check_count("random_state", random_state, least=0)
     if estimands is not None and not as_list(estimands):
         raise ValueError("estimands must name at least one, such as 'ate'.")
@@ -448,7 +461,7 @@ def _values(setting: Any) -> list[Any]:
 def _check_protocol(protocol: Protocol, cells: list[dict[str, Any]]) -> None:
     """Catch a misspelling now, and not once in every replicate."""
     for method in protocol.methods or []:
-        check_choice("Each of methods", method, (*get_args(EffectMethod), "oracle"))
+        check_choice("Each of methods", method, (*get_args(EffectMethod), "onestep", "oracle"))
     calls = as_list(protocol.options.get("analysis")) or [estimate, regress, mean]
     if not all(map(callable, calls)):
         raise ValueError(f"analysis must be a function, such as twophase.mean, not {calls[0]!r}.")

@@ -107,11 +107,13 @@ def test_refusals(pair, study):
     for contrast in (
         "early_art + ol",
         "early_art * old",
-        "early_art = 0, old = 0",
         {"ol": 1},
         "old - old",
     ):
         with pytest.raises(ValueError, match="A contrast adds and subtracts"):
+            model.contrast(contrast)
+    for contrast in ("early_art = 0, old = 0", "early_art = old = 0"):
+        with pytest.raises(ValueError, match="Test them with joint_test"):
             model.contrast(contrast)
     with pytest.raises(ValueError, match="There is no term"):
         model.joint_test("stage")

@@ -135,7 +135,8 @@ class Factor:
             if _is_summary(value, rows if is_partial else cohort):
                 return _stored(self._constants, "_summary", value)
             is_column = type(value) in (pd.Series, np.ndarray, pd.Categorical)
-            if is_column and self._keeps_rows and not is_partial:
+            is_own = read_alias(node) and getattr(value, "dtype", None) == np.float64  # no copy
+            if is_column and self._keeps_rows and not (is_partial or is_own):
                 column = value.array if isinstance(value, pd.Series) else value
                 return _stored(self._by_row, "_column", column)
         for name, child in () if isinstance(node, CLOSURES) else ast.iter_fields(node):

@@ -2,11 +2,9 @@
 
 import math
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, fields
-from decimal import Decimal
-from numbers import Real
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -32,7 +30,7 @@ class Table:
     entry: Array
     strata: Array
 
-    def take(self, rows: Array) -> "Table":
+    def take(self, rows: Array | slice) -> "Table":
         return Table(*(getattr(self, field.name)[..., rows] for field in fields(self)))
 
 
@@ -66,7 +64,7 @@ class Terms:
         self._terms = [*self._margins, *formula.terms]
         whole = np.flatnonzero(~np.isnan(sum(values.values())))
         self._check_size(len(values[ROW]))
-        self._spec: Any = None
+        self._subsets: dict[frozenset[Any], Any] = {}
         with explained(formula):
             self._spec = self._matrix({k: v[whole[:2]] for k, v in values.items()})[0].model_spec
         self._texts = {
@@ -93,10 +91,35 @@ class Terms:
 
     def table(self, values: Values, is_imputed: bool = False) -> Table:
         """A level that was not learnt gives NaN."""
+        return self._table(values, is_imputed, self._spec)
+
+    def varied(self, x: Array, values: Values, names: Iterable[Any]) -> Table:
+        """Imputed rows whose terms are ``x``, but for those that read these variables."""
+        key = frozenset(names)
+        if key not in self._subsets:
+            reading = [term for term in self._spec.terms if self._columns_in(term) & key]
+            self._subsets[key] = self._spec.subset(reading) if reading else None
+        table = self._table(values, True, self._subsets[key])
+        x[[bool(own & key) for own in self.sources]] = table.x
+        return replace(table, x=x)
+
+    def _columns_in(self, term: Any) -> set[Any]:
+        texts = [f.expr for f in term.factors if f.expr in self.factors]
+        return set() if self._is_absorbed(term) else self.columns_of(texts)
+
+    def _table(self, values: Values, is_imputed: bool, spec: Any) -> Table:
         formula, n_rows = self.formula, len(values[ROW])
+        found = {} if spec is None else spec.column_indices
+        kept = {
+            k: texts
+            for k, texts in zip(self.names, self._texts.values(), strict=True)
+            if k in found
+        }
+        x, unknown = np.empty((0, n_rows)), dict[str, Array]()
         with explained(formula):
-            matrix, unknown = self._matrix(values, is_imputed)
-            x = np.asarray(matrix, dtype=float).T[list(self._texts)]
+            if kept:
+                matrix, unknown = self._matrix(values, is_imputed, spec)
+                x = np.asarray(matrix, dtype=float).T[[found[name] for name in kept]]
             y = _as_numbers(self.response.evaluate(values, is_imputed))
             named = {role: self.inputs[k].numbers(values[k]) for role, k in formula.special.items()}
             offset = named.get("offset", np.zeros(n_rows))
@@ -110,7 +133,7 @@ class Terms:
                 codes = factor.evaluate(values, is_imputed).values.codes
                 strata = strata * factor.width + np.maximum(codes, 0)
                 offset = np.where(codes < 0, np.nan, offset)
-        for row, texts in zip(x, self._texts.values(), strict=True):
+        for row, texts in zip(x, kept.values(), strict=True):
             for text in unknown.keys() & texts:
                 row[unknown[text]] = np.nan
         time, entry = named.get("time", np.zeros(n_rows)), named.get("entry")
@@ -132,14 +155,17 @@ class Terms:
             largest = ":".join(factor.text for factor in terms[np.argmax(counts)])
             subject = f"The formula {self.formula.text!r}, whose largest part is {largest},"
             raise too_many(subject, sum(counts))
-        check_memory(n_rows, sum(counts))
+        check_memory(n_rows, sum(counts), kind="cox" if self.formula.is_cox else "regression")
 
-    def _matrix(self, values: Values, is_imputed: bool = False) -> tuple[Any, dict[str, Array]]:
+    def _matrix(
+        self, values: Values, is_imputed: bool = False, spec: Any = None
+    ) -> tuple[Any, dict[str, Array]]:
         """formulaic's matrix of the evaluated factors; and the rows that have an unknown level."""
         from formulaic.transforms import C
 
         context, unknown = {}, {}
-        for text in {f.expr for term in self._terms for f in term} & self.factors.keys():
+        parts = [term.factors for term in spec.terms] if spec else self._terms
+        for text in {f.expr for term in parts for f in term} & self.factors.keys():
             result = self.factors[text].evaluate(values, is_imputed)
             if isinstance(result, Category):
                 if (rows := result.values.codes < 0).any():
@@ -150,7 +176,7 @@ class Terms:
                 result = np.asarray(result, dtype=float)
                 result = result if result.ndim else np.full(len(values[ROW]), result)
             context[text] = result
-        matrix = (self._spec or self._lookups()).get_model_matrix(
+        matrix = (spec or self._lookups()).get_model_matrix(
             pd.DataFrame(index=range(len(values[ROW]))),
             context=context,
             output="numpy",
@@ -200,40 +226,6 @@ def coefficients_of(terms: Terms, wanted: Any) -> list[str]:
             return own
     offered = dict.fromkeys(":".join(texts) or name for name, texts in terms.parts.items())
     raise ValueError(f"There is no term {wanted!r}. Choose from {list(offered)}.")
-
-
-def read_contrast(names: list[str], contrast: Any) -> tuple[Array, float]:
-    """The weight of each coefficient, and a number to add."""
-    problem = (
-        f"A contrast adds and subtracts coefficients, as in '{names[-1]} - 2 * {names[0]}', or is "
-        f"a dict of their weights. {contrast!r} is neither, for the coefficients {names}."
-    )
-    if isinstance(contrast, Mapping):
-        are_numbers = all(isinstance(weight, Real) for weight in contrast.values())
-        if not are_numbers or not contrast.keys() <= {*names}:
-            raise ValueError(problem)
-        weights, constant = np.array([contrast.get(name, 0) for name in names], dtype=float), 0.0
-    else:
-        try:
-            weights, constant = _parse(names, contrast)
-        except Exception as error:
-            raise ValueError(problem) from error
-    if not weights.any() or not np.isfinite(weights).all():
-        raise ValueError(problem)
-    return weights, constant
-
-
-def _parse(names: list[str], text: str) -> tuple[Array, float]:
-    """formulaic would take a name such as I(x + 1) apart, so each gets an alias first."""
-    from formulaic.utils.constraints import LinearConstraints
-
-    aliases = {name: f"coefficient_{k}_" for k, name in enumerate(names)}
-    known = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
-    plain = re.sub(rf"(?<![\w.:])`?({known})`?(?![\w.:\[(])", lambda found: aliases[found[1]], text)
-    plain = re.sub(r"\b[\d.]+e[-+]?\d+", lambda found: f"{Decimal(found[0]):f}", plain)
-    parsed = LinearConstraints.from_spec(plain, list(aliases.values()))
-    (weights,), (constant,) = parsed.constraint_matrix, parsed.constraint_values
-    return np.asarray(weights, dtype=float), -float(constant)
 
 
 def _variables(terms: Terms, text: str) -> str:

@@ -1,0 +1,166 @@
+"""A regression on every row's imputed versions: where the one-step estimator starts from.
+
+Its information stands for the true one, which a few charts would give badly for many terms.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from twophase._core.correction import counted_eligible
+from twophase._core.variance import unit_spectrum
+from twophase._core.views import View
+from twophase._input.design import totals_by
+from twophase._input.formulas.terms import Table
+from twophase._targets.imputer import Imputations, Imputer
+from twophase._targets.likelihoods import Cox, Likelihood, blocks, check_response, fit_model
+from twophase._targets.model_rows import ModelRows
+from twophase._types import Array
+
+_MOST_VERSIONS, _OF_A_CHART = 100_000, 8  # with more in all, some are drawn; at least one a row
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly from 0 to 1
+_MAX_STEPS, _CLEAR_Z = 10, 3.0
+_PARTS = 10  # of the charts, whose scatter shows the noise in their information
+
+
+@dataclass(frozen=True)
+class Start:
+    """``fit`` scores the validated rows, and ``anchor`` imputed ones, at the same coefficients.
+
+    With clusters, ``information`` is as in `Scores`.
+    """
+
+    fit: Likelihood
+    anchor: Likelihood
+    information: tuple[Array, Array] | None = None
+
+
+@dataclass(frozen=True)
+class _Versions:
+    table: Table
+    owner: Array
+    chance: Array
+
+
+def find_start(
+    model: ModelRows, imputer: Imputer, view: View, imputed: Imputations[Array]
+) -> Start:
+    """Coefficients within noise of the corrected score's root.
+
+    One step from there is steadier than the root itself, which need not even exist.
+    """
+    charts = model.validated(view.sample)[0]
+    check_response(model.family, charts)
+    versions = _impute(model, imputer, view, imputed)
+    weight = view.eligible_mass[versions.owner] * versions.chance
+    cohort = fit_model(model.family, versions.table, weight, model.terms.names, 0.0)
+    cohort.unknown = cohort.unknown | _unchecked(model, charts)
+    is_term = ~cohort.unknown & (np.array(model.terms.names) != "Intercept")
+    least = np.inf
+    for _ in range(_MAX_STEPS):
+        start, step, noise = _step(model, view, cohort, charts, versions)
+        distance = _distance(step, noise, ~cohort.unknown)
+        if np.isfinite(least) and not distance < least:
+            break
+        best, least = start, distance
+        is_clear = step**2 > _CLEAR_Z**2 * np.diag(noise)
+        if not (distance > len(step) or is_clear[is_term].any()):
+            break
+        cohort = cohort.at(cohort.coef + np.where(cohort.unknown, 0.0, step))
+    if view.design.cluster is None:
+        return best
+    return replace(best, information=(cohort.information_by_row(), versions.owner))
+
+
+def _impute(
+    model: ModelRows, imputer: Imputer, view: View, imputed: Imputations[Array]
+) -> _Versions:
+    """A drawn version stands for those that were not."""
+    design = view.design
+    is_all = len(imputer.cells) * len(imputed.shifts) * len(design) <= _MOST_VERSIONS
+    count = np.maximum(_MOST_VERSIONS / len(design), np.where(design.validated, _OF_A_CHART, 1))
+    reached = design.in_order().argsort() * _GOLDEN % 1
+    owners, chances, parts = [], [], []
+    for chance, values in imputer.versions(view, imputed):
+        drawn = np.ones(len(design)) if is_all else np.minimum(count * chance, 1)
+        rows, reached = np.flatnonzero(reached + drawn >= 1), (reached + drawn) % 1
+        owners.append(rows)
+        chances.append(chance[rows] / drawn[rows])
+        parts.append(
+            {name: values[name][rows] for name in [*imputer.discrete, *imputer.continuous]}
+        )
+    owner, chance = np.concatenate(owners), np.concatenate(chances)
+    values = {name: given[owner] for name, given in view.sample.values["true"].items()}
+    values |= {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    table = model.imputed(view, owner, values)
+    del values
+    is_sound = np.isfinite(table.x.sum(axis=0) + table.y + table.offset)
+    if is_sound.all():
+        return _Versions(table, owner, chance)
+    return _Versions(table.take(is_sound), owner[is_sound], chance[is_sound])
+
+
+def _unchecked(model: ModelRows, charts: Table) -> Array:
+    """Terms that would rest on imputations alone: no chart has them, or an event with them."""
+    x, y = charts.x, charts.y
+    unchecked = np.count_nonzero(x, axis=1) == 0
+    if model.family == "gaussian" or model.sample.roles.outcome not in model.sample.phase_two:
+        return unchecked
+    is_one_sided = (x @ y == 0) | ((x @ (1 - y) == 0) & (model.family == "binomial"))
+    return unchecked | (is_one_sided & ((x == 0) | (x == 1)).all(axis=1))
+
+
+def _step(
+    model: ModelRows, view: View, cohort: Likelihood, charts: Table, versions: _Versions
+) -> tuple[Start, Array, Array]:
+    """From the cohort's coefficients: the step, and roughly its covariance."""
+    design, known = view.design, view.design.known
+    counted = counted_eligible(design, view.prob, view.eligible) * design.mass
+    weight = design.mass[known] / view.prob[known] / counted.sum()
+    own = np.flatnonzero(design.validated[versions.owner])
+    theirs = _Versions(
+        versions.table.take(own), np.searchsorted(known, versions.owner[own]), versions.chance[own]
+    )
+    fit = cohort.on(charts, weight)
+    part = design.in_order(design.validated).argsort() % _PARTS
+    fit.inverse = _corrected_inverse(cohort, charts, theirs, weight, part)
+    anchor = fit.pooled() if isinstance(fit, Cox) and model.has_unread_strata else fit
+    expected = totals_by(theirs.owner, anchor.scores(theirs.table) * theirs.chance, len(known))
+    residual = (fit.scores(charts) - expected) * weight
+    step, noise = residual.sum(axis=1), residual @ residual.T
+    for some in blocks(len(versions.owner), len(step)):
+        scores, owner = anchor.scores(versions.table.take(some)), versions.owner[some]
+        share = versions.chance[some] / counted.sum()
+        step += scores @ (share * counted[owner])
+        scores *= np.sqrt(share / counted.sum()) * design.mass[owner]
+        noise += scores @ scores.T
+    return Start(fit, anchor), fit.inverse @ step, fit.inverse @ noise @ fit.inverse
+
+
+def _corrected_inverse(
+    cohort: Likelihood, charts: Table, theirs: _Versions, weight: Array, part: Array
+) -> Array:
+    """Wrong imputations give the wrong information. The charts mend it as far as they show that."""
+    size, values, directions = unit_spectrum(cohort.inverse)
+    root = size[:, None] * directions * np.sqrt(np.maximum(values, 0))
+    true = root.T @ cohort.information_of(charts, weight)
+    imputed = root.T @ cohort.information_of(theirs.table, weight[theirs.owner] * theirs.chance)
+
+    def by_part() -> Iterator[Array]:
+        for k in range(_PARTS):
+            seen, guessed = true[:, part == k], imputed[:, part[theirs.owner] == k]
+            yield seen @ seen.T - guessed @ guessed.T
+
+    gap = true @ true.T - imputed @ imputed.T
+    noise = sum(((each - gap / _PARTS) ** 2).sum() for each in by_part()) * _PARTS / (_PARTS - 1)
+    changes, axes = np.linalg.eigh(gap * max(1 - noise / max((gap**2).sum(), 1e-300), 0))
+    root = root @ axes / np.sqrt(np.maximum(1 + changes, 0.25))
+    return root @ root.T
+
+
+def _distance(step: Array, noise: Array, is_known: Array) -> float:
+    """Mahalanobis's, squared."""
+    size, values, directions = unit_spectrum(noise[np.ix_(is_known, is_known)])
+    along = step[is_known] / np.where(size > 0, size, np.inf) @ directions
+    return float((along**2 / np.maximum(values, 1e-12)).sum())
