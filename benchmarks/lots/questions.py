@@ -166,7 +166,8 @@ class Coefficient(Question):
         if family != "cox":
             kind = getattr(sm.families, family.capitalize())()
             return sm.GLM(rows["y"], x, kind, var_weights=rows["weight"]).fit().params[self._term]
-        if "survey_weight" in self.options:  # PHReg takes no weights
+        # PHReg takes no weights, and fails on a level with no event.
+        if "survey_weight" in self.options or self.traits.terms == "many":
             return self.truth(cohort)
         x, strata = x.loc[:, x.std() > 0], rows["ward"] if self._strata else None
         model = sm.PHReg(rows["years"], x / x.std(), rows["y"], strata=strata, ties="efron")

@@ -10,7 +10,7 @@ import numpy as np
 
 from twophase._core.fitter import Fitter
 from twophase._core.target import Estimand, Evidence, Moments, Needs, Scores, Target, YesNo, column
-from twophase._core.views import View
+from twophase._core.views import Split, View
 from twophase._input.formulas.contrasts import read_contrast
 from twophase._input.formulas.terms import Table
 from twophase._input.sample import is_binary
@@ -114,7 +114,7 @@ class Coefficients(Target):
             leverage[_is_fitted(view)] = fit.leverage()
         if nuisances.imputations:
             unknown = nuisances.anchor.unknown
-            if nuisances.is_projected or not view.is_large:
+            if nuisances.is_projected or not (view.is_large or self._knows_moments(view.split)):
                 guess = self._expected(view, nuisances.imputations, nuisances.anchor)
 
         def reweighted(prob: Array) -> Scores:
@@ -132,9 +132,7 @@ class Coefficients(Target):
         )
 
     def moments(self, view: View, nuisances: Nuisances) -> Moments | None:
-        n_numbers = len(self.imputer.cells) * len(self.names) * len(view.sample)
-        # Two draws of a continuous variable miss most of its variance in a squared term.
-        if self.imputer.continuous or n_numbers > _MOST_FACTOR_NUMBERS:
+        if not self._knows_moments(view.split):
             return None
         assert nuisances.imputations is not None
         fit = nuisances.anchor
@@ -179,6 +177,12 @@ class Coefficients(Target):
         n_events = int((self.sample.true.outcome[self.sample.validated] > 0).sum())
         has_variance = evidence.has_variance or self.model.family == "cox"  # its times vary
         return replace(evidence, events={"events": n_events}, has_variance=has_variance)
+
+    def _knows_moments(self, split: Split) -> bool:
+        """Two draws of a continuous variable miss most of its variance in a squared term."""
+        n_rows = len(split.sample if split.settings.thin_variance else split.cohort)
+        n_numbers = len(self.imputer.cells) * len(self.names) * n_rows
+        return not self.imputer.continuous and n_numbers <= _MOST_FACTOR_NUMBERS
 
     def _needs_all_rows(self) -> bool:
         """The terms are many, or a yes or no that every row shows has few charts on one side."""

@@ -61,6 +61,16 @@ def cox(c, data):
     return regress(c, data, template, family="cox", time=c.days, event=1)
 
 
+def one_step(c, data):
+    return regress(c, data, "{sick} ~ {x} + {z} + <grade>", family="binomial", methods="onestep")
+
+
+def hazards(c, data):
+    template = "{status} ~ {a} + {x} + strata({site})"
+    fit = regress(c, data, template, family="cox", time=c.days, event=1, methods="onestep")
+    return rows("statistic", fit.proportional_hazards()["statistic"], 1.0)
+
+
 def pilot(c, data):
     plan = first_wave(
         data, budget=60, outcome_proxy=c.sick_star, strata=c.site, where=c.extra.get("where")
