@@ -87,8 +87,8 @@ def _check_arms(question: Question, table: pd.DataFrame, names: Any) -> Iterator
 def check_methods(
     question: Question, fit: Any, data: pd.DataFrame, declined: list[str]
 ) -> Iterator[str]:
-    """Every method that suits the result runs. Only an analysis of confounding may be
-    ``declined``, as it is for a ratio that is undefined."""
+    """Every method that suits the result runs. Only those of confounding and hazards may be
+    ``declined``, as they are for a ratio that is undefined."""
     with tempfile.TemporaryDirectory() as folder:
         calls: Calls = {
             "print": partial(str, fit),
@@ -105,7 +105,7 @@ def check_methods(
             try:
                 result = call() if call else None
             except Exception as error:
-                if name == "confounding" and is_refusal(error):
+                if name in ("confounding", "hazards") and is_refusal(error):
                     declined.append(str(error))
                 else:
                     yield f"{name} failed: {describe(error)}"
@@ -143,11 +143,13 @@ def _of_effect(question: Question, fit: Any, data: pd.DataFrame) -> Calls:
 def _of_regression(question: Question, fit: Any, data: pd.DataFrame) -> Calls:
     first, second = question.covariates[:2]
     e_value = partial(fit.sensitivity, "confounding", term=first)
+    rows, is_cox = question.members(data).dropna(subset=question.unseen), fit.family == "cox"
     return {
         "joint_test": partial(fit.joint_test, "arm"),
         "contrast": partial(fit.contrast, {first: 1, second: -1}),
         "cov_params": fit.cov_params,
-        "predict": partial(fit.predict, question.members(data).dropna(subset=question.unseen)),
+        "predict": partial(fit.predict, rows, reference=rows[:1] if is_cox else None),
+        "hazards": fit.proportional_hazards if is_cox else None,
         "confounding": e_value if fit.family != "gaussian" else None,
     }
 

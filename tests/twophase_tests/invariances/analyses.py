@@ -183,6 +183,8 @@ ANALYSES = {
     "linear": ("y", lambda c, d: summary(c, linear(c, d), "site")),
     "logistic": ("sick", lambda c, d: summary(c, logistic(c, d), "grade")),
     "cox": ("status", lambda c, d: summary(c, cox(c, d))),
+    "one step": ("sick", lambda c, d: summary(c, one_step(c, d), "grade")),
+    "proportional hazards": ("status", hazards),
     "classifier": ("sick", classifier),
     "scores": ("sick", scores),
     "shares": ("sick", shares),

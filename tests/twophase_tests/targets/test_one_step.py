@@ -43,8 +43,8 @@ def test_a_close_record_gives_the_fit_of_the_whole_panel(rng):
     fit = regress(PANEL, read(data, rng, 0.3, "y"), proxies={"y": "record"}, sampling_prob=0.3)
     whole = smf.ols(PANEL, data).fit(cov_type="HC0")
     assert fit.methods == ["onestep", "ipw", "naive"]
-    assert ((fit.params - whole.params).abs() < 0.4 * whole.bse).all()
-    assert_allclose(fit.bse, whole.bse, rtol=0.05)
+    assert ((fit.params - whole.params) / whole.bse).abs().max(skipna=False) < 0.4
+    assert_allclose(fit.bse / whole.bse, 1, rtol=0.05)
     assert "one step" in fit.methods_text()
     assert next_wave(fit, 100, estimand="x").expected_se <= fit.bse["x"]
 
@@ -61,7 +61,7 @@ def test_a_method_on_request_is_the_one_that_would_have_run(rng):
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson", "cox"])
 def test_imputations_that_are_wrong_leave_no_bias_and_the_right_error(family, rng):
-    """The true x is far from normal given its record, and the charts are mostly the extreme rows."""
+    """Given its record, x is far from normal. The charts are mostly the extreme rows."""
     n = 30_000
     record = rng.normal(size=n)
     x = (record + rng.uniform(-1, 1, n) * (0.3 + 1.5 * np.abs(record))).clip(-4, 4) / 2
