@@ -63,14 +63,17 @@ def terms_trial(rng: Rng, n_terms: int, family: str, error: float) -> Trial:
 
 
 def tao_trial(rng: Rng, share_in_error: float) -> Trial:
-    """The linear simulation of Tao and others (2021, Statistics in Medicine 40:1859)."""
+    """The linear simulation of Tao and others (2021, Statistics in Medicine 40:1859).
+
+    The truth is the slope with every row read. Its own variance, 1/997, is to be added.
+    """
     x, noise = rng.normal(size=(2, 1000))
     errors = rng.multivariate_normal([0, 0], [[1, 0.3], [0.3, 1]], 1000).T
     errors *= rng.random(1000) < share_in_error
     data = pd.DataFrame({"x": x, "y": 0.3 + 0.4 * x + noise})
     data["x_record"], data["y_record"] = data.to_numpy().T + errors
     fit = regress("y ~ x", data, 0.4, rng, proxies={"y": "y_record", "x": "x_record"})
-    return fit, pd.Series({"x": 0.4})
+    return fit, pd.Series({"x": np.polyfit(x, data["y"], 1)[0]})
 
 
 def records_trial(rng: Rng, records: list[str]) -> Trial:

@@ -331,6 +331,7 @@ def _estimate(
         is_binary=split.sample.true.is_binary,
         is_logarithm=target.is_logarithm,
         leverage=leverage,
+        shortfall=first.shortfall,
         crossed=others,
         answers=answers,
         eligible_share=means[-1] if has_totals else None,

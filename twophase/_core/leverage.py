@@ -86,3 +86,23 @@ class Leverage:
         """A unit that alone decides a direction, as with its own dummy, has no residual there."""
         left = 1 - self._leverage
         return np.where(left > 1e-8, np.maximum(left, 1e-8) ** -0.5, 0.0)
+
+
+@dataclass(frozen=True)
+class Shortfall:
+    """Where chance gave a direction too few charts, they correct only a part of its imputations.
+
+    The variance then rises to that of a full correction. The first two are the information in the
+    cohort and in the weighted charts, and ``noise`` is the charts' variance if all rows err alike.
+    Each stands between two inverses of the information.
+    """
+
+    whole: Array
+    seen: Array
+    noise: Array
+
+    def variances(self, gradients: Array) -> Array:
+        whole, seen, noise = (
+            ((gradients @ k) * gradients).sum(axis=1) for k in vars(self).values()
+        )
+        return noise * np.maximum((whole / np.where(seen > 0, seen, np.inf)) ** 2 - 1, 0)

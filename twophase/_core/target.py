@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from twophase._core.fitter import Fitter
+from twophase._core.leverage import Shortfall
 from twophase._core.views import View
 from twophase._input.sample import Sample
 from twophase._types import Approach, Array, Remark
@@ -48,6 +49,7 @@ class Scores:
     reweighted: Callable[[Array], "Scores"] | None = None
     # For a regression: vectors whose outer products sum to its information, and their rows.
     information: Callable[[], tuple[Array, Array]] | None = None
+    shortfall: Shortfall | None = None
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 
 from twophase._core.cells import Answers, Cells
 from twophase._core.correction import Corrected, Mixture, gradients_of_totals, mixed
-from twophase._core.leverage import Leverage
+from twophase._core.leverage import Leverage, Shortfall
 from twophase._core.target import Moments
 from twophase._input.design import Design, totals_by
 from twophase._types import Array
@@ -181,6 +181,7 @@ class Estimate:
     is_binary: bool = False  # the outcome
     is_logarithm: bool = False  # each mean, as a regression's coefficient may be
     leverage: Leverage | None = None  # of a regression; a mean's units have their shares
+    shortfall: Shortfall | None = None
 
     @property
     def has_interval(self) -> bool:
@@ -260,11 +261,12 @@ class Estimate:
         return np.where(is_unknown | is_unknown[:, None], np.nan, covariance)
 
     def noise_of_models(self, gradients: Array, rows: Array | None = None) -> Array:
-        """The parts for shared noise and for heavy rows."""
+        """The parts for shared noise, for heavy rows, and for too few charts."""
         if self.implied is None:
             return np.zeros((len(gradients), len(gradients)))
+        lacking = np.diag(self.shortfall.variances(gradients)) if self.shortfall else 0.0
         gradients = self.of_scores(gradients)
-        added = self.implied.shared_noise(gradients, rows)
+        added = self.implied.shared_noise(gradients, rows) + lacking
         if not self.crossed:
             return added
         half = gradients @ (self._average(self.corrected, rows) - self._average(self.crossed, rows))

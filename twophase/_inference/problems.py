@@ -36,10 +36,16 @@ def find_problems(analysis: Analysis) -> list[Remark]:
 
 
 def _unknown(analysis: Analysis) -> list[Remark]:
-    problems = {}
+    problems, lead = {}, analysis.estimates[analysis.lead_method].unknown
     for method in analysis.methods:
         unknown = analysis.estimates[method].unknown
-        if unknown is not None and unknown.any():
+        if unknown is None or not unknown.any():
+            continue
+        if lead is not None and method not in (analysis.lead_method, "naive"):
+            if (unknown & ~lead).any():
+                fact = f"Separation leaves coefficients undefined for {method!r} that are not so"
+                problems[method] = Remark(f"{fact} for {analysis.lead_method!r}.")
+        else:
             names = [analysis.target.columns[k] for k in np.flatnonzero(unknown)]
             rows = "the records" if method == "naive" else "the validated rows"
             problems[rows] = Remark(

@@ -109,14 +109,16 @@ class RegressionFit(Results[RegressionWords]):
         if not as_list(term):
             raise ValueError("Name a term to test, such as 'C(stage)'.")
         terms, estimate = self._target.model.terms, self._lookup.method(method)[1]
-        weights, constants = read_hypotheses(
-            terms, [term] if isinstance(term, Mapping) else as_list(term)
-        )
+        wanted = [term] if isinstance(term, Mapping) else as_list(term)
+        se = np.sqrt(np.diag(estimate.covariance(np.eye(len(terms.names)))))
+        weights, constants = read_hypotheses(terms, wanted, se)
         if (freedom := estimate.design.degrees_of_freedom()) < len(weights):
             raise ValueError(
                 f"The clusters leave {freedom:.0f} degrees of freedom, too few to test "
                 f"{len(weights)} things at once. Test fewer, or merge levels."
             )
+        if estimate.lacks_variance(weights).any():
+            warn(["This test needs a coefficient that has no interval, and is NaN. Merge levels."])
         return contrasts_test(estimate, weights, constants)
 
     def proportional_hazards(self) -> pd.DataFrame:

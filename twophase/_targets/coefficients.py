@@ -104,7 +104,13 @@ class Coefficients(Target):
         if start is not None:
             expected = self._expected(view, nuisances.imputations, nuisances.anchor)
             information = start.information and (lambda: start.information)
-            return Scores(chi, expected, unknown=fit.unknown, information=information)
+            return Scores(
+                chi,
+                expected,
+                unknown=fit.unknown,
+                information=information,
+                shortfall=start.shortfall,
+            )
         if has_every_row or view.design.cluster is not None:
             information = partial(_information, fit, rows)
         if not nuisances.is_weighted:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from twophase._core.correction import counted_eligible
+from twophase._core.leverage import Shortfall
 from twophase._core.variance import unit_spectrum
 from twophase._core.views import View
 from twophase._input.design import totals_by
@@ -33,6 +34,7 @@ class Start:
 
     fit: Likelihood
     anchor: Likelihood
+    shortfall: Shortfall
     information: tuple[Array, Array] | None = None
 
 
@@ -124,32 +126,46 @@ def _step(
     )
     fit = cohort.on(charts, weight)
     part = design.in_order(design.validated).argsort() % _PARTS
-    fit.inverse = _corrected_inverse(cohort, charts, theirs, weight, part)
+    imputed = cohort.information_of(theirs.table, weight[theirs.owner] * theirs.chance)
+    sides = (cohort.information_of(charts, weight), part), (imputed, part[theirs.owner])
+    fit.inverse = _corrected_inverse(cohort.inverse, *sides)
     anchor = fit.pooled() if isinstance(fit, Cox) and model.has_unread_strata else fit
     expected = totals_by(theirs.owner, anchor.scores(theirs.table) * theirs.chance, len(known))
     residual = (fit.scores(charts) - expected) * weight
     step, noise = residual.sum(axis=1), residual @ residual.T
+    unread = np.maximum(1 - view.prob[known], 0)
+    shortfall = _shortfall(
+        cohort.inverse, imputed, (weight * unread)[theirs.owner], residual * np.sqrt(unread)
+    )
     for some in blocks(len(versions.owner), len(step)):
         scores, owner = anchor.scores(versions.table.take(some)), versions.owner[some]
         share = versions.chance[some] / counted.sum()
         step += scores @ (share * counted[owner])
         scores *= np.sqrt(share / counted.sum()) * design.mass[owner]
         noise += scores @ scores.T
-    return Start(fit, anchor), fit.inverse @ step, fit.inverse @ noise @ fit.inverse
+    return Start(fit, anchor, shortfall), fit.inverse @ step, fit.inverse @ noise @ fit.inverse
+
+
+def _shortfall(inverse: Array, terms: Array, weight: Array, residual: Array) -> Shortfall:
+    pulls = inverse @ terms
+    size = ((inverse @ residual) * residual).sum() / ((pulls * terms).sum(axis=0) @ weight or 1.0)
+    return Shortfall(inverse, pulls @ pulls.T, size * (pulls * weight) @ pulls.T)
 
 
 def _corrected_inverse(
-    cohort: Likelihood, charts: Table, theirs: _Versions, weight: Array, part: Array
+    inverse: Array, charts: tuple[Array, Array], versions: tuple[Array, Array]
 ) -> Array:
-    """Wrong imputations give the wrong information. The charts mend it as far as they show that."""
-    size, values, directions = unit_spectrum(cohort.inverse)
+    """Wrong imputations give the wrong information. The charts mend it as far as they show that.
+
+    They and their versions come as vectors of information, and the part that each is in.
+    """
+    size, values, directions = unit_spectrum(inverse)
     root = size[:, None] * directions * np.sqrt(np.maximum(values, 0))
-    true = root.T @ cohort.information_of(charts, weight)
-    imputed = root.T @ cohort.information_of(theirs.table, weight[theirs.owner] * theirs.chance)
+    true, imputed = root.T @ charts[0], root.T @ versions[0]
 
     def by_part() -> Iterator[Array]:
         for k in range(_PARTS):
-            seen, guessed = true[:, part == k], imputed[:, part[theirs.owner] == k]
+            seen, guessed = true[:, charts[1] == k], imputed[:, versions[1] == k]
             yield seen @ seen.T - guessed @ guessed.T
 
     gap = true @ true.T - imputed @ imputed.T

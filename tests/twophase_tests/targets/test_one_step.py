@@ -93,12 +93,19 @@ def test_a_rare_covariate_has_the_error_of_every_row(rng):
     rare, x = 1 * (rng.random(1500) < 0.05), rng.normal(size=1500)
     data = pd.DataFrame({"rare": rare, "x": x, "y": rare + x + rng.normal(size=1500)})
     data["record"] = x + 0.2 * rng.normal(size=1500)
-    fit = regress(
-        "y ~ rare + x", read(data, rng, 0.15, "x"), proxies={"x": "record"}, sampling_prob=0.15
-    )
-    assert (
-        0.95 < fit.bse["rare"] / smf.ols("y ~ rare + x", data).fit(cov_type="HC0").bse["rare"] < 1.3
-    )
+    whole = smf.ols("y ~ rare + x", data).fit(cov_type="HC0").bse["rare"]
+    data = read(data, rng, 0.15, "x")
+    fit = regress("y ~ rare + x", data, proxies={"x": "record"}, sampling_prob=0.15)
+    of_charts = 0.2 / np.sqrt(data.query("rare == 1")["x"].count())
+    assert 0.95 * whole < fit.bse["rare"] < 1.3 * np.hypot(whole, of_charts)
+
+
+def test_one_chart_cannot_vouch_for_its_levels_records(rng):
+    rare, y = 1 * (np.arange(1500) < 40), rng.normal(size=1500)
+    data = pd.DataFrame({"rare": rare, "y": y, "record": y + rare + 0.5 * rng.normal(size=1500)})
+    data = read(data, rng, np.append([1] + [0] * 39, [0.1] * 1460), "y")
+    fit = regress("y ~ rare", data, proxies={"y": "record"}, sampling_prob=0.1)
+    assert fit.bse["rare"] > 0.85 * 0.5 / np.sqrt(1.25)  # the error of y given its record
 
 
 def test_a_level_with_no_validated_event_is_undefined(rng):
@@ -152,6 +159,13 @@ def test_hypotheses_are_those_of_statsmodels(ours, theirs, rng):
     test = regress("y ~ u + v + w", data, interval="observed").joint_test(ours)
     peer = smf.ols("y ~ u + v + w", data).fit(cov_type="HC0").wald_test(theirs, scalar=True)
     assert (test.statistic, test.df) == (pytest.approx(peer.statistic * 299 / 300), 2)
+
+
+def test_a_chain_does_not_depend_on_units(rng):
+    data = pd.DataFrame(rng.normal(size=(300, 3)) * [1, 1e9, 1], columns=[*"yuv"])
+    fit = regress("y ~ u + v", data)
+    expected = fit.joint_test(["u", "v"]).statistic
+    assert fit.joint_test("u = v = 0").statistic == pytest.approx(expected, rel=1e-4)
 
 
 def test_hypotheses_that_have_no_test_are_refused(rng):

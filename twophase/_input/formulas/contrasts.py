@@ -8,7 +8,6 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from scipy.linalg import qr
 
 from twophase._input.formulas.terms import Terms, coefficients_of
 from twophase._types import Array
@@ -22,8 +21,9 @@ def read_contrast(names: list[str], contrast: Any) -> tuple[Array, float]:
     return first[:-1], float(first[-1])
 
 
-def read_hypotheses(terms: Terms, wanted: list[Any]) -> tuple[Array, Array]:
-    """The same for each of those that does not follow from the others. A term's are all zero."""
+def read_hypotheses(terms: Terms, wanted: list[Any], se: Array) -> tuple[Array, Array]:
+    """The same for as few as say it all. They are at right angles in units of ``se``, so that a
+    coefficient's own units do not matter. A term's coefficients are all zero."""
     names, parts = terms.names, []
     for each in wanted:
         try:
@@ -34,13 +34,14 @@ def read_hypotheses(terms: Terms, wanted: list[Any]) -> tuple[Array, Array]:
                 raise
             parts.append(_read(names, each))
     rows = np.vstack(parts)
-    rows /= np.linalg.norm(rows[:, :-1], axis=1, keepdims=True)
-    rank = np.linalg.matrix_rank(rows[:, :-1])
-    rows[:, -1] /= (size := np.abs(rows[:, -1]).max() or 1.0)
-    if np.linalg.matrix_rank(rows) > rank:
+    se = np.where(se > 0, se, 1.0)
+    rows /= np.linalg.norm(rows[:, :-1] * se, axis=1, keepdims=True)
+    mixes, sizes, _ = np.linalg.svd(rows[:, :-1] * se)
+    rank = np.count_nonzero(sizes > 1e-13)
+    if (np.abs(rows[:, -1] @ mixes[:, rank:]) > 1e-9 * np.abs(rows[:, -1]).max()).any():
         raise ValueError(f"{wanted} cannot all be true. Drop the one that contradicts the others.")
-    kept = np.sort(qr(rows[:, :-1].T, pivoting=True)[2][:rank])
-    return rows[kept, :-1], rows[kept, -1] * size
+    rows = (mixes[:, :rank] / sizes[:rank]).T @ rows
+    return rows[:, :-1], rows[:, -1]
 
 
 def _read(names: list[str], contrast: Any) -> Array:
