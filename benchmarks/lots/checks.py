@@ -143,13 +143,16 @@ def _of_effect(question: Question, fit: Any, data: pd.DataFrame) -> Calls:
 def _of_regression(question: Question, fit: Any, data: pd.DataFrame) -> Calls:
     first, second = question.covariates[:2]
     e_value = partial(fit.sensitivity, "confounding", term=first)
+    has_every_term = fit.params.notna().all()
     rows, is_cox = question.members(data).dropna(subset=question.unseen), fit.family == "cox"
     return {
         "joint_test": partial(fit.joint_test, "arm"),
         "contrast": partial(fit.contrast, {first: 1, second: -1}),
         "cov_params": fit.cov_params,
         "predict": partial(fit.predict, rows, reference=rows[:1] if is_cox else None),
-        "hazards": fit.proportional_hazards if is_cox else None,
+        "hazards": fit.proportional_hazards
+        if is_cox and has_every_term and question.traits.strata != "many"
+        else None,
         "confounding": e_value if fit.family != "gaussian" else None,
     }
 

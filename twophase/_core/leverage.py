@@ -92,8 +92,8 @@ class Leverage:
 class Shortfall:
     """Where chance gave a direction too few charts, they correct only a part of its imputations.
 
-    The variance then rises to that of a full correction. The first two are the information in the
-    cohort and in the weighted charts, and ``noise`` is the charts' variance if all rows err alike.
+    The variance then rises to that of a full correction. ``whole`` is the cohort's information, and
+    ``seen`` that of the weighted charts. ``noise`` is the charts' variance if all rows err alike.
     Each stands between two inverses of the information.
     """
 

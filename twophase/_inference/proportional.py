@@ -23,10 +23,12 @@ def hazards_table(analysis: Analysis[Coefficients]) -> pd.DataFrame:
     if model.sample.is_complete and design.cluster is None and design.weight is None:
         table, _ = validated = model.validated(model.sample)
         late = target.likelihood(validated, design.mass)
-        score = late.influence(table).mean(axis=1)
+        size = np.sqrt(np.maximum(np.diag(late.information), 1e-300))  # so that units cancel
+        score = late.influence(table).mean(axis=1) / size
+        whole = late.information / np.outer(size, size)
 
         def test(picks: Array) -> tuple[float, int, float]:
-            own, information = picks @ score, picks @ late.information @ picks.T
+            own, information = picks @ score, picks @ whole @ picks.T
             statistic = len(table.y) * own @ np.linalg.pinv(information, hermitian=True) @ own
             return statistic, len(own), chdtrc(len(own), statistic)
 

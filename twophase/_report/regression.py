@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from twophase._core.target import Estimand
-from twophase._core.variance import unit_spectrum
 from twophase._display import Block, Caption
 from twophase._helpers import as_list, capitalised, listed
 from twophase._inference.effects import Effect, exponentiated
@@ -23,6 +22,7 @@ from twophase._report.plots import forest
 from twophase._report.text import describe_analysis, effect_table, with_interval
 from twophase._report.words import Cite, Figures, Voice, Words
 from twophase._targets.coefficients import Coefficients
+from twophase._targets.likelihoods import unidentified
 from twophase._targets.model_rows import ModelRows
 from twophase._targets.small_strata import SmallStrata
 from twophase._types import Array, Axes
@@ -45,7 +45,6 @@ _SPECIAL = {
 }
 _ARITHMETIC = (ast.Name, ast.Constant, ast.BinOp, ast.UnaryOp, ast.Compare)
 _SIGNS = {" ** ": "^", " * ": " × ", " == ": " = ", " != ": " ≠ ", " >= ": " ≥ ", " <= ": " ≤ "}
-_FLAT, _MOVES = 1e-10, 1e-6
 # The model, and what its exponentiated coefficients are.
 _KINDS = {
     "gaussian": ("linear regression", ""),
@@ -256,10 +255,8 @@ def rare_terms(terms: Terms, table: Table, voice: Voice, counts_events: bool) ->
             if table.y.max() == 1 and not terms.formula.is_cox:
                 counts.append(counts[0] - counts[1])
         is_rare |= np.array([voice.is_small(own) for own in np.transpose(counts)])[cell]
-    x = table.x[:, ~is_rare]
-    if terms.formula.is_cox:  # its baseline hazard acts as an intercept
-        x = np.vstack([x, np.ones(x.shape[1])])
-    names = {name for name, lost in zip(terms.names, _unidentified(x), strict=False) if lost}
+    is_lost = unidentified(table.x[:, ~is_rare], terms.formula.is_cox)
+    names = {name for name, lost in zip(terms.names, is_lost, strict=True) if lost}
     # With the intercept, the total of events would give those of the cell that is left out.
     return names | {"Intercept"} if names and counts_events else names
 
@@ -277,8 +274,3 @@ def _cells(terms: Terms, x: Array) -> Iterator[Array]:
             values, codes = np.unique(row, return_inverse=True)
             cell = np.unique(cell * len(values) + codes, return_inverse=True)[1]
         yield cell
-
-
-def _unidentified(x: Array) -> Array:
-    _, values, directions = unit_spectrum(x @ x.T)
-    return np.linalg.norm(directions[:, values < _FLAT], axis=1) > _MOVES

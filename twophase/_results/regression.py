@@ -199,9 +199,9 @@ class RegressionFit(Results[RegressionWords]):
         if reference is not None:
             base = table_of(_one_row(reference), self._target.model, self._new_terms)
             table = replace(table, x=table.x - base.x, offset=table.offset - base.offset)
-            family = "gaussian" if family == "gaussian" else "cox"
+            family = "gaussian" if family == "gaussian" else "ratio"
         numbers = predictions(estimate, table, family, self._lookup.level(level))
-        if family == "cox" and ((numbers[0] > _HUGE) | (numbers[0] < 1 / _HUGE)).any():
+        if family in ("cox", "ratio") and ((numbers[0] > _HUGE) | (numbers[0] < 1 / _HUGE)).any():
             raise ValueError(
                 "Some ratios are beyond all meaning, since the row that they compare with is far "
                 "from the data. Pass a typical row as reference=, or use scale='link'."

@@ -14,7 +14,7 @@ from twophase._core.views import Split, View
 from twophase._input.formulas.contrasts import read_contrast
 from twophase._input.formulas.terms import Table
 from twophase._input.sample import is_binary
-from twophase._targets.imputed_cohort import Start, find_start
+from twophase._targets.imputed_cohort import find_start
 from twophase._targets.imputer import Imputations
 from twophase._targets.likelihoods import Cox, Likelihood, blocks, fit_model
 from twophase._targets.model_rows import ModelRows
@@ -49,10 +49,10 @@ class Coefficients(Target):
         self.model, self.imputer, self.names = model, model.imputer(), model.terms.names
         self.columns, self.is_logarithm = tuple(self.names), model.family != "gaussian"
         self.planned = [name for name in self.names if name != "Intercept"] or self.names
-        self.methods = ("onestep", "raking", "ipw", "naive")
-        if not self._needs_all_rows():
-            self.methods = ("raking", "onestep", "ipw", "naive")
-        self.on_request = self.methods[1:2]
+        self.methods, self.on_request = ("raking", "onestep", "ipw", "naive"), ("onestep",)
+        if self._needs_all_rows():
+            self.methods = ("onestep", "raking", "ipw", "naive")
+            self.on_request = ("raking",) * (len(self.names) > _MOST_TERMS)
 
     def fit(self, fitter: Fitter, needs: Needs) -> dict[Approach, Nuisances]:
         fitted: dict[Approach, Nuisances] = {}
@@ -69,21 +69,16 @@ class Coefficients(Target):
                 weighted, imputations=imputations, anchor=anchor, is_projected=needs.projection
             )
 
-        def find(view: View) -> Start:
-            return find_start(self.model, self.imputer, view, view.predict_all(imputations))
-
-        def start(view: View) -> Start:
-            """One serves every view, since a step from it undoes its error."""
-            return once_started()
-
-        once_started = once(partial(find, fitter.views.estimate[0]))
-        fitted["imputation"] = Nuisances(
-            self._validated,
-            lambda view: start(view).fit,
-            True,
-            imputations,
-            lambda view: start(view).anchor,
-            start,
+        whole = fitter.views.estimate[0]
+        start = once(  # for every view, since a step from it undoes its error
+            lambda: find_start(self.model, self.imputer, whole, whole.predict_all(imputations))
+        )
+        fitted["imputation"] = replace(
+            weighted,
+            fit=lambda _: start().fit,
+            imputations=imputations,
+            anchor=lambda _: start().anchor,
+            start=lambda _: start(),
         )
         return fitted
 
@@ -103,7 +98,7 @@ class Coefficients(Target):
         information: Callable[[], tuple[Array, Array]] | None = None
         if start is not None:
             expected = self._expected(view, nuisances.imputations, nuisances.anchor)
-            information = start.information and (lambda: start.information)
+            information = (lambda: start.information) if start.information else None
             return Scores(
                 chi,
                 expected,
@@ -196,10 +191,10 @@ class Coefficients(Target):
         if sample.is_complete:
             return False
         x = self.model.validated(sample)[0].x
-        is_seen = np.array([not own & {*sample.phase_two} for own in terms.sources])
-        low, high = ((x == end(x, axis=1)[:, None]).sum(axis=1) for end in (np.min, np.max))
-        is_rare = is_seen & (low + high == x.shape[1]) & (np.minimum(low, high) < _CHARTS_PER_SIDE)
-        return bool(len(x) > min(_MOST_TERMS, x.shape[1] / _CHARTS_PER_TERM) or is_rare.any())
+        is_seen = [not own & {*sample.phase_two} for own in terms.sources]
+        counts = [rows.sum() for needing, rows in self.model.levels(x) if is_seen[needing[0]]]
+        has_many = len(x) > min(_MOST_TERMS, x.shape[1] / _CHARTS_PER_TERM)
+        return bool(has_many or min(counts, default=np.inf) < _CHARTS_PER_SIDE)
 
     def _scorer(self, nuisances: Nuisances) -> Callable[[Table], Array]:
         """What gives χ for rows as they might have been."""

@@ -26,7 +26,10 @@ class _Late(Cox):
         ending = np.bincount(
             np.searchsorted(self._times, rows.time[self._events]), weight[self._events]
         )
-        self._before = np.append(0, 1 - np.cumprod(1 - ending / at_risk))
+        # With delayed entry a risk set may empty, and the curve must not end there.
+        staying = np.where(ending < at_risk * (1 - 1e-9), 1 - ending / at_risk, np.exp(-1))
+        self._before = np.append(0, 1 - np.cumprod(staying))
+        # Events weighted by g squared, and then by g, give the two other blocks of the information.
         late = self._emphasis(rows.time[self._events])
         self._event_weight = plain._event_weight * late**2
         squared = self._evaluate(self.coef)[2]

@@ -15,13 +15,21 @@ from twophase._core.views import View
 from twophase._input.design import totals_by
 from twophase._input.formulas.terms import Table
 from twophase._targets.imputer import Imputations, Imputer
-from twophase._targets.likelihoods import Cox, Likelihood, blocks, check_response, fit_model
+from twophase._targets.likelihoods import (
+    Cox,
+    Likelihood,
+    blocks,
+    check_response,
+    fit_model,
+    unidentified,
+)
 from twophase._targets.model_rows import ModelRows
 from twophase._types import Array
 
 _MOST_VERSIONS, _OF_A_CHART = 100_000, 8  # with more in all, some are drawn; at least one a row
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly from 0 to 1
 _MAX_STEPS, _CLEAR_Z = 10, 3.0
+_LEAST_KEPT = 0.25  # of the information, which a noisy correction could make negative
 _PARTS = 10  # of the charts, whose scatter shows the noise in their information
 
 
@@ -65,14 +73,14 @@ def find_start(
         distance = _distance(step, noise, ~cohort.unknown)
         if np.isfinite(least) and not distance < least:
             break
-        best, least = start, distance
+        best, at_best, least = start, cohort, distance
         is_clear = step**2 > _CLEAR_Z**2 * np.diag(noise)
         if not (distance > len(step) or is_clear[is_term].any()):
             break
         cohort = cohort.at(cohort.coef + np.where(cohort.unknown, 0.0, step))
     if view.design.cluster is None:
         return best
-    return replace(best, information=(cohort.information_by_row(), versions.owner))
+    return replace(best, information=(at_best.information_by_row(), versions.owner))
 
 
 def _impute(
@@ -105,12 +113,13 @@ def _impute(
 
 def _unchecked(model: ModelRows, charts: Table) -> Array:
     """Terms that would rest on imputations alone: no chart has them, or an event with them."""
-    x, y = charts.x, charts.y
-    unchecked = np.count_nonzero(x, axis=1) == 0
-    if model.family == "gaussian" or model.sample.roles.outcome not in model.sample.phase_two:
-        return unchecked
-    is_one_sided = (x @ y == 0) | ((x @ (1 - y) == 0) & (model.family == "binomial"))
-    return unchecked | (is_one_sided & ((x == 0) | (x == 1)).all(axis=1))
+    unchecked = unidentified(charts.x, model.family == "cox")
+    if model.family != "gaussian" and model.sample.roles.outcome in model.sample.phase_two:
+        for needing, rows in model.levels(charts.x):
+            y = charts.y[rows]
+            if len(y) and (not y.any() or (model.family == "binomial" and y.min() == 1)):
+                unchecked[needing] = True
+    return unchecked
 
 
 def _step(
@@ -147,6 +156,8 @@ def _step(
 
 
 def _shortfall(inverse: Array, terms: Array, weight: Array, residual: Array) -> Shortfall:
+    """``terms`` are the charts' weighted vectors of information. A residual's variance is taken
+    to be the same multiple of its row's information everywhere."""
     pulls = inverse @ terms
     size = ((inverse @ residual) * residual).sum() / ((pulls * terms).sum(axis=0) @ weight or 1.0)
     return Shortfall(inverse, pulls @ pulls.T, size * (pulls * weight) @ pulls.T)
@@ -171,7 +182,7 @@ def _corrected_inverse(
     gap = true @ true.T - imputed @ imputed.T
     noise = sum(((each - gap / _PARTS) ** 2).sum() for each in by_part()) * _PARTS / (_PARTS - 1)
     changes, axes = np.linalg.eigh(gap * max(1 - noise / max((gap**2).sum(), 1e-300), 0))
-    root = root @ axes / np.sqrt(np.maximum(1 + changes, 0.25))
+    root = root @ axes / np.sqrt(np.maximum(1 + changes, _LEAST_KEPT))
     return root @ root.T
 
 

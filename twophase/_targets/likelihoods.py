@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from twophase._core.variance import unit_spectrum
 from twophase._input.formulas.terms import Table
 from twophase._types import Array
 
@@ -471,6 +472,13 @@ def check_terms(family: str, x: Array, names: list[str]) -> None:
                 "from the terms before it. Drop it."
             )
         left -= np.outer(left[j], left[j]) / left[j, j]
+
+
+def unidentified(x: Array, is_cox: bool) -> Array:
+    """The coefficients that these rows leave open. A baseline hazard acts as an intercept."""
+    terms = np.vstack([x, np.ones((int(is_cox), x.shape[1]))])
+    _, values, directions = unit_spectrum(terms @ terms.T)
+    return np.linalg.norm(directions[: len(x), values < 1e-10], axis=1) > 1e-6
 
 
 def _find_separation(

@@ -45,7 +45,7 @@ class ModelRows:
         self.formula, self.family, self._charts = formula, family, dict[bytes, Table]()
         roles, inputs = sample.roles, formula.inputs(columns)
         true = {roles.outcome: sample.true.outcome, ROW: np.arange(len(sample))}
-        held = dict(zip(sample.phase_one_names, sample.phase_one, strict=True))
+        held = dict(zip(sample.phase_one_names, sample.phase_one, strict=False))
         for name in roles.covariates:
             seen = sample.validated if name in sample.phase_two else True
             true[name] = np.where(seen, inputs[name].read(), np.nan)
@@ -133,6 +133,21 @@ class ModelRows:
         true = sample.values["true"]
         values = {name: v[like] if name in phase_two else v for name, v in true.items()}
         return self.terms.table(values, is_imputed=True)
+
+    def levels(self, x: Array) -> Iterator[tuple[list[int], Array]]:
+        """Each level of a term of zeros and ones: the coefficients that need it, and its rows.
+
+        All of the term's coefficients need its reference, and so does the intercept.
+        """
+        parts = [tuple(texts) for texts in self.terms.parts.values()]
+        for part in filter(None, dict.fromkeys(parts)):
+            own = [k for k, each in enumerate(parts) if each == part]
+            if ((x[own] == 0) | (x[own] == 1)).all():
+                yield from (([k], x[k] == 1) for k in own)
+                yield (
+                    [*own, *(k for k, each in enumerate(parts) if not each)],
+                    x[own].sum(axis=0) == 0,
+                )
 
     def imputed(self, view: View, rows: Array | slice, values: Values) -> Table:
         """These of the view's rows, with these values. Only the terms that they change are made."""

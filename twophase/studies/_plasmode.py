@@ -13,7 +13,6 @@ from numpy.typing import ArrayLike
 
 from twophase._helpers import MIN_CLUSTERS, as_generator, as_list, proportional_prob, quietly, warn
 from twophase._input.frames import Columns, aligned, as_frame, get_column
-from twophase._input.roles import first_and_rest
 from twophase._input.values import answer, describe_rows, fold
 from twophase._results.fit import Fit
 from twophase._types import Array, Frame, Name, Names, Unused
@@ -342,7 +341,7 @@ def _proxies(roles: dict[str, Any]) -> dict[Any, Any]:
         pairs.append((roles.get(role), roles.get(f"{role}_proxy")))
     for role in ("covariate_proxies", "proxies"):
         pairs += (roles.get(role) or {}).items()
-    return {name: first_and_rest(proxy)[0] for name, proxy in pairs if proxy is not None}
+    return {k: own[0] if isinstance(own, list) else own for k, own in pairs if as_list(own)}
 
 
 def _domain_weight(frame: pd.DataFrame, roles: dict[str, Any]) -> Array:

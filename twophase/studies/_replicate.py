@@ -6,7 +6,6 @@ import json
 import math
 import re
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import permutations
@@ -147,10 +146,6 @@ class Protocol:
                 record["truth"][_describe(record, name, arm)] = value
         if fit:
             _add_results(record, fit, {method: method for method in fit.methods}, truth)
-            # Raking may be the default for other data sets of the same study.
-            if self.methods is None and "raking" in fit._analysis.target.on_request:
-                with suppress(ValueError), quietly():
-                    _add_results(record, fit, {"raking": "raking"}, truth)
             record["warnings"] = [problem.public for problem in fit.warnings]
         if oracle:
             _add_results(record, oracle, {"oracle": "ipw"}, truth)

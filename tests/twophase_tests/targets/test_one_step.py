@@ -119,6 +119,19 @@ def test_a_level_with_no_validated_event_is_undefined(rng):
     assert fit.bse.isna().tolist() == [False, False, True]
 
 
+def test_a_reference_level_is_checked_like_any_other(rng):
+    data = panel(rng).assign(common=np.arange(1200) >= 60)
+    unread = read(data, rng, 0.3 * (data["unit"] > 0), "y")
+    no_event = read(data.assign(y=1.0 * (data["y"] > 0) * data["common"]), rng, 0.3, "y")
+    for formula, own, family in [
+        (PANEL, unread, "gaussian"),
+        ("y ~ x + common", no_event, "binomial"),
+    ]:
+        with pytest.warns(UserWarning, match="Separation"):
+            fit = regress(formula, own, family=family, sampling_prob=0.3)
+        assert (fit.methods[0], fit.params.dropna().index.tolist()) == ("onestep", ["x"])
+
+
 def test_a_study_counts_no_failure_where_raking_is_the_default():
     def generate(share, random_state):
         rng = np.random.default_rng(random_state)
@@ -196,6 +209,15 @@ def test_proportional_hazards_in_the_veterans_trial():
     published = [0.2644, 15.2274, 12.9352, 0.0129, 1.8288, 2.1656, 34.5525]
     assert_allclose(table["statistic"], published, atol=5e-5)
     assert table["df"].tolist() == [1, 3, 1, 1, 1, 1, 8]
+
+
+def test_the_test_of_hazards_survives_large_units_and_an_empty_risk_set(rng):
+    data = patients(rng, 1500, -1.5).eval("t = t + 1").assign(start=1.0)
+    model = {"formula": "event ~ a + x", "family": "cox", "time": "t", "entry": "start"}
+    plain = regress(data=data[1:], **model).proportional_hazards()["statistic"]
+    data.loc[0, ["start", "t", "event"]] = 0, 0.5, 1
+    found = regress(data=data.eval("x = x * 1e8"), **model).proportional_hazards()["statistic"]
+    assert_allclose(found, plain, rtol=1e-4)
 
 
 def test_the_corrected_test_finds_the_term_that_changes(rng):

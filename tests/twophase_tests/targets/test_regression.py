@@ -399,24 +399,32 @@ def test_a_level_whose_one_validated_row_is_an_early_event_spoils_no_other_term(
     is_read = (row == 1) | ((rng.random(4000) < 0.08) & ~rare)
     columns = {"a": np.where(is_read, a, np.nan), "record": a, "rare": rare, "y": due < 1}
     data, options = pd.DataFrame(columns).assign(t=due.clip(0, 1)), {"family": "cox", "time": "t"}
-    with pytest.warns(TwoPhaseWarning, match="Separation.*rare"):
+    with pytest.warns(TwoPhaseWarning, match="Separation.*undefined for"):
         fit = twophase.regress(
             "y ~ a + rare", data, **options, proxies={"a": "record"}, sampling_prob=0.08
         )
     whole = twophase.regress("y ~ a + rare", data.assign(a=a), **options).effect("a")
-    assert abs(fit.params["a"] - whole.estimate) < 2 * whole.se
-    assert fit.bse["a"] < 2 * whole.se
+    for effect in (fit.effect("a", method) for method in ("onestep", "raking")):
+        assert abs(effect.estimate - whole.estimate) < 2 * whole.se
+        assert effect.se < 2 * whole.se
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_a_level_with_no_chart_leaves_the_other_standard_errors_alone(seed):
+@pytest.mark.parametrize("method", ["onestep", "raking"])
+def test_a_level_with_no_chart_leaves_the_other_standard_errors_alone(seed, method):
     study = twophase.datasets.clinic_follow_up(n=2000, random_state=seed)
     data = study.data.copy()
     unread = data.index[data["event"].isna()][:3]
     data.loc[unread, "race"] = "pacific"
     proxies = {"event": "event_ehr", "years": "years_ehr", "early_art": "early_art_ehr"}
-    options = {"family": "cox", "time": "years", "proxies": proxies, "sampling_prob": "kappa"}
-    formula = "event ~ early_art + age + race + sex"
+    options = {
+        "family": "cox",
+        "time": "years",
+        "proxies": proxies,
+        "methods": method,
+        "sampling_prob": "kappa",
+    }
+    formula, options["methods"] = "event ~ early_art + age + race + sex", method
     with pytest.warns(TwoPhaseWarning, match="Separation"):
         fit = regress(formula, data, **options)
     without = regress(formula, data.drop(unread), **options)

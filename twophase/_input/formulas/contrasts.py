@@ -77,6 +77,8 @@ def _parse(names: list[str], text: str) -> Array:
     plain = re.sub(r"(?<=[-+*/])\s*([-+])\s*([\w.]+)", r" (0 \1 \2)", plain)
     differences: list[str] = []
     for sides in (re.split("==?", part) for part in plain.split(",")):
+        if any(side.count("(") != side.count(")") for side in sides):
+            raise ValueError("An equals sign stands within brackets.")
         differences += [f"({one}) - ({other})" for one, other in pairwise(sides)] or sides
     parsed = LinearConstraints.from_spec(differences, list(aliases.values()))
     return np.column_stack([parsed.constraint_matrix, -parsed.constraint_values]).astype(float)
