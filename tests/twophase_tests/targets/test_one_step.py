@@ -120,7 +120,7 @@ def test_a_level_with_no_validated_event_is_undefined(rng):
 
 
 def test_a_reference_level_is_checked_like_any_other(rng):
-    data = panel(rng).assign(common=np.arange(1200) >= 60)
+    data = panel(rng).assign(common=np.arange(1200) >= 30)
     unread = read(data, rng, 0.3 * (data["unit"] > 0), "y")
     no_event = read(data.assign(y=1.0 * (data["y"] > 0) * data["common"]), rng, 0.3, "y")
     for formula, own, family in [

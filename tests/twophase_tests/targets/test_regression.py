@@ -424,7 +424,7 @@ def test_a_level_with_no_chart_leaves_the_other_standard_errors_alone(seed, meth
         "methods": method,
         "sampling_prob": "kappa",
     }
-    formula, options["methods"] = "event ~ early_art + age + race + sex", method
+    formula = "event ~ early_art + age + race + sex"
     with pytest.warns(TwoPhaseWarning, match="Separation"):
         fit = regress(formula, data, **options)
     without = regress(formula, data.drop(unread), **options)
