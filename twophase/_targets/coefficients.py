@@ -53,6 +53,11 @@ class Coefficients(Target):
         if self._needs_all_rows():
             self.methods = ("onestep", "raking", "ipw", "naive")
             self.on_request = ("raking",) * (len(self.names) > _MOST_TERMS)
+            charts, rows = model.validated(self.sample)
+            try:
+                fit_model(model.family, charts, np.ones(len(rows)), self.names, 0.0)
+            except ValueError:  # the charts alone give no coefficient, but all rows may
+                self.on_request = ("raking", "ipw")
 
     def fit(self, fitter: Fitter, needs: Needs) -> dict[Approach, Nuisances]:
         fitted: dict[Approach, Nuisances] = {}

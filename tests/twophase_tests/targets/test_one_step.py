@@ -119,6 +119,19 @@ def test_a_level_with_no_validated_event_is_undefined(rng):
     assert fit.bse.isna().tolist() == [False, False, True]
 
 
+def test_charts_that_are_separated_do_not_stop_the_fit_of_all_rows(rng):
+    data = pd.DataFrame({"z": rng.normal(size=2000), "x": rng.normal(size=2000)})
+    data["y"] = 1 * (rng.random(2000) < expit(data["z"]))
+    data["record"] = data["x"] + 0.1 * rng.normal(size=2000)
+    data["prob"] = np.where(data["y"] == (data["z"] > 0), 0.03, 0.001)
+    data = read(data, rng, data["prob"] * (data["prob"] > 0.01), "x")
+    fit = regress(
+        "y ~ x + z", data, family="binomial", proxies={"x": "record"}, sampling_prob="prob"
+    )
+    assert fit.methods == ["onestep", "naive"]
+    assert abs(fit.params["z"] - 1) < 3 * fit.bse["z"] < 0.3
+
+
 def test_a_reference_level_is_checked_like_any_other(rng):
     data = panel(rng).assign(common=np.arange(1200) >= 30)
     unread = read(data, rng, 0.3 * (data["unit"] > 0), "y")
