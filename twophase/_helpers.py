@@ -18,6 +18,7 @@ from tqdm import tqdm
 from twophase._types import Array, TwoPhaseWarning
 
 MIN_CLUSTERS = 5  # an analysis refuses fewer
+_BLOCK_CELLS, _LEAST_BLOCK = 2**20, 10_000
 # As measured, by analysis: the copies of each column, and the cost of fitting beside the plain one.
 _NEEDS = {"plain": (4, 1.0), "time": (4, 2.5), "regression": (7, 1.0), "cox": (8, 1.3)}
 _PER_ARM, _FITTED_ROWS = 25, 100_000  # numbers for each row; and the most that models learn from
@@ -52,6 +53,11 @@ def as_generator(random_state: Any) -> np.random.Generator:
 def check_level(level: Any) -> None:
     if not isinstance(level, Real) or not 0 < float(level) < 1:
         raise ValueError(f"level must lie between 0 and 1, as 0.95 does, not {level!r}.")
+
+
+def blocks(n_rows: int, n_terms: int) -> Iterator[slice]:
+    size = max(_BLOCK_CELLS // n_terms, _LEAST_BLOCK)
+    return (slice(start, start + size) for start in range(0, n_rows, size))
 
 
 def check_memory(n_rows: int, n_columns: int, n_arms: int = 2, kind: str = "plain") -> None:

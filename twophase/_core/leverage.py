@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
+from twophase._helpers import blocks
 from twophase._types import Array
 
 _NEGLIGIBLE = 1e-4  # of a unit's leverage; so a large cohort keeps next to none
 _SLIGHT = 1e-2  # below it, a unit's residual counts as free of the others'
 _MOST_LOST = 0.05  # of a variance
 _ALIASED = 1e-10
-_BLOCK_CELLS = 2**22
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Leverage:
         values, directions = np.linalg.eigh(gram / np.outer(size, size))
         roots, directions = np.sqrt(values[values > _ALIASED]), directions[:, values > _ALIASED]
         whiten, unwhiten = (directions / roots).T / size, (directions * roots).T * size
-        parts = np.array_split(terms, 1 + terms.size // _BLOCK_CELLS, axis=1)
+        parts = (terms[:, some] for some in blocks(len(unit), len(terms)))
         leverage = np.concatenate([((whiten @ part) ** 2).sum(axis=0) for part in parts])
         pulls = np.bincount(unit, leverage) > _NEGLIGIBLE
         rows = np.flatnonzero(pulls[unit])
@@ -103,6 +103,6 @@ class Shortfall:
 
     def variances(self, gradients: Array) -> Array:
         whole, seen, noise = (
-            ((gradients @ k) * gradients).sum(axis=1) for k in vars(self).values()
+            ((gradients @ k) * gradients).sum(axis=1) for k in (self.whole, self.seen, self.noise)
         )
         return noise * np.maximum((whole / np.where(seen > 0, seen, np.inf)) ** 2 - 1, 0)

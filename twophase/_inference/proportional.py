@@ -10,6 +10,7 @@ from twophase._inference.analysis import Analysis
 from twophase._inference.effects import contrasts_test
 from twophase._targets.coefficients import Coefficients
 from twophase._targets.drift import Drift
+from twophase._targets.likelihoods import solve_scaled
 from twophase._targets.small_strata import SmallStrata
 from twophase._types import Array
 
@@ -23,13 +24,11 @@ def hazards_table(analysis: Analysis[Coefficients]) -> pd.DataFrame:
     if model.sample.is_complete and design.cluster is None and design.weight is None:
         table, _ = validated = model.validated(model.sample)
         late = target.likelihood(validated, design.mass)
-        size = np.sqrt(np.maximum(np.diag(late.information), 1e-300))  # so that units cancel
-        score = late.influence(table).mean(axis=1) / size
-        whole = late.information / np.outer(size, size)
+        score = late.influence(table).mean(axis=1)
 
         def test(picks: Array) -> tuple[float, int, float]:
-            own, information = picks @ score, picks @ whole @ picks.T
-            statistic = len(table.y) * own @ np.linalg.pinv(information, hermitian=True) @ own
+            own, information = picks @ score, picks @ late.information @ picks.T
+            statistic = len(table.y) * own @ solve_scaled(information, own)
             return statistic, len(own), chdtrc(len(own), statistic)
 
     else:

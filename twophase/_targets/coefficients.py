@@ -11,12 +11,13 @@ import numpy as np
 from twophase._core.fitter import Fitter
 from twophase._core.target import Estimand, Evidence, Moments, Needs, Scores, Target, YesNo, column
 from twophase._core.views import Split, View
+from twophase._helpers import blocks
 from twophase._input.formulas.contrasts import read_contrast
 from twophase._input.formulas.terms import Table
 from twophase._input.sample import is_binary
 from twophase._targets.imputed_cohort import find_start
 from twophase._targets.imputer import Imputations
-from twophase._targets.likelihoods import Cox, Likelihood, blocks, fit_model
+from twophase._targets.likelihoods import Cox, Likelihood, fit_model
 from twophase._targets.model_rows import ModelRows
 from twophase._threads import once
 from twophase._types import Approach, Array
@@ -196,10 +197,11 @@ class Coefficients(Target):
         if sample.is_complete:
             return False
         x = self.model.validated(sample)[0].x
+        if len(x) > min(_MOST_TERMS, x.shape[1] / _CHARTS_PER_TERM):
+            return True
         is_seen = [not own & {*sample.phase_two} for own in terms.sources]
         counts = [rows.sum() for needing, rows in self.model.levels(x) if is_seen[needing[0]]]
-        has_many = len(x) > min(_MOST_TERMS, x.shape[1] / _CHARTS_PER_TERM)
-        return bool(has_many or min(counts, default=np.inf) < _CHARTS_PER_SIDE)
+        return bool(min(counts, default=np.inf) < _CHARTS_PER_SIDE)
 
     def _scorer(self, nuisances: Nuisances) -> Callable[[Table], Array]:
         """What gives χ for rows as they might have been."""
@@ -230,9 +232,7 @@ class Coefficients(Target):
 
     def _fit_anchor(self, imputations: Imputations[Any], view: View) -> Likelihood:
         """The weighted fit, corrected by one step. Its own noise would blur the imputed scores."""
-        fit, split = view.predict(self._fit_weighted), view.split
-        if isinstance(fit, Cox) and self.model.has_unread_strata:
-            fit = fit.pooled()  # or else a row's guess would tell whether its stratum was read
+        fit, split = self.model.for_imputed_rows(view.predict(self._fit_weighted)), view.split
         if split.settings.ridge:  # a step would undo the penalty
             return fit
         rows = split.kept if view.is_cohort and split.kept is not None else slice(None)

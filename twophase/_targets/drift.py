@@ -85,6 +85,9 @@ class Drift(Coefficients):
     def binary_parts(self, view: View, nuisances: Nuisances) -> list[YesNo]:
         return []  # a missed event would move the score either way, as its time decides
 
+    def _needs_all_rows(self) -> bool:
+        return False  # its caller names the method, so no trial fit need choose one
+
     def likelihood(self, validated: tuple[Table, Array], weight: Array) -> _Late:
         table, rows = validated
         return _Late(Cox(table, weight[rows], self.names, coef=self.coef))

@@ -12,13 +12,12 @@ from twophase._core.correction import counted_eligible
 from twophase._core.leverage import Shortfall
 from twophase._core.variance import unit_spectrum
 from twophase._core.views import View
+from twophase._helpers import blocks
 from twophase._input.design import totals_by
 from twophase._input.formulas.terms import Table
 from twophase._targets.imputer import Imputations, Imputer
 from twophase._targets.likelihoods import (
-    Cox,
     Likelihood,
-    blocks,
     check_response,
     fit_model,
     unidentified,
@@ -138,7 +137,7 @@ def _step(
     imputed = cohort.information_of(theirs.table, weight[theirs.owner] * theirs.chance)
     sides = (cohort.information_of(charts, weight), part), (imputed, part[theirs.owner])
     fit.inverse = _corrected_inverse(cohort.inverse, *sides)
-    anchor = fit.pooled() if isinstance(fit, Cox) and model.has_unread_strata else fit
+    anchor = model.for_imputed_rows(fit)
     expected = totals_by(theirs.owner, anchor.scores(theirs.table) * theirs.chance, len(known))
     residual = (fit.scores(charts) - expected) * weight
     step, noise = residual.sum(axis=1), residual @ residual.T

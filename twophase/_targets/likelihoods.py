@@ -1,6 +1,5 @@
 """Weighted fits of the models that `regress` reports, with each row's influence on them."""
 
-from collections.abc import Iterator
 from copy import copy
 from typing import Any, Self
 
@@ -8,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from twophase._core.variance import unit_spectrum
+from twophase._helpers import blocks
 from twophase._input.formulas.terms import Table
 from twophase._types import Array
 
-_BLOCK_CELLS, _LEAST_BLOCK = 2**20, 10_000
 _FARTHEST = 10.0  # squared standard errors for each term
 _FEW_ROWS = 5
 _MAX_STEPS = 60
@@ -86,7 +85,7 @@ class Likelihood:
     def moved(self, coef: Array) -> Self:
         """The same model at other coefficients; but not if they are implausibly far away."""
         step = coef - self.coef
-        distance = step @ _solve(self.inverse, step) / (self.weight @ self.weight)
+        distance = step @ solve_scaled(self.inverse, step) / (self.weight @ self.weight)
         is_near = distance < _FARTHEST * len(coef) * self._scale
         if not is_near:
             return self._without_rare_levels()
@@ -134,7 +133,9 @@ class Likelihood:
         self.coef, self.inverse = coef, self._invert(self._evaluate(coef)[2])
 
     def _invert(self, information: Array) -> Array:
-        return self._curved @ _solve(self._curved.T @ information @ self._curved, self._curved.T)
+        return self._curved @ solve_scaled(
+            self._curved.T @ information @ self._curved, self._curved.T
+        )
 
     def _maximise(self, penalty: Array) -> tuple[Array, Array]:
         """Newton's method, with halved steps. Returns the information at the start and the end."""
@@ -147,7 +148,7 @@ class Likelihood:
         value, gradient, information = penalised(self.coef)
         first = information
         for _ in range(_MAX_STEPS):
-            step, before = _solve(information, gradient), value
+            step, before = solve_scaled(information, gradient), value
             if not step @ gradient > 1e-14 * max(self._scale, 1e-300):
                 break
             for length in 0.5 ** np.arange(30):
@@ -193,7 +194,7 @@ class Glm(Likelihood):
         y = self.rows.y
         mean = (y + self.weight @ y) / 2
         linear = self.family.link(mean) - self.rows.offset
-        coef = _solve(gram, self.rows.x @ (self.weight * linear))
+        coef = solve_scaled(gram, self.rows.x @ (self.weight * linear))
         if self._is_poisson and (coef @ self.rows.x - linear).max() > _MOST_EXCESS:
             raise ValueError(
                 "The offset is so far out on some rows that the Poisson model cannot be fitted. "
@@ -414,11 +415,6 @@ class Cox(Likelihood):
         return x, risk * accrued[0]
 
 
-def blocks(n_rows: int, n_terms: int) -> Iterator[slice]:
-    size = max(_BLOCK_CELLS // n_terms, _LEAST_BLOCK)
-    return (slice(start, start + size) for start in range(0, n_rows, size))
-
-
 def _gram(x: Array, weight: Array, centre: Any = 0.0) -> Array:
     """A block times its own transpose takes half the work, and no copy of the whole."""
     gram, root = np.zeros((len(x), len(x))), np.sqrt(np.maximum(weight, 0))
@@ -447,7 +443,7 @@ def fit_model(
     return Glm(family, rows, weight, names, ridge)
 
 
-def _solve(matrix: Array, sides: Array) -> Array:
+def solve_scaled(matrix: Array, sides: Array) -> Array:
     """On a unit diagonal, so that the units of the terms do not matter.
 
     A term with no information gets zero. Scaling it up would turn rounding into a huge number.

@@ -24,7 +24,7 @@ from twophase._input.proxies import NO_NAIVE
 from twophase._input.sample import Sample
 from twophase._input.values import as_written
 from twophase._targets.imputer import FEW_VALUES, Imputer, Values
-from twophase._targets.likelihoods import check_terms, fit_model
+from twophase._targets.likelihoods import Cox, Likelihood, check_terms, fit_model
 from twophase._types import Array, Remark
 
 _MAX_CELLS, _ROWS_TO_TRY = 200, 50_000
@@ -125,6 +125,10 @@ class ModelRows:
             return False
         strata = self.with_borrowed_values(self.sample).strata
         return not np.isin(strata, strata[self.sample.validated]).all()
+
+    def for_imputed_rows(self, fit: Likelihood) -> Likelihood:
+        """Unread strata are pooled, or else a row's guess would tell whether its own was read."""
+        return fit.pooled() if isinstance(fit, Cox) and self.has_unread_strata else fit
 
     def with_borrowed_values(self, sample: Sample) -> Table:
         """Every row. One that is not validated borrows the phase-two values of one that is."""
