@@ -43,7 +43,7 @@ def serve(n_rows: int, n_covariates: int, n_validated: int, **options: Any) -> N
     data, roles = cohort(n_rows, n_covariates, n_validated)
     is_compared = options.pop("is_compared", False)
     if most := options.pop("unvalidated_rows", None):
-        twophase._core.fitter._UNVALIDATED_ROWS = twophase._core.fitter._FITTED_ROWS = most
+        twophase._core.fitter.UNVALIDATED_ROWS = twophase._core.fitter._FITTED_ROWS = most
     for _ in sys.stdin:
         start = time.perf_counter()
         with warnings.catch_warnings(action="ignore"):

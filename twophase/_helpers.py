@@ -21,7 +21,8 @@ MIN_CLUSTERS = 5  # an analysis refuses fewer
 _BLOCK_CELLS, _LEAST_BLOCK = 2**20, 10_000
 # As measured, by analysis: the copies of each column, and the cost of fitting beside the plain one.
 _NEEDS = {"plain": (4, 1.0), "time": (4, 2.5), "regression": (7, 1.0), "cox": (8, 1.3)}
-_PER_ARM, _FITTED_ROWS = 25, 100_000  # numbers for each row; and the most that models learn from
+_PER_ARM = 25  # numbers for each row
+UNVALIDATED_ROWS = 100_000  # models gain nothing from more
 # Unlike the warnings module's filters, this belongs to one thread.
 _is_quiet = ContextVar("is_quiet", default=False)
 _DELAY = 3.0  # seconds; quick work shows no bar
@@ -64,7 +65,7 @@ def check_memory(n_rows: int, n_columns: int, n_arms: int = 2, kind: str = "plai
     """Refuse at once what could only end in swapping, or in being killed."""
     copies, cost = _NEEDS[kind]
     held = n_rows * (copies * n_columns + _PER_ARM * max(n_arms, 2))
-    fitting = cost * min(n_rows, _FITTED_ROWS) * (10 * n_columns + 100)
+    fitting = cost * min(n_rows, UNVALIDATED_ROWS) * (10 * n_columns + 100)
     needed, installed = 8 * (held + fitting), _memory()
     if needed > installed:
         raise ValueError(

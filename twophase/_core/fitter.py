@@ -11,6 +11,7 @@ from scipy.special import expit, logit
 from superlearn import Stacks, fit_stacks
 from twophase._core.settings import STACK_FOLDS, Settings, are_smooth, default_library
 from twophase._core.views import Model, Split, T, View, Views, make_views, split_rows
+from twophase._helpers import UNVALIDATED_ROWS
 from twophase._input.design import Design
 from twophase._input.sample import Sample, free_arms, is_binary
 from twophase._threads import in_threads, once
@@ -19,7 +20,6 @@ from twophase._types import Approach, Array, Remark, StackFamily
 WINSOR = 0.01  # of a continuous record, at each end
 _EDGE, _LINK_EDGE = 1e-3, 1e-9
 _MOST_LEFT_OUT = 25_000  # rows; with more, random folds add no noise that matters
-_UNVALIDATED_ROWS = 100_000  # regressions gain nothing from more
 _FITTED_ROWS = 250_000
 _BLOCK_ROWS, _BLOCK_CELLS = 2**15, 2**21  # a larger block would miss the cache
 
@@ -396,7 +396,7 @@ def make_fitter(
     n_jobs: int | None = None,
     on_fit: Callable[[], Any] = lambda: None,
 ) -> Fitter:
-    split = split_rows(sample, design, settings, _UNVALIDATED_ROWS)
+    split = split_rows(sample, design, settings, UNVALIDATED_ROWS)
     scores = once(partial(fit_record_scores, split.sample, split.design, split.seed, n_jobs))
     return Fitter(make_views(split, None), n_jobs, scores, on_fit)
 

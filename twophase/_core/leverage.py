@@ -45,9 +45,12 @@ class Leverage:
         factors, owners = [np.empty((0, len(roots)))], [np.empty(0, dtype=int)]
         for count in np.unique(counts[pulls]):
             alike = rows[counts[unit[rows]] == count].reshape(-1, count)
-            _, lengths, axes = np.linalg.svd(terms.T[alike] @ whiten.T, full_matrices=False)
-            factors.append((axes * lengths[..., None]).reshape(-1, len(roots)))
-            owners.append(unit[alike[:, 0]].repeat(lengths.shape[1]))
+            own = (terms.T[alike.ravel()] @ whiten.T).reshape(-1, count, len(roots))
+            if count > 1:
+                _, lengths, axes = np.linalg.svd(own, full_matrices=False)
+                own = axes * lengths[..., None]
+            factors.append(own.reshape(-1, len(roots)))
+            owners.append(unit[alike[:, 0]].repeat(own.shape[1]))
         return cls(whiten, unwhiten, np.vstack(factors).T, np.concatenate(owners))
 
     def pulls(self, totals: Array) -> Array:

@@ -89,27 +89,16 @@ class Coefficients(Target):
         return fitted
 
     def scores(self, view: View, nuisances: Nuisances) -> Scores:
-        table, rows = nuisances.rows
-        fit, start = nuisances.fit, nuisances.start
+        fit, start, rows = nuisances.fit, nuisances.start, nuisances.rows[1]
         has_every_row = not nuisances.is_weighted or self.sample.is_complete
-        is_short = view.is_large and not has_every_row
-        places = np.arange(len(rows)) if is_short else rows
-        chi = np.full((len(self.names), len(rows if is_short else view.sample)), np.nan)
-        if has_every_row and isinstance(fit, Cox) and _has_tiny_strata(fit, len(rows)):
-            clusters = view.design.cluster
-            chi[:, rows] = fit.event_influence(None if clusters is None else clusters[rows])
-        else:
-            for some in blocks(len(rows), len(chi)):
-                chi[:, places[some]] = fit.influence(table.take(some))
+        chi = self._chi(view, nuisances, has_every_row)
         information: Callable[[], tuple[Array, Array]] | None = None
         if start is not None:
-            expected = self._expected(view, nuisances.imputations, nuisances.anchor)
-            information = (lambda: start.information) if start.information else None
             return Scores(
                 chi,
-                expected,
+                self._expected(view, nuisances.imputations, nuisances.anchor),
                 unknown=fit.unknown,
-                information=information,
+                information=(lambda: start.information) if start.information else None,
                 shortfall=start.shortfall,
             )
         if has_every_row or view.design.cluster is not None:
@@ -184,6 +173,19 @@ class Coefficients(Target):
         n_events = int((self.sample.true.outcome[self.sample.validated] > 0).sum())
         has_variance = evidence.has_variance or self.model.family == "cox"  # its times vary
         return replace(evidence, events={"events": n_events}, has_variance=has_variance)
+
+    def _chi(self, view: View, nuisances: Nuisances, has_every_row: bool) -> Array:
+        (table, rows), fit = nuisances.rows, nuisances.fit
+        is_short = view.is_large and not has_every_row
+        places = np.arange(len(rows)) if is_short else rows
+        chi = np.full((len(self.names), len(rows if is_short else view.sample)), np.nan)
+        if has_every_row and isinstance(fit, Cox) and _has_tiny_strata(fit, len(rows)):
+            clusters = view.design.cluster
+            chi[:, rows] = fit.event_influence(None if clusters is None else clusters[rows])
+        else:
+            for some in blocks(len(rows), len(chi)):
+                chi[:, places[some]] = fit.influence(table.take(some))
+        return chi
 
     def _knows_moments(self, split: Split) -> bool:
         """Two draws of a continuous variable miss most of its variance in a squared term."""

@@ -7,7 +7,7 @@ from twophase._core.target import Needs, Scores, YesNo
 from twophase._core.views import View
 from twophase._input.formulas.terms import Table
 from twophase._targets.coefficients import Coefficients, Nuisances
-from twophase._targets.likelihoods import Cox
+from twophase._targets.likelihoods import Cox, weight_at_risk
 from twophase._targets.model_rows import ModelRows
 from twophase._types import Approach, Array
 
@@ -21,8 +21,7 @@ class _Late(Cox):
     def __init__(self, plain: Cox) -> None:
         vars(self).update(vars(plain))
         rows, weight = plain.rows, plain.weight
-        at_risk = _weight_from(rows.time, weight, self._times)
-        at_risk -= _weight_from(rows.entry, weight, self._times)
+        at_risk = weight_at_risk(rows, weight, self._times)
         ending = np.bincount(
             np.searchsorted(self._times, rows.time[self._events]), weight[self._events]
         )
@@ -47,13 +46,6 @@ class _Late(Cox):
 
     def from_scores(self, scores: Array) -> Array:
         return scores
-
-
-def _weight_from(ends: Array, weight: Array, times: Array) -> Array:
-    """Of the rows that end at each time or later."""
-    return np.bincount(np.searchsorted(times, ends, "right"), weight, len(times) + 1)[
-        ::-1
-    ].cumsum()[::-1][1:]
 
 
 class Drift(Coefficients):

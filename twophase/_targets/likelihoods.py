@@ -86,8 +86,7 @@ class Likelihood:
         """The same model at other coefficients; but not if they are implausibly far away."""
         step = coef - self.coef
         distance = step @ solve_scaled(self.inverse, step) / (self.weight @ self.weight)
-        is_near = distance < _FARTHEST * len(coef) * self._scale
-        if not is_near:
+        if not distance < _FARTHEST * len(coef) * self._scale:
             return self._without_rare_levels()
         other = self.at(coef)
         other.inverse = self.inverse  # away from the maximum, the information can all but vanish
@@ -423,6 +422,15 @@ def _gram(x: Array, weight: Array, centre: Any = 0.0) -> Array:
         block *= root[some]
         gram += block @ block.T
     return gram
+
+
+def weight_at_risk(rows: Table, weight: Array, times: Array) -> Array:
+    def weight_from(ends: Array) -> Array:
+        order = np.argsort(ends)
+        later = np.append(np.cumsum(weight[order][::-1])[::-1], 0)
+        return later[np.searchsorted(ends[order], times)]
+
+    return weight_from(rows.time) - weight_from(rows.entry)
 
 
 def spans_clusters(strata: Array, clusters: Array) -> bool:

@@ -19,7 +19,7 @@ from twophase._input.design import effective_size
 from twophase._input.formulas.terms import Table
 from twophase._targets.coefficients import Coefficients, Nuisances
 from twophase._targets.imputer import Imputations
-from twophase._targets.likelihoods import Cox, fit_model
+from twophase._targets.likelihoods import Cox, fit_model, weight_at_risk
 from twophase._targets.model_rows import ModelRows
 from twophase._types import Approach, Array
 
@@ -90,12 +90,7 @@ def _weighting_bias(table: Table, weight: Array, n_strata: int) -> float:
     if not is_event.any():
         return 0.0
     own, times = weight[is_event], table.time[is_event]
-
-    def weight_before(ends: Array) -> Array:
-        order = np.argsort(ends)
-        return np.append(0, np.cumsum(weight[order]))[np.searchsorted(ends[order], times)]
-
-    at_risk = own @ (weight_before(table.entry) - weight_before(table.time)) / n_strata
+    at_risk = own @ weight_at_risk(table, weight, times) / n_strata
     shift = own @ np.abs(own - np.average(weight, weights=weight)) / at_risk
     return float(shift / np.sqrt(1 / effective_size(own) + 1 / effective_size(weight)))
 

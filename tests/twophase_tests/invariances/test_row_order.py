@@ -56,7 +56,7 @@ def test_units_and_labels_move_no_fold(data):
 
 
 def test_the_subsamples_of_a_large_cohort_follow_their_rows(data, monkeypatch):
-    for name in ("fitter._UNVALIDATED_ROWS", "fitter._MOST_LEFT_OUT", "steps._MOST_ROWS"):
+    for name in ("fitter.UNVALIDATED_ROWS", "fitter._MOST_LEFT_OUT", "steps._MOST_ROWS"):
         monkeypatch.setattr(f"twophase._core.{name}", 200)
     monkeypatch.setattr("twophase._core.fitter._FITTED_ROWS", 400)
     assert_allclose(numbers(data[::-1], covariates="x"), numbers(data, covariates="x"), rtol=1e-6)

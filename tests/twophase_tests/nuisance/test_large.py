@@ -19,7 +19,7 @@ def study():
 
 
 def thin(monkeypatch):
-    monkeypatch.setattr("twophase._core.fitter._UNVALIDATED_ROWS", 4000)
+    monkeypatch.setattr("twophase._core.fitter.UNVALIDATED_ROWS", 4000)
     monkeypatch.setattr("twophase._core.fitter._BLOCK_ROWS", 1000)
 
 
