@@ -2,23 +2,19 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from datetime import timedelta
-from typing import Any, Literal
-
-import numpy as np
+from typing import Any, Literal, get_args
 
 from twophase._core.added import with_level_shares
 from twophase._core.settings import Options, Settings
 from twophase._core.steps import with_sharp_terms
-from twophase._helpers import warn
-from twophase._input.cohort import assume_none_missed, read_cohort
+from twophase._helpers import check_choice, warn
+from twophase._input.cohort import read_cohort
 from twophase._input.design import Design
 from twophase._input.frames import as_frame
-from twophase._input.responses import read_horizon
 from twophase._input.roles import Roles
 from twophase._input.sample import Sample
-from twophase._input.times import with_tied_times
 from twophase._results.fit import Fit
-from twophase._run import gather, run
+from twophase._run import check_follow_up_roles, gather, run, with_horizon
 from twophase._targets.arms import Arms
 from twophase._targets.survival import Survival
 from twophase._types import (
@@ -34,6 +30,7 @@ from twophase._types import (
     Learners,
     Name,
     Names,
+    Population,
     Seed,
 )
 
@@ -74,6 +71,7 @@ def estimate(
     learners: Learners = Options.learners,
     methods: EffectMethod | Sequence[EffectMethod] | None = None,
     estimands: EffectName | Sequence[EffectName] | None = None,
+    population: Population = "all",
     level: float = Options.level,
     cross_fit: CrossFit = Options.cross_fit,
     n_folds: int = Options.n_folds,
@@ -133,7 +131,8 @@ def estimate(
         Values that mean "unknown" in the phase-two columns; or ``{column: codes}`` for any.
     stray_gaps : list of column names, optional
         Covariates whose gaps are accidents. They get the median and an indicator, which assumes
-        that a value confounds nothing where it is missing.
+        that a value confounds nothing where it is missing. It may also name an outcome that needs
+        no chart, whose gaps then count as censoring.
     cluster : column name, optional
         The sampling unit. Folds keep clusters whole, and standard errors are cluster-robust.
     where : column name, optional
@@ -160,10 +159,14 @@ def estimate(
         "plugin_imputation", "plugin_weighting", "naive", "ipw" and "raking". By default, all
         that the data allow. Only the models that they need are fitted.
     estimands : list of str, optional
-        Of "ate", "mean_treated", "mean_control", "risk_ratio", "odds_ratio", "att" and "atc".
-        With more than two arms, of "ate", "mean" and the ratios. With ``time``, also
-        "rmst_difference" and "rmst", but not "att" or "atc". By default, all that the data
-        allow.
+        Of "ate", "mean_treated", "mean_control", "risk_ratio" and "odds_ratio"; and "att" and
+        "atc", which are "ate" among the treated and among the controls. With more than two arms,
+        of "ate", "mean" and the ratios. With ``time``, also "rmst_difference", "rmst" and
+        "hazard_ratio". By default, all that the data allow; but with ``time``, "att", "atc" and
+        "hazard_ratio" are fitted when first asked for.
+    population : {"all", "treated", "control", "overlap"}, default "all"
+        The patients whom every estimand is about. "control" are those in the reference arm.
+        "overlap" counts each patient by how likely they were to be in either arm.
     level : float, default 0.95
         The confidence level that tables and plots use unless told another.
     cross_fit : {"auto", "variance", "full", "none"}, default "auto"
@@ -222,35 +225,20 @@ def estimate(
     options, roles = gather(Options, locals()), gather(Roles, locals())
     if outcome is None or treatment is None:
         raise ValueError("Name the outcome and the treatment. Without a treatment, use mean.")
-    if (time is None) != (horizon is None):
-        raise ValueError("time= and horizon= go together. Pass both, or neither.")
-    if (time is None and (time_proxy, competing) != (None, None)) or (
-        competing is None and competing_proxy is not None
-    ):
-        raise ValueError(
-            "time_proxy= and competing= need time=, and competing_proxy= needs competing=."
-        )
+    check_choice("population", population, get_args(Population))
+    check_follow_up_roles(roles, horizon)
     if isinstance(where, Hashable) and where is not None and where in roles.after_baseline:
         raise ValueError(
             f"Column {where!r} (where) depends on treatment or outcome, so its rows have no causal "
-            "effect to estimate. Choose a baseline column; for the treated, use 'att'."
+            "effect to estimate. Choose a baseline column; for the treated, use population=."
         )
-    cohort = read_cohort(as_frame(data), roles)
-    if time is not None:
-        horizon = read_horizon(horizon, cohort.recoded, cohort.roles)
-        cohort = with_tied_times(cohort, [time], horizon)
-    cohort = assume_none_missed(cohort, time)
+    cohort, until = with_horizon(read_cohort(as_frame(data), roles), horizon)
 
     def make_target(sample: Sample, design: Design, settings: Settings) -> Arms:
         sample = with_level_shares(with_sharp_terms(sample, design, settings), settings)
-        if time is None:
-            return Arms(sample, estimands)
-        target = Survival(sample, estimands, horizon)
-        if reason := target.why_unknown(np.ones(len(design), dtype=bool)):
-            raise ValueError(
-                f"{reason}. Choose an earlier horizon, in the same units as the times."
-            )
-        return target
+        if until is None:
+            return Arms(sample, estimands, population)
+        return Survival(sample, estimands, population, until).checked()
 
     fit = Fit(run(cohort, make_target, options), level)
     warn(fit.warnings)

@@ -1,18 +1,20 @@
-"""The public call for a mean, a prevalence or the shares of classes."""
+"""The public call for a mean, a prevalence, the shares of classes, or a risk over time."""
 
 from collections.abc import Mapping, Sequence
+from datetime import timedelta
 from typing import Any
 
 from twophase._core.settings import Options
 from twophase._core.target import Target
 from twophase._helpers import warn
 from twophase._input.classes import has_classes, with_classes
-from twophase._input.cohort import assume_none_missed
 from twophase._input.frames import as_frame
-from twophase._input.roles import first_and_rest
+from twophase._input.roles import Roles, first_and_rest
+from twophase._input.sample import Sample
 from twophase._results.mean import MeanFit
-from twophase._run import gather, read_variable, run
-from twophase._targets.means import Average, Shares
+from twophase._run import check_follow_up_roles, gather, read_variable, run, with_horizon
+from twophase._targets.means import Average, Shares, with_groups
+from twophase._targets.risk import Risk
 from twophase._types import (
     Codes,
     CrossFit,
@@ -33,6 +35,11 @@ def mean(
     *,
     proxy: Names | Mapping[Any, Name] = None,
     by: Name = None,
+    time: Name = None,
+    time_proxy: Name = None,
+    horizon: float | timedelta | None = None,
+    competing: Name = None,
+    competing_proxy: Name = None,
     methods: MeanMethod | Sequence[MeanMethod] | None = None,
     auxiliary: Names = None,
     validated: Name = None,
@@ -61,7 +68,7 @@ def mean(
     random_state: Seed = Options.random_state,
     progress: bool = Options.progress,
 ) -> MeanFit:
-    """Estimate a mean, a prevalence or the shares of classes, from a validated subsample.
+    """Estimate a mean, a prevalence, the shares of classes or a risk, from a validated subsample.
 
     Parameters
     ----------
@@ -76,6 +83,9 @@ def mean(
     by : column name, optional
         Also estimate the mean in each level of this column, which the charts alone may hold. Rows
         with a gap in it count only overall, and a level with too few validated rows is left empty.
+    time, time_proxy, horizon, competing, competing_proxy : optional
+        The follow-up, as in `estimate`. The outcome then marks the event, and the estimands are
+        its "risk" by the horizon and the restricted mean "rmst".
     methods : list of str, optional
         Of "eem", "onestep_weighting", "raking", "ipw" and "naive". The first is reported.
     auxiliary, validated, selected, sampling_prob, strata, refine_sampling : optional
@@ -105,13 +115,24 @@ def mean(
     options = gather(Options, arguments)
     first, spare = first_and_rest(proxy)
     proxies, spare = (list(proxy.values()), []) if isinstance(proxy, Mapping) else ([first], spare)
+    check_follow_up_roles(gather(Roles, arguments), horizon)
     cohort = read_variable(as_frame(data), arguments, proxies, spare_records=spare)
-    make_target: type[Target] = Average
-    if scored is not None or has_classes(cohort):
+    if time is not None and scored is not None:
+        raise ValueError("With time=, the outcome marks an event. Pass its record as proxy=.")
+    if are_classes := time is None and (scored is not None or has_classes(cohort)):
         if event is not None:
             raise ValueError("event= is for a yes or no. With classes, pass category= to effect().")
-        cohort, make_target = with_classes(cohort, scored), Shares
-    analysis = run(assume_none_missed(cohort), lambda sample, *_: make_target(sample), options)
+        cohort = with_classes(cohort, scored)
+    cohort, until = with_horizon(cohort, horizon)
+
+    def make_target(sample: Sample, *_: Any) -> Target:
+        if until is None:
+            return (Shares if are_classes else Average)(sample)
+        is_grouped = by in sample.roles.covariates and by not in sample.phase_two
+        codes = cohort.columns[by].codes if is_grouped else None
+        return Risk(with_groups(sample, codes), until).checked()
+
+    analysis = run(cohort, make_target, options)
     fit = MeanFit(analysis, level, by)
     warn(fit.warnings)
     return fit

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from twophase._core.gaps import without_outcome_gaps
 from twophase._core.settings import Options, Settings, settle
 from twophase._inference.analysis import (
     Analysis,
@@ -18,14 +19,16 @@ from twophase._inference.analysis import (
 )
 from twophase._inference.groups import check_levels
 from twophase._input.codes import blank_missing_codes
-from twophase._input.cohort import Cohort, read_cohort
+from twophase._input.cohort import Cohort, assume_none_missed, read_cohort
 from twophase._input.design import Design
 from twophase._input.frames import Columns, get_column
 from twophase._input.parts import is_completed
 from twophase._input.reading import read_sample
+from twophase._input.responses import read_horizon
 from twophase._input.roles import Domain, Roles, check_roles, read_domain
 from twophase._input.sample import Sample
 from twophase._input.sampling import read_design, stated_chances, with_hidden_steering
+from twophase._input.times import with_tied_times
 from twophase._input.validated import STRAY_SHARE, is_in_charts_alone, read_eligible
 from twophase._threads import gathering_warnings
 
@@ -36,6 +39,25 @@ def gather(kind: type[_Record], arguments: Mapping[str, Any], **others: Any) -> 
     """The roles or the options, from those of a call's ``arguments`` that have their names."""
     named = {part.name: arguments[part.name] for part in fields(kind) if part.name in arguments}
     return kind(**named | others)
+
+
+def check_follow_up_roles(roles: Roles, horizon: Any) -> None:
+    if (roles.time is None) != (horizon is None):
+        raise ValueError("time= and horizon= go together. Pass both, or neither.")
+    if (roles.time is None and (roles.time_proxy, roles.competing) != (None, None)) or (
+        roles.competing is None and roles.competing_proxy is not None
+    ):
+        raise ValueError(
+            "time_proxy= and competing= need time=, and competing_proxy= needs competing=."
+        )
+
+
+def with_horizon(cohort: Cohort, horizon: Any) -> tuple[Cohort, float | None]:
+    """The cohort, with its follow-up settled; and the horizon in the units of its times."""
+    if (time := cohort.roles.time) is not None:
+        horizon = read_horizon(horizon, cohort.recoded, cohort.roles)
+        cohort = with_tied_times(cohort, [time], horizon)
+    return assume_none_missed(cohort, time), horizon
 
 
 def read_variable(
@@ -104,11 +126,12 @@ def _run_once(
         design, design_problems, design_notes = read_design(cohort, sample, n_jobs)
         sample = replace(sample, notes=(*cohort.notes, *sample.notes, *design_notes))
         settings = _with_possible_folds(settings, design)
+        sample, gap_problems = without_outcome_gaps(sample, design, settings)
         if settings.add_log_probability:
             sample = with_hidden_steering(sample, design)
         target = make_target(sample, design, settings)
         sample, methods = target.sample, choose_methods(options.methods, target)
-        problems = cohort.problems + sample_problems + design_problems
+        problems = cohort.problems + sample_problems + design_problems + gap_problems
         if options.methods is None and "naive" in target.methods:
             problems += sample.doubts
         for columns in (cohort.columns, cohort.recoded):

@@ -94,7 +94,9 @@ EffectName: TypeAlias = Literal[
     "atc",
     "rmst_difference",
     "rmst",
+    "hazard_ratio",
 ]
+Population: TypeAlias = Literal["all", "treated", "control", "overlap"]
 
 # Which models a method rests on: the paper's two approaches, or the records as if they were true.
 Approach: TypeAlias = Literal["naive", "imputation", "weighting"]

@@ -11,8 +11,7 @@ from scipy.special import expit, logit, ndtr, ndtri
 from scipy.stats import qmc
 
 from twophase._helpers import as_generator, check_count, proportional_prob
-from twophase._targets.aipw import with_totals
-from twophase._targets.arms import RATIOS, TWO_ARMS, arm_estimands
+from twophase._targets.arms import OF_ONE_ARM, RATIOS, arm_estimands
 from twophase._types import Array, Seed
 
 __all__ = [
@@ -352,7 +351,7 @@ def _follow_up_truth(competing: bool) -> dict[str, Any]:
         rest = np.exp(-(early + death)) * -np.expm1(-2 * (late + death)) / (late + death)
         risks.append(np.mean(early * first + late * rest))
         times.append(float(np.mean(first + rest)))
-    truth = _arm_truth(np.array(risks), [name for name in TWO_ARMS if name not in ("att", "atc")])
+    truth = _arm_truth(np.array(risks))
     return truth | {"rmst_difference": times[0] - times[1], "rmst": {1: times[0], 0: times[1]}}
 
 
@@ -417,11 +416,14 @@ def _hide(
 def _truth(population: _Population) -> dict[str, float]:
     grid = qmc.Sobol(_N_UNIFORMS, rng=0).random_base2(17)
     _, propensity, treated, control = population(grid.T)
-    mean, shares = np.array([treated, control]), np.array([propensity, 1 - propensity])
-    means = with_totals(mean, mean, shares).mean(axis=1)
-    return _arm_truth(means, TWO_ARMS)
+    truth = _arm_truth(np.array([treated.mean(), control.mean()]))
+    among = {"att": propensity, "atc": 1 - propensity}
+    return truth | {
+        k: round(float(np.average(treated - control, weights=w)), 5) for k, w in among.items()
+    }
 
 
-def _arm_truth(means: Array, names: list[str]) -> dict[str, Any]:
+def _arm_truth(means: Array) -> dict[str, Any]:
+    names = ["ate", *OF_ONE_ARM, *RATIOS]
     values = {k: arm_estimands(k, [1, 0], False)[0].linearise(means)[0] for k in names}
     return {k: round(float(np.exp(v) if k in RATIOS else v), 5) for k, v in values.items()}

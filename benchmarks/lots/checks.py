@@ -127,12 +127,14 @@ def _of_effect(question: Question, fit: Any, data: pd.DataFrame) -> Calls:
     suited = {
         "confounding": True,
         "lost_charts": fit.n_lost > 0,
-        "reviewer_error": traits.outcome == "yes/no" and traits.confirmed_only == "no",
+        "reviewer_error": (traits.outcome, traits.confirmed_only, traits.gaps)
+        == ("yes/no", "no", "no"),
         "missed_events": traits.confirmed_only == "yes",
     }
     return {
         "joint_test": fit.joint_test,
         "influence": partial(fit.influence, arm=arm),
+        "weighted": partial(fit.baseline, weighted=True),
         "nuisances": lambda: fit.nuisances,
         "diagnostics": lambda: str(fit.diagnostics()),
         "plot": lambda: fit.plot("influence", arm=arm, ax=Figure().subplots()),
@@ -171,7 +173,7 @@ def check_complete(question: Question, cohort: pd.DataFrame) -> list[str] | None
 
     So few rows may have no answer, as when an arm has no event. The result is then None.
     """
-    rows = cohort.head(_COMPLETE_ROWS)
+    rows = cohort.dropna(subset="y").head(_COMPLETE_ROWS)
     try:
         found = question.answer(question.fit(rows, sampling_prob=1.0))
     except ValueError as error:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit, ndtr, softmax
+from scipy.special import expit, logit, ndtr, ndtri, softmax
 
 from lots.covariates import Covariates
 from lots.traits import Rng, Traits
@@ -80,6 +80,10 @@ def draw_cohort(traits: Traits, covariates: Covariates, n_rows: int, rng: Rng) -
     doses = np.array([0, 1, 0.5][: 3 if traits.arms == "three" else 2])[:, None]
     leaning = between(0.2, 0.8) * indication + 0.4 * hidden + 0.4 * of_site[0]
     log_odds = doses * (between(-1.2, 0) + leaning)
+    # The propensity knows the covariates, and not the site.
+    spread = 0.4 * (traits.cohort in ("clusters", "survey"))
+    shifts = doses * (spread * ndtri(np.arange(0.5, 20) / 20)[:, None, None] - 0.4 * of_site[0])
+    propensity = sum(softmax(log_odds + shift, axis=0) for shift in shifts) / len(shifts)
     arm = (log_odds + rng.gumbel(size=log_odds.shape)).argmax(axis=0)
 
     group = np.digitize(0.4 * prognosis + 0.4 * frailty + rng.normal(size=n), [-0.4, 0.7])
@@ -94,6 +98,7 @@ def draw_cohort(traits: Traits, covariates: Covariates, n_rows: int, rng: Rng) -
     columns = _OUTCOMES[traits.outcome](people) | {
         "arm": labels[arm],
         "arm_record": labels[recorded_arm],
+        "overlap": 1 / (1 / propensity).sum(axis=0),
         "marker": hidden,
         "marker_record": hidden + people.error(1.0) * people.noise(),
         "group": pd.Index(["low", "middle", "high"])[group],
@@ -106,6 +111,9 @@ def draw_cohort(traits: Traits, covariates: Covariates, n_rows: int, rng: Rng) -
         "ward": ward,
         "weight": 1 / (0.25 + 0.75 * expit(frailty + site % 4 / 2 - 0.75)) ** is_selected,
     }
+    if traits.gaps == "yes":
+        is_lost = people.happens(expit(-2 + 0.7 * prognosis + 0.5 * (recorded_arm > 0)))
+        columns["y"] = np.where(is_lost, np.nan, columns["y"])
     if traits.terms == "many":
         n_offices = round(between(8, min(40, traits.n_charts / 5)))
         columns["office"] = (n_offices * ndtr(0.4 * frailty + 0.9 * rng.normal(size=n))).astype(int)
@@ -170,7 +178,8 @@ def _time(people: People) -> dict[str, Array]:
     )
     death = rng.exponential(8 * HORIZON * np.exp(-0.3 * people.prognosis))
     death = death if people.traits.competing == "yes" else np.full(n, np.inf)
-    dropout = rng.exponential(people.between(2, 8) * HORIZON * np.exp(-0.3 * people.prognosis))
+    steering = 0.3 * people.prognosis * (people.traits.call != "mean")  # it has no covariates
+    dropout = rng.exponential(people.between(2, 8) * HORIZON * np.exp(-steering))
     left = np.minimum(dropout, rng.uniform(HORIZON, 2 * HORIZON, n))
     end, own = np.minimum(left, death), people.own(due)
     y, time = own <= end, np.minimum(own, end)

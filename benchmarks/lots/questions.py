@@ -70,6 +70,12 @@ class Question:
         """The usual analysis of complete data, by another package if there is one."""
         raise NotImplementedError
 
+    def _our_own(self, cohort: pd.DataFrame) -> float:
+        """No other package has the same learners, so this is ours, told of no record or review."""
+        is_member = cohort.index.isin(self.members(cohort).index)
+        plain = {"where": "is_member", "eligible": None, "methods": "ipw"}
+        return self.answer(self.fit(cohort.assign(is_member=is_member), False, **plain)).estimate
+
     def _choose(self, rng: Rng) -> None:
         raise NotImplementedError
 
@@ -82,9 +88,13 @@ class TreatmentEffect(Question):
         traits = self.traits
         estimands = ["ate", "ate", "ate", "mean"]
         estimands += ["risk_ratio", "odds_ratio"] * bool(traits.risk)
-        estimands += ["rmst_difference"] * 2 * (traits.outcome == "time")
-        estimands += ["att", "atc"] * (traits.arms == "two" and traits.outcome != "time")
+        estimands += ["rmst_difference", "hazard_ratio"] * 2 * (traits.outcome == "time")
+        estimands += ["att", "atc"] * (traits.arms == "two" and traits.population == "all")
+        estimands += ["events"] * (bool(traits.risk) and traits.gaps != "yes" and not self.group)
         self.estimand = str(rng.choice(estimands))
+        self.options["population"] = traits.population
+        if traits.gaps == "yes":
+            self.options["stray_gaps"] = "y"
         self._arm = ARMS[1] if traits.arms == "three" else 1
         self.covariates += ["group"] * (traits.groups == "in the records")
 
@@ -102,6 +112,11 @@ class TreatmentEffect(Question):
         )
 
     def answer(self, fit: Any, method: str | None = None) -> twophase.Effect:
+        if self.estimand == "events":
+            name = "rate" if self.traits.outcome == "time" else "risk"
+            value, low, high = fit.events().loc[self._arm, [name, f"{name}_low", f"{name}_high"]]
+            se = (high - low) / 3.92
+            return twophase.Effect("", name, value, se, low, high, np.nan, fit.level)
         if self.group is None:
             return fit.effect(self.estimand, method, arm=self._arm)
         row = fit.subgroups("group", self.estimand, method, arm=self._arm).table.loc[self.group]
@@ -118,19 +133,40 @@ class TreatmentEffect(Question):
     def truth(self, cohort: pd.DataFrame) -> float:
         rows = self.members(cohort)
         rows = rows if self.group is None else rows[rows["group"] == self.group]
-        if self.estimand in ("att", "atc"):
-            rows = rows[rows["arm"] == (self.estimand == "att")]
+        if self.estimand == "events":
+            return _crude_rate(rows[rows["arm"] == self._arm])
+        shares = {"treated": rows["arm"] == 1, "control": rows["arm"].isin([0, ARMS[0]])}
+        shares |= {"all": 1, "overlap": rows["overlap"]}
+        population = {"att": "treated", "atc": "control"}.get(self.estimand, self.traits.population)
+        weight = rows["weight"] * shares[population]
+        if self.estimand == "hazard_ratio":
+            return _hazard_ratio_of_trial(rows, weight)
         name = "time" if self.estimand == "rmst_difference" else "y"
-        one, other = np.average(rows[[f"{name}_if_1", f"{name}_if_0"]], 0, rows["weight"])
+        one, other = np.average(rows[[f"{name}_if_1", f"{name}_if_0"]], 0, weight)
         if self.estimand == "odds_ratio":
             return one / (1 - one) / (other / (1 - other))
         return {"mean": one, "risk_ratio": one / other}.get(self.estimand, one - other)
 
     def complete(self, cohort: pd.DataFrame) -> float:
-        """No other package has the same learners, so this is ours, told of no record or review."""
-        is_member = cohort.index.isin(self.members(cohort).index)
-        plain = {"where": "is_member", "eligible": None, "methods": "ipw"}
-        return self.answer(self.fit(cohort.assign(is_member=is_member), False, **plain)).estimate
+        return self._our_own(cohort)
+
+
+def _crude_rate(rows: pd.DataFrame) -> float:
+    if "years" not in rows:
+        return np.average(rows["y"], weights=rows["weight"])
+    events, time = rows["y"] * (rows["years"] <= HORIZON), rows["years"].clip(upper=HORIZON)
+    return (rows["weight"] @ events) / (rows["weight"] @ time)
+
+
+def _hazard_ratio_of_trial(rows: pd.DataFrame, weight: pd.Series) -> float:
+    """By a Cox model of the treatment alone, in which everyone has both arms and is followed."""
+    both = pd.concat(
+        pd.DataFrame({"arm": k, "y": rows[f"y_if_{k}"], "t": rows[f"time_if_{k}"], "w": weight})
+        for k in (0, 1)
+    )
+    options = {"family": "cox", "time": "t", "survey_weight": "w", "missing_codes": {"t": []}}
+    fit = twophase.regress("y ~ arm", both[both["w"] > 0], **options, methods="ipw")
+    return float(np.exp(fit.params["arm"]))
 
 
 class Coefficient(Question):
@@ -214,6 +250,29 @@ class Mean(Summary):
         return np.average(values, weights=rows["weight"])
 
 
+class RiskOverTime(Summary):
+    def _choose(self, rng: Rng) -> None:
+        super()._choose(rng)
+        self.estimand = str(rng.choice(["risk", "risk", "rmst"]))
+        self.which = {"estimand": self.estimand}
+
+    def _call(self, data: pd.DataFrame, proxies: dict[str, str], options: dict[str, Any]) -> Any:
+        roles = {"time": "years"} | ({"competing": "died"} if "died" in self.unseen else {})
+        options |= roles | {f"{role}_proxy": proxies.get(name) for role, name in roles.items()}
+        return twophase.mean(data, "y", proxy=proxies.get("y"), horizon=HORIZON, **options)
+
+    def truth(self, cohort: pd.DataFrame) -> float:
+        return super().complete(cohort)
+
+    def complete(self, cohort: pd.DataFrame) -> float:
+        return self._our_own(cohort)
+
+    def _value(self, rows: pd.DataFrame) -> float:
+        name = "y" if self.estimand == "risk" else "time"
+        own = rows[f"{name}_if_1"].where(rows["arm"] == 1, rows[f"{name}_if_0"])
+        return np.average(own, weights=rows["weight"])
+
+
 class Quantile(Summary):
     def _choose(self, rng: Rng) -> None:
         super()._choose(rng)
@@ -253,10 +312,15 @@ class Accuracy(Summary):
         return measure(rows["y"], rows[self.proxies["y"]], sample_weight=rows["weight"])
 
 
-QUESTIONS: dict[str, type[Question]] = {
+_QUESTIONS: dict[str, type[Question]] = {
     "estimate": TreatmentEffect,
     "regress": Coefficient,
     "mean": Mean,
     "quantile": Quantile,
     "accuracy": Accuracy,
 }
+
+
+def choose_question(traits: Traits) -> type[Question]:
+    is_timed_mean = (traits.call, traits.outcome) == ("mean", "time")
+    return RiskOverTime if is_timed_mean else _QUESTIONS[traits.call]

@@ -66,5 +66,5 @@ def _signs(question: Question, cohort: pd.DataFrame) -> pd.DataFrame:
     signs = pd.DataFrame(0.0, cohort.index, [0, 1])
     for k, name in enumerate(names[:2]):
         ranks = cohort[name].rank()
-        signs[k] = (ranks - ranks.mean()) / ranks.std()
+        signs[k] = ((ranks - ranks.mean()) / ranks.std()).fillna(0)
     return signs

@@ -19,7 +19,7 @@ from lots.checks import (
 )
 from lots.cohorts import draw_cohort
 from lots.covariates import Covariates, draw_covariates
-from lots.questions import QUESTIONS, Question
+from lots.questions import Question, choose_question
 from lots.reviews import review
 from lots.traits import Rng, draw_traits
 
@@ -31,7 +31,7 @@ def draw_study(seed: int) -> tuple[Question, Covariates, pd.DataFrame, Rng]:
     """All but its review, which the generator goes on to draw."""
     traits, rng = draw_traits(seed), np.random.default_rng([seed, 2])
     covariates = draw_covariates(traits.surface == "rough", rng)
-    question = QUESTIONS[traits.call](traits, list(covariates.table), rng)
+    question = choose_question(traits)(traits, list(covariates.table), rng)
     return question, covariates, draw_cohort(traits, covariates, traits.n_rows, rng), rng
 
 
@@ -49,7 +49,8 @@ def run_study(seed: int, with_truth: bool = True, is_shown: bool = False) -> dic
             if is_shown:
                 print(traits, question.options | design, fit, sep="\n\n")
             answers = {"default": question.answer(fit)}
-            if traits.call == "estimate" and traits.groups != "in the charts":
+            is_refitted = question.estimand in ("hazard_ratio", "events")
+            if traits.call == "estimate" and traits.groups != "in the charts" and not is_refitted:
                 answers |= {k: question.answer(fit, k) for k in _OTHER_METHODS if k in fit.methods}
             if traits.call == "regress":
                 for method in ("onestep", "raking"):

@@ -9,7 +9,7 @@ Rng = np.random.Generator
 OUTCOMES = {
     "estimate": ["yes/no", "yes/no", "normal", "count", "cost", "time"],
     "regress": ["yes/no", "normal", "count", "cost", "time", "time"],
-    "mean": ["yes/no", "yes/no", "normal", "count", "cost", "classes"],
+    "mean": ["yes/no", "yes/no", "normal", "count", "cost", "classes", "time"],
     "quantile": ["normal", "count", "cost"],
     "accuracy": ["yes/no"],
 }
@@ -24,6 +24,9 @@ REFUSED = [
     {"confirmed_only": "yes", "eligible": "with a record"},
     {"confirmed_only": "yes", "eligible": "with no record"},
     {"confirmed_only": "yes", "groups": "in the charts"},
+    {"population": "treated", "arms": "three"},
+    {"gaps": "yes", "errors": "outcome"},
+    {"gaps": "yes", "errors": "both"},
     {"strata": "many", "errors": "outcome"},
     {"strata": "many", "errors": "both"},
     {"strata": "many", "records": "none"},
@@ -58,6 +61,8 @@ class Traits:
     hidden: str
     terms: str
     competing: str
+    population: str
+    gaps: str
 
     def shown(self) -> dict[str, str]:
         """The traits that the tables are split by."""
@@ -108,8 +113,10 @@ def _draw_options(seed: int, call: str, outcome: str, rng: Rng) -> Traits:
         arms=pick({"two": 3, "three": 1}, has_arms),
         strata=pick({"no": 1, "few": 1, "many": 5}, (call, outcome) == ("regress", "time")),
         hidden=pick(from_charts, has_arms),
-        competing=pick({"no": 2, "yes": 1}, (call, outcome) == ("estimate", "time")),
+        competing=pick({"no": 2, "yes": 1}, outcome == "time" and call != "regress"),
         terms=pick({"few": 2, "many": 1}, call == "regress"),
+        population=pick({"all": 3, "treated": 1, "control": 1, "overlap": 2}, call == "estimate"),
+        gaps=pick({"no": 1, "yes": 1}, call == "estimate" and outcome != "time"),
     )
 
 

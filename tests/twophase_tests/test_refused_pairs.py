@@ -13,6 +13,7 @@ WHOLE = twophase.datasets.clinic_follow_up(n=1500).complete.assign(ward=np.arang
 WHOLE["event_ehr"] |= WHOLE["event"]
 IS_READ, IS_FILLED = np.arange(1500) % 5 < 2, np.arange(1500) % 7 < 3
 CONFIRMED = {"confirmed_only": True, "outcome_proxy": "event_ehr"}
+RACES = {"treatment": "race", "reference": "white"}
 TIME = {"time": "years", "horizon": 3}
 
 
@@ -70,11 +71,18 @@ PAIRS = [
     [(lambda: in_periods().sensitivity("confounding", term="age"), "periods of one patient")],
     [(lambda: effect(WHOLE, **TIME, methods="tmle"), "not implemented for a time")],
     [
-        (lambda: effect(WHOLE, **TIME, estimands="att"), "not defined here"),
+        (lambda: effect(WHOLE, population="overlap", estimands="att"), "not defined here"),
         (
-            lambda: effect(WHOLE, treatment="race", reference="white", estimands="atc"),
+            lambda: effect(WHOLE, **RACES, estimands="atc"),
             "not defined",
         ),
+    ],
+    [(lambda: effect(WHOLE, **RACES, population="treated"), "needs two arms")],
+    [(lambda: effect(WHOLE, population="overlap", methods="tmle"), "means in everyone")],
+    [
+        (lambda: effect(WHOLE, **TIME, stray_gaps="event"), "without time="),
+        (lambda: effect(WHOLE, outcome_proxy="event_ehr", stray_gaps="event"), "with none"),
+        (lambda: twophase.mean(WHOLE, "event", stray_gaps="event"), "in estimate"),
     ],
     [(lambda: effect(charts("age"), methods="onestep_imputation"), "every covariate on every row")],
     [

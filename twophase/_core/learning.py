@@ -150,7 +150,7 @@ def fit_projection(
     if target.has_final_guess:
         return lambda view: view.predict(scores).guess
     trained = fitter.view.predict(scores)
-    chi, always_seen, sums_to_one = trained.chi, list(trained.always_seen), trained.sums_to_one
+    chi, sums_to_one = trained.chi, trained.sums_to_one
     request = Regression(
         "projection",
         kind,
@@ -172,9 +172,6 @@ def fit_projection(
         if sums_to_one:
             size, excess = np.abs(values), values.sum(axis=-2, keepdims=True) - 1
             values = values - excess * size / size.sum(axis=-2, keepdims=True)
-        if always_seen:
-            is_seen = np.isin(np.arange(values.shape[-2]), always_seen)
-            values = np.where(is_seen[:, None], view.predict(scores).chi, values)
         return values
 
     return projection

@@ -41,7 +41,6 @@ class Scores:
     plug_in: Array | None = None  # what the models alone give for the means
     outcome_model: OutcomeModel | None = None  # what TMLE moves
     unknown: Array | None = None  # marks the columns of which the data say nothing
-    always_seen: tuple[int, ...] = ()  # the columns that need no chart, and are their own φ
     sums_to_one: bool = False  # on each row, as φ then must
     # For a χ that was fitted with the sampling weights: how far each validated row pulls its own
     # value, and the scores under other probabilities.

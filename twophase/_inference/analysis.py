@@ -20,7 +20,9 @@ from twophase._input.cohort import Cohort
 from twophase._input.design import Design
 from twophase._input.frames import Columns
 from twophase._input.sample import Sample
-from twophase._targets.survival import Survival
+from twophase._targets.arms import Arms
+from twophase._targets.follow_up import TimeToEvent
+from twophase._targets.populations import tilt
 from twophase._threads import one_blas_thread
 from twophase._types import Approach, Array, Remark, Unused
 
@@ -80,6 +82,12 @@ class Analysis(Generic[TargetT]):
         assert propensity is not None
         return self.sample.true.arms[:, self.design.known], weight, propensity
 
+    def arm_weights(self) -> Array:
+        """Return each validated row's weight in each arm of the effect's population."""
+        assert isinstance(self.target, Arms)
+        arms, weight, propensity = self.validated_arms()
+        return arms * weight * tilt(self.target.population, propensity) / propensity
+
     def of_other(
         self, target: Target, methods: list[str], **changed_settings: Any
     ) -> "Analysis[Target]":
@@ -105,6 +113,8 @@ def why_unavailable(target: Target, method: str) -> str:
     sample, roles = target.sample, target.sample.roles
     if method == "tmle" and roles.time is not None:
         return "it would have to target every hazard, which is not implemented for a time to event"
+    if method == "tmle" and isinstance(target, Arms) and method not in target.methods:
+        return "it targets the means in everyone, and not in another population"
     if method not in target.methods:
         return f"this analysis offers {list(target.methods)}"
     if method.endswith("_imputation"):
@@ -262,8 +272,11 @@ def shown_settings(analysis: Analysis[Target]) -> Mapping[str, Any]:
         shown["add_log_probability"] = settings.add_log_probability
     if "projection" in libraries:
         shown["project_residual"] = settings.project_residual
-    if not sample.arm_labels:
+    if isinstance(target, TimeToEvent):
+        shown["borrow_hazards"] = analysis.sampling is not None and target.borrows_ratios(settings)
+    if not isinstance(target, Arms):
         return shown
+    shown["population"] = target.layout.population
     shown["find_steps"] = settings.find_steps
     if sample.factor_sources:
         shown["add_level_shares"] = settings.add_level_shares and sample.seen_arms is not None
@@ -274,8 +287,6 @@ def shown_settings(analysis: Analysis[Target]) -> Mapping[str, Any]:
     )
     shown["scale_propensity"] = analysis.predictions.is_scaled
     shown["impute_covariates"] = analysis.predictions.are_imputed
-    if isinstance(target, Survival):
-        shown["borrow_hazards"] = analysis.sampling is not None and target.borrows_ratios(settings)
     return shown
 
 

@@ -1,7 +1,7 @@
 """Risk curves: the same correction at many horizons."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,50 +9,55 @@ import pandas as pd
 from scipy.optimize import isotonic_regression
 from scipy.special import ndtr
 
-from twophase._core.target import Estimand, column
-from twophase._core.variance import Estimate, observed_covariance, unit_spectrum
-from twophase._helpers import as_list
+from twophase._core.variance import observed_covariance, unit_spectrum
+from twophase._helpers import as_list, check_level
 from twophase._inference.analysis import Analysis
-from twophase._inference.effects import critical_value, measure, tabulate
+from twophase._inference.effects import Measured, critical_value
+from twophase._inference.groups import Group
 from twophase._input.times import tied
 from twophase._input.values import Variable
-from twophase._targets.arms import Arms
+from twophase._targets.follow_up import TimeToEvent
 from twophase._targets.hazards import exit_kinds
-from twophase._targets.survival import Survival
 from twophase._types import Array
 
 _N_DRAWS = 20_000
 _N_TIMES, _MAX_TIMES = 16, 200
+_CELLS_AT_ONCE = 100_000  # rows times times; so a large cohort needs no more room than its fit did
 
 
 @dataclass(frozen=True)
-class Curves:
-    """``risks`` has a column for each of ``fitted_times`` and each arm. Others have no risk."""
+class Curve:
+    """``risks`` rise to the horizon's. A time that has none comes before any event."""
 
-    risks: Estimate
-    fitted_times: list[float]
-    times: tuple[float, ...]
-    labels: list[Any]
+    group: Any
+    arm: Any
+    risks: dict[float, Measured]
+    covariance: Array
 
-    def table(self, level: float, band: bool) -> pd.DataFrame:
-        tables = []
-        for arm, label in enumerate(self.labels):
-            columns = arm + len(self.labels) * np.argsort(self.fitted_times)
-            rising = _never_falling(self.risks, columns)
-            table = _intervals(rising, columns, level).rename(columns={"estimate": "risk"})
-            if band:
-                wider = _intervals(rising, columns, _pointwise_level(self.risks, columns, level))
-                table[["band_low", "band_high"]] = wider[["ci_low", "ci_high"]]
-            table.index = np.sort(self.fitted_times)
-            table = table.reindex(self.times, fill_value=0.0).rename_axis("time").reset_index()
-            tables.append(table.assign(arm=label)[["arm", *table.columns]])
-        return pd.concat(tables, ignore_index=True)
+    def table(self, times: tuple[float, ...], level: float, band: bool) -> pd.DataFrame:
+        check_level(level)
+        values, se = np.array([(risk.value, risk.se) for risk in self.risks.values()]).T
+        columns = {"risk": _never_falling(values), "se": se}
+        levels = {"ci": level} | ({"band": self._pointwise_level(level)} if band else {})
+        for name, own in levels.items():
+            low, high = np.transpose([risk.limits(1 - own) for risk in self.risks.values()])
+            columns |= {f"{name}_low": _never_falling(low), f"{name}_high": _never_falling(high)}
+        table = pd.DataFrame(columns, [*self.risks]).reindex(times, fill_value=0.0)
+        return table.rename_axis("time").reset_index()
+
+    def _pointwise_level(self, level: float) -> float:
+        """The level at each time that covers all times together, by draws of the largest error."""
+        _, sizes, directions = unit_spectrum(np.nan_to_num(self.covariance))
+        normal = np.random.default_rng(0).normal(size=(len(sizes), _N_DRAWS))
+        draws = directions * np.sqrt(np.abs(sizes)) @ normal
+        largest = max(np.quantile(np.abs(draws).max(axis=0), level), critical_value(level))
+        return float(2 * ndtr(largest) - 1)
 
 
-def read_times(analysis: Analysis[Arms], times: Any) -> tuple[float, ...]:
+def read_times(analysis: Analysis, times: Any) -> tuple[float, ...]:
     """Check the caller's times for a curve."""
-    if not isinstance(target := analysis.target, Survival):
-        raise ValueError("Curves need a time to event. Pass time= and horizon= to estimate.")
+    if not isinstance(target := analysis.target, TimeToEvent):
+        raise ValueError("Curves need a time to event. Pass time= and horizon=.")
     if times is None:
         return tuple(np.linspace(0, target.horizon, _N_TIMES).tolist())
     given, name = Variable(pd.Series(as_list(times), name="times")), analysis.sample.roles.time
@@ -66,36 +71,49 @@ def read_times(analysis: Analysis[Arms], times: Any) -> tuple[float, ...]:
     return tuple(values.tolist())
 
 
-def fit_curves(analysis: Analysis[Arms], times: tuple[float, ...], method: str) -> Curves:
-    assert isinstance(analysis.target, Survival)
+def fit_curves(groups: list[Group], times: tuple[float, ...], method: str) -> list[Curve]:
+    """One for each arm of each group that has this method."""
+    by_analysis: dict[int, list[Group]] = {}
+    for group in (group for group in groups if group.has(method)):
+        by_analysis.setdefault(id(group.analysis), []).append(group)
+    return [curve for own in by_analysis.values() for curve in _fit_alike(own, times, method)]
+
+
+def _fit_alike(groups: list[Group], times: tuple[float, ...], method: str) -> Iterator[Curve]:
+    """For groups of one analysis. Of each few times, only the influence values are kept."""
+    analysis, target = groups[0].analysis, groups[0].analysis.target
+    assert isinstance(target, TimeToEvent)
     seen = analysis.sample.variables(recorded=method == "naive")
     has_events_at_zero = exit_kinds(seen, 0.0)["event"].any()
-    needed = [time for time in times if time > 0 or has_events_at_zero]
-    target = Survival(analysis.sample, "ate", analysis.target.horizon, needed)
-    risks = analysis.of_other(target, [method]).estimates[method]
-    return Curves(risks, [until for until, _ in target.outcomes], times, target.labels)
+    early = [t for t in times if (t > 0 or has_events_at_zero) and t < target.horizon]
+    risks: dict[tuple[Any, Any], dict[float, Measured]] = {}
+    influences: dict[tuple[Any, Any], list[Array]] = {}
+    hazards, count = list[Any](), max(_CELLS_AT_ONCE // len(analysis.sample), 1)
+
+    def add(own: list[float]) -> None:
+        part = target.at(own)
+        part.shared_hazards = hazards
+        fitted = analysis.of_other(part, [method])
+        for group in (replace(group, analysis=fitted) for group in groups):
+            estimate = group.estimate(method)
+            for time, risk in [(t, each) for t in own for each in part.risks(t)]:
+                key, gradient = (group.label, risk.arm), risk.linearise(estimate.means)[1]
+                risks.setdefault(key, {})[time] = group.measured(risk, method)
+                terms = estimate.influence(gradient[None], group.rows)[0][0]
+                terms = terms if group.rows is None else terms[group.rows]
+                influences.setdefault(key, []).append(terms.astype(np.float32))
+
+    for start in range(0, len(early) or 1, count):  # every part has the horizon, at no cost
+        add(early[start : start + count] + [target.horizon] * (start + count >= len(early)))
+    for (label, arm), own in risks.items():
+        rows = next(group.rows for group in groups if group.label == label)
+        terms = np.zeros((len(own), len(analysis.sample)))
+        terms[:, slice(None) if rows is None else rows] = influences.pop((label, arm))
+        yield Curve(label, arm, own, observed_covariance(analysis.design, [terms]))
 
 
-def _never_falling(risks: Estimate, columns: Array) -> Estimate:
-    """The last point is the reported risk. The others are the nearest that never fall."""
-    means = risks.means.copy()
-    top = np.clip(means[columns[-1]], 0, 1)
-    means[columns] = np.append(np.clip(isotonic_regression(means[columns]).x[:-1], 0, top), top)
-    return replace(risks, means=means)
-
-
-def _intervals(risks: Estimate, columns: Array, level: float) -> pd.DataFrame:
-    estimands = [Estimand("risk", partial(column, k), is_risk=True) for k in columns]
-    effects = [measure(risks, estimand, "", level) for estimand in estimands]
-    return tabulate(effects, ["estimate", "se", "ci_low", "ci_high"])
-
-
-def _pointwise_level(risks: Estimate, columns: Array, level: float) -> float:
-    """The level at each time that covers all times together, by draws of their largest error."""
-    influences = risks.influence(np.eye(len(risks.means))[columns])
-    covariance = np.nan_to_num(observed_covariance(risks.design, influences))
-    _, sizes, directions = unit_spectrum(covariance)
-    normal = np.random.default_rng(0).normal(size=(len(sizes), _N_DRAWS))
-    draws = directions * np.sqrt(np.abs(sizes)) @ normal
-    largest = max(np.quantile(np.abs(draws).max(axis=0), level), critical_value(level))
-    return float(2 * ndtr(largest) - 1)
+def _never_falling(values: Array) -> Array:
+    """The last is the reported one. The others are the nearest that never fall."""
+    if np.isnan(values).any():
+        return values
+    return np.append(np.clip(isotonic_regression(values).x[:-1], 0, values[-1]), values[-1])

@@ -210,10 +210,11 @@ def measured(estimate: Estimate, estimand: Estimand, method: str, rows: Array | 
     n_rows *= 1.0 if estimand.base is None else estimand.base(estimate.means)
     if estimate.answers and estimate.answers.is_complete:  # its cells have counted them
         n_rows = np.inf
+    is_wald = estimate.is_wald  # so that the limits do not hold on to the estimate's rows
 
     def reach(tail: float) -> tuple[float, float]:
         quantile = _critical(tail, spread.freedom)
-        if estimand.is_risk and not estimate.is_wald:
+        if estimand.is_risk and not is_wald:
             margins = _wilsons_margins(value, rest, estimand.lowest, n_rows, quantile)
         else:
             margins = rest * np.maximum(quantile, _halls_margins(tail, spread.skewness))
@@ -225,7 +226,7 @@ def measured(estimate: Estimate, estimand: Estimand, method: str, rows: Array | 
         low, high = value - margins[0], value + margins[1]
         return (max(low, estimand.lowest), min(high, 1.0)) if estimand.is_risk else (low, high)
 
-    is_plain = estimate.is_wald and not estimand.is_risk
+    is_plain = is_wald and not estimand.is_risk
     return Measured(value, se, spread.freedom, None if is_plain else reach)
 
 

@@ -19,7 +19,7 @@ from twophase._input.sample import Sample
 from twophase._input.sampling import check_parts, count_clusters
 from twophase._input.validated import is_in_charts_alone
 from twophase._input.values import Variable
-from twophase._targets.survival import Survival
+from twophase._targets.follow_up import TimeToEvent
 from twophase._types import Array, Remark
 
 _LEAST_VALIDATED, _FEW_VALIDATED = 2, 30
@@ -131,7 +131,7 @@ def _check_baseline(sample: Sample, variable: Variable, is_refitted: bool) -> li
     if name in (*roles.after_baseline, roles.validated):
         raise ValueError(
             f"Column {name!r} depends on treatment or outcome, so its subgroups have no causal "
-            "effect to estimate. Choose a baseline column; for the treated, use 'att'."
+            "effect to estimate. Choose a baseline column; for the treated, use population=."
         )
     if is_refitted or name in roles.covariates or _is_banded_covariate(sample, variable):
         return []
@@ -236,4 +236,4 @@ def _why_unknown(analysis: Analysis, rows: Array, is_refitted: bool) -> str:
         return "none of its recorded events was read"
     if design.cluster is not None and (count := count_clusters(design, rows)) < MIN_CLUSTERS:
         return f"only {count} clusters have validated rows in it, and {MIN_CLUSTERS} are needed"
-    return analysis.target.why_unknown(rows) if isinstance(analysis.target, Survival) else ""
+    return analysis.target.why_unknown(rows) if isinstance(analysis.target, TimeToEvent) else ""

@@ -8,10 +8,10 @@ import pandas as pd
 
 from twophase._core.target import Estimand, Target, all_estimands
 from twophase._core.variance import Estimate
-from twophase._helpers import warn
+from twophase._helpers import as_list, warn
 from twophase._inference.analysis import Analysis, TargetT, check_method, why_unavailable
 from twophase._inference.comparisons import Quantity
-from twophase._inference.curves import Curves, fit_curves, read_times
+from twophase._inference.curves import Curve, fit_curves, read_times
 from twophase._inference.effects import Effect, JointTest, contrasts_test, measure
 from twophase._inference.groups import Group, read_groups
 from twophase._inference.problems import find_problems
@@ -27,7 +27,12 @@ class Lookup(Generic[TargetT]):
     def __init__(self, analysis: Analysis[TargetT], level: float) -> None:
         self.analysis, self.target, self.default_level = analysis, analysis.target, level
         self.everyone = Group(None, analysis, analysis.target)
+        self.groups: list[Group] = []
         self.problems: list[Remark] = []
+        self._curves: dict[tuple[str, tuple[float, ...]], list[Curve]] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_curves": {}}  # their limits are functions, which do not pickle
 
     def level(self, level: float | None) -> float:
         return self.default_level if level is None else level
@@ -36,11 +41,9 @@ class Lookup(Generic[TargetT]):
         method = self.analysis.lead_method if method is None else method
         check_method(method, self.target, "method")
         if method in self.target.on_request and method not in self.analysis.estimates:
-            with gathering_warnings() as relayed:
-                other = self.analysis.of_other(self.target, [method])
-            self.analysis.estimates[method] = other.estimates[method]
-            known = find_problems(self.analysis)
-            warn([k for k in [*find_problems(other), *relayed] if k not in known], depth=2)
+            self.analysis.estimates[method] = self._refitted(self.target, [method]).estimates[
+                method
+            ]
         if method not in (*self.analysis.methods, *self.target.on_request):
             reason = why_unavailable(self.target, method) or "add it to methods="
             raise ValueError(f"The method {method!r} was not fitted: {reason}.")
@@ -82,17 +85,6 @@ class Lookup(Generic[TargetT]):
         estimands = self.target.estimands(name) if arm is None else self.estimands(name, arm)
         return [Quantity([(self.everyone, estimand)]) for estimand in estimands]
 
-
-class ArmLookup(Lookup[Arms]):
-    def __init__(self, analysis: Analysis[Arms], level: float) -> None:
-        super().__init__(analysis, level)
-        self._curves: dict[tuple[str, tuple[float, ...]], Curves] = {}
-
-    def joint_test(self, method: str | None) -> JointTest:
-        estimate, contrasts = self.method(method, with_interval=True)[1], self.target.contrasts
-        # The first arm against each of the others.
-        return contrasts_test(estimate, contrasts[: len(self.target.labels) - 1])
-
     def curves(
         self, method: str | None, times: Any, band: bool, level: float | None
     ) -> pd.DataFrame:
@@ -100,9 +92,54 @@ class ArmLookup(Lookup[Arms]):
         times, method = read_times(self.analysis, times), self.method(method, with_interval=True)[0]
         if (method, times) not in self._curves:
             with gathering_warnings() as relayed:
-                self._curves[method, times] = fit_curves(self.analysis, times, method)
+                self._curves[method, times] = fit_curves(
+                    [self.everyone, *self.groups], times, method
+                )
             warn(relayed, depth=2)
-        return self._curves[method, times].table(self.level(level), band)
+        tables, name = [], "arm" if self.target.sample.arm_labels else "group"
+        for curve in self._curves[method, times]:
+            label = (
+                curve.arm if name == "arm" else "overall" if curve.group is None else curve.group
+            )
+            tables.append(curve.table(times, self.level(level), band))
+            tables[-1].insert(0, name, label)
+        return pd.concat(tables, ignore_index=True)
+
+    def _refitted(self, target: Target, methods: list[str]) -> Analysis[Any]:
+        """Warn of those of its problems that are new."""
+        with gathering_warnings() as relayed:
+            other = self.analysis.of_other(target, methods)
+        known = find_problems(self.analysis)
+        warn([k for k in [*find_problems(other), *relayed] if k not in known], depth=3)
+        return other
+
+
+class ArmLookup(Lookup[Arms]):
+    def __init__(self, analysis: Analysis[Arms], level: float) -> None:
+        super().__init__(analysis, level)
+        self._others: dict[tuple[tuple[str, ...], ...], ArmLookup] = {}
+
+    def about(self, names: Any, methods: Any = None) -> "ArmLookup":
+        """Return itself; or, for an estimand that is fitted on request, an analysis that has it."""
+        target, wanted = self.target, tuple(as_list(names))
+        if not any(name in target.late_estimands for name in wanted) or {*wanted} <= {
+            *target.names
+        }:
+            return self
+        own = [self.method(method)[0] for method in as_list(methods) or [None]]
+        if (key := (tuple(own), wanted)) not in self._others:
+            other = self._refitted(target.asking(wanted), own)
+            self._others[key] = ArmLookup(other, self.default_level)
+        self._others[key].default_level = self.default_level
+        return self._others[key]
+
+    def has_fitted(self, name: str) -> bool:
+        return any(name in each.target.names for each in [self, *self._others.values()])
+
+    def joint_test(self, method: str | None) -> JointTest:
+        estimate, contrasts = self.method(method, with_interval=True)[1], self.target.contrasts
+        # The first arm against each of the others.
+        return contrasts_test(estimate, contrasts[: len(self.target.labels) - 1])
 
 
 class GroupLookup(Lookup[TargetT]):
@@ -113,7 +150,6 @@ class GroupLookup(Lookup[TargetT]):
     ) -> None:
         super().__init__(analysis, level)
         self.by, self.choice, self.labels = by, choice, labels
-        self.groups: list[Group] = []
         if by is not None:
             with gathering_warnings() as relayed:
                 self.groups, problems = read_groups(analysis, by, analysis.methods)

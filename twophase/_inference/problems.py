@@ -85,7 +85,7 @@ def _bounds(analysis: Analysis) -> list[Remark]:
             f"Poor overlap: {n_propensity:,} rows are almost sure of their arm, and their "
             f"propensity was bounded at {floor}. The effect for "
             "them is extrapolated, and intervals may be too narrow. "
-            f"Consider {remedy}restricting the cohort to those who could be in either arm."
+            f"Consider {remedy}population='overlap', the patients who could be in either arm."
         )
         public = (
             "Poor overlap: the effect is extrapolated to rows that were all but sure of an arm."
@@ -130,8 +130,8 @@ def _disagreement(analysis: Analysis) -> list[Remark]:
     """The ensemble has then moved to EEM, which is safe only if the probabilities are right."""
     if not analysis.estimates.keys() >= {"onestep_imputation", "eem"}:
         return []
-    contrasts = analysis.target.contrasts
     imputation, eem = analysis.estimates["onestep_imputation"], analysis.estimates["eem"]
+    contrasts = analysis.target.contrasts / analysis.target.layout.base(eem.means)
     one, other = contrasts @ imputation.means, contrasts @ eem.means
     is_large = (one - other) ** 2 > np.diag(eem.covariance(contrasts))
     return [
@@ -181,11 +181,8 @@ def _uneven_weights(analysis: Analysis) -> Remark | None:
 def _thin_arm(analysis: Analysis) -> Remark | None:
     if analysis.predictions.propensity is None:
         return None
-    arms, weights, propensity = analysis.validated_arms()
-    names = arms_in_words(analysis.sample.arm_labels)
-    sizes = [
-        effective_size((weights / g)[arm == 1]) for arm, g in zip(arms, propensity, strict=True)
-    ]
+    arms, names = analysis.validated_arms()[0], arms_in_words(analysis.sample.arm_labels)
+    sizes = [*map(effective_size, analysis.arm_weights())]
     thinnest = int(np.argmin(sizes))
     if sizes[thinnest] > _LEAST_ROWS_OF_ARM - 1e-9:
         return None

@@ -52,19 +52,28 @@ class Question:
         return self.measured(change).effect(self.estimand, self.method, self.level)
 
     def measured(self, change: Callable[[Array], Array] | None = None) -> Measured:
-        """The estimand, after ``change`` to the means."""
-        estimand = self.estimand
+        """The estimand, after ``change`` to the arms' means."""
+        estimand, layout = self.estimand, self.analysis.target.layout
         if change is not None:
+
+            def changed(means: Array) -> Array:
+                return layout.with_arm_means(means, change(layout.arm_means(means)))
+
             estimand = replace(
                 estimand,
-                value=lambda means: self.estimand.value(change(means)),
-                is_defined=lambda means: not np.isnan(self.estimand.value_at(change(means))),
+                value=lambda means: self.estimand.value(changed(means)),
+                is_defined=lambda means: not np.isnan(self.estimand.value_at(changed(means))),
             )
         return measured(self.analysis.estimates[self.method], estimand, self.method, None)
 
     @property
+    def arm_means(self) -> Array:
+        means = self.estimand.in_range(self.analysis.estimates[self.method].means)
+        return self.analysis.target.layout.arm_means(means)
+
+    @property
     def means(self) -> Array:
-        return self.estimand.in_range(self.analysis.estimates[self.method].means)[self.pair]
+        return self.arm_means[self.pair]
 
     @property
     def pair(self) -> list[int]:
@@ -80,9 +89,8 @@ def lost_charts(question: Question, shifts: Any = None) -> Departures:
     analysis = question.analysis
     if analysis.sampling is None or analysis.sampling.obtained is None:
         raise ValueError("No chart was lost. If some were, mark the drawn rows with selected=.")
-    arms, weight, propensity = analysis.validated_arms()
     obtained = analysis.sampling.obtained[analysis.design.known]
-    share = (arms * weight / propensity)[question.pair]
+    share = analysis.arm_weights()[question.pair]
     share /= share.sum(axis=1, keepdims=True)
     lost, lost_variance = share @ (1 - obtained), share**2 @ (obtained**2 * (1 - obtained))
     if shifts is None:
@@ -94,8 +102,11 @@ def lost_charts(question: Question, shifts: Any = None) -> Departures:
     for pair in pairs:
         change = partial(_rescale, question.pair, pair * lost, np.ones(2))
         # The shares of lost charts are estimates too.
-        means = change(question.estimand.in_range(analysis.estimates[question.method].means))
-        slopes = question.estimand.linearise(means)[1][question.pair] * pair
+        layout, means = analysis.target.layout, analysis.estimates[question.method].means
+        gradient = question.estimand.linearise(
+            layout.with_arm_means(means, change(question.arm_means))
+        )[1]
+        slopes = gradient[question.pair] * layout.base(means) * pair
         parts = [question.measured(change), Measured(0.0, np.sqrt(slopes**2 @ lost_variance))]
         shifted = combined(parts, np.ones(2), np.eye(2))
         effects.append(shifted.effect(question.estimand, question.method, question.level))
@@ -297,7 +308,7 @@ def as_risk_ratios(
 
 
 def _bias_scale(question: Question, sample: Sample) -> Estimate:
-    target = BiasScale(sample, question.arm)
+    target = BiasScale(sample, question.arm, question.analysis.target.layout.population)
     return question.analysis.of_other(target, ["eem"], interval="observed").estimates["eem"]
 
 

@@ -238,7 +238,7 @@ def describe_gaps(
                 f"Column {name!r} ({role}) must be seen in phase one, but is missing on every row "
                 f"that is not validated. Leave it out{remedy}."
             )
-        if missing.any():
+        if missing.any() and name != roles.outcome:
             rest = "rows, which the models see through an indicator."
             if role == "in stray_gaps":
                 rest += (

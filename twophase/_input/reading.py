@@ -121,6 +121,7 @@ def read_sample(cohort: Cohort, n_jobs: int | None) -> tuple[Sample, list[Remark
         phase_one_factors=np.array([*factors.values()]).reshape(-1, n_rows),
         phase_one_names=[label for _, label in in_z],
         record_names=[label for name, label in in_z if name in is_record],
+        baseline_names=[k for name, k in in_z if name not in (roles.outcome, *design_blocks)],
         seen_outcome=seen_outcome,
         seen_time=None if time is None else _only(tidy[time]),
         seen_arms=None if treatment is None else values.arms[treatment],

@@ -112,13 +112,18 @@ class Roles:
 
     @property
     def filled(self) -> list[Any]:
-        """The covariates whose gaps are accidents."""
+        """The columns whose gaps are accidents."""
         is_by_own = self.by in self.covariates and self.by not in self.stray_gaps
         return (
             [*self.stray_gaps, self.by]
             if is_by_own and not self.by_is_validated
             else self.stray_gaps
         )
+
+    def may_have_stray_gaps(self, name: Any) -> bool:
+        is_plain_effect = self.treatment is not None and self.time is None
+        is_outcome = name == self.outcome and self.outcome_proxy is None and is_plain_effect
+        return is_outcome or name in self.covariates
 
     @property
     def after_baseline(self) -> list[Any]:
@@ -164,8 +169,11 @@ def check_roles(frame: pd.DataFrame, roles: Roles) -> None:
                 "Give it as {covariate: its proxy}."
             )
     for name in roles.stray_gaps:
-        if name not in roles.covariates or name in roles.covariate_proxies:
-            raise ValueError(f"stray_gaps names {name!r}, which must be a covariate with no proxy.")
+        if not roles.may_have_stray_gaps(name) or name in roles.proxies:
+            raise ValueError(
+                f"stray_gaps names {name!r}, which must be a covariate with no proxy; or, in "
+                "estimate without time=, an outcome with none."
+            )
     if roles.eligible is None and roles.eligible_proxy is not None:
         raise ValueError("eligible_proxy= needs eligible=. To choose rows by it alone, use where=.")
     others = {"treatment": roles.treatment, "time": roles.time, "competing": roles.competing}

@@ -79,7 +79,8 @@ class Sample(Rows):
     ``phase_one`` and its factors are Z, and ``validated`` is R. ``recorded`` has the proxies in
     place of the true variables, if there are enough for that. ``seen_outcome`` and ``seen_arms``
     are the two as they are known on every row, if they are at all; ``record_names`` are the columns
-    of Z that hold them and any other proxies. ``unseen_covariates`` are the positions of the
+    of Z that hold them and any other proxies, and ``baseline_names`` those that do not come from
+    the outcome or the design. ``unseen_covariates`` are the positions of the
     phase-two ones. ``covariate_sources`` and ``factor_sources`` are the caller's columns behind
     the covariates. ``drawn`` marks the rows selected for review, if some of them were lost.
     ``one_sided`` are columns without gaps that vary on validated rows alone. ``doubts`` say why the
@@ -112,6 +113,7 @@ class Sample(Rows):
     phase_one_factors: Array
     phase_one_names: list[str]
     record_names: list[str]
+    baseline_names: list[str]
     seen_outcome: Array | None
     seen_arms: Array | None
     seen_time: Array | None
@@ -155,6 +157,11 @@ class Sample(Rows):
     @property
     def is_complete(self) -> bool:
         return not self.phase_two
+
+    @cached_property
+    def is_yes_no(self) -> bool:
+        """Whether the outcome is, or was before its gaps were made up for."""
+        return is_binary(*self.values["outcome"].values())
 
     @property
     def outcome_always_seen(self) -> bool:

@@ -97,9 +97,13 @@ def find_validated(
 
 
 def _is_stray(name: Any, roles: Roles, gaps: dict[Any, Array]) -> bool:
-    """A covariate's few gaps are no accident if they are the outcome's."""
-    is_few = name in roles.covariates and 0 < gaps[name].mean() < STRAY_SHARE
-    return is_few and not np.array_equal(gaps[name], gaps[roles.outcome])
+    """A covariate's few gaps are no accident if they are the outcome's. The outcome's are, if
+    another column has the many gaps of a review."""
+    if not (roles.may_have_stray_gaps(name) and 0 < gaps[name].mean() < STRAY_SHARE):
+        return False
+    if name == roles.outcome:
+        return any(rows.mean() > 2 * STRAY_SHARE for rows in gaps.values())
+    return not np.array_equal(gaps[name], gaps.get(roles.outcome, False))
 
 
 def _answered(roles: Roles, gaps: dict[Any, Array]) -> list[Array]:
@@ -156,7 +160,7 @@ def _check_loss_is_blind(
 ) -> None:
     """Refuse where a whole outcome is lost, as when charts with no event were given no time."""
     names = [name for name in (roles.outcome, roles.competing) if name is not None]
-    if not gaps[roles.outcome].any() or validated[drawn].all():
+    if not np.any(gaps.get(roles.outcome)) or validated[drawn].all():
         return
     outcomes = np.array([values[drawn] for name in names for values in blocks[name].values()]).T
     is_seen = ~np.isnan(outcomes).any(axis=1)
@@ -188,7 +192,7 @@ def unused_values(
                 f"{fact} {remedy} If it was measured in phase two, and did not steer the review, "
                 "empty it on the rows that were not validated."
             )
-        effect = "Those rows count as not validated, and the covariate as measured in phase two."
+        effect = "Those rows count as not validated, and the column as measured in phase two."
         return [Remark(f"{fact} {effect} {remedy}", f"Column {name!r} has a few gaps. {effect}")]
     return [
         Remark(

@@ -1,6 +1,5 @@
 """The effect of a treatment, in words, tables and plots."""
 
-import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,18 +12,19 @@ from twophase._core.target import Estimand, all_estimands
 from twophase._display import Block, Caption, Report
 from twophase._helpers import as_list, capitalised, listed
 from twophase._inference.comparisons import no_difference_test
-from twophase._inference.effects import NUMBERS, JointTest, tabulate
+from twophase._inference.effects import NUMBERS, Effect, JointTest, tabulate
 from twophase._inference.groups import read_groups
 from twophase._inference.lookup import ArmLookup
 from twophase._inference.problems import floor_in_words
 from twophase._input.sample import UNNAMED_ARMS, Variables
 from twophase._input.values import answer, are_yes_no, fold
 from twophase._report import check_plots
-from twophase._report.plots import forest, risk_curves
+from twophase._report.follow_up import FollowUpWords
+from twophase._report.plots import forest
 from twophase._report.text import describe_analysis, effect_table, with_interval
 from twophase._report.words import METHOD_NAMES, Cite, Figures, Words
-from twophase._targets.arms import AMONG_ONE_ARM, OF_ONE_ARM
-from twophase._targets.survival import Survival
+from twophase._targets.arms import OF_ONE_ARM
+from twophase._targets.populations import AMONG_ONE_ARM
 from twophase._types import Array, Axes, Label
 
 _CONTRASTS = {
@@ -33,10 +33,9 @@ _CONTRASTS = {
     "odds_ratio": "Odds ratio",
 }
 _ESTIMATORS = ["onestep_imputation", "onestep_weighting", "eem", "tmle", "ensemble"]
-_UNIT = re.compile(r"(?<![a-z])(hour|day|week|month|year)s(?![a-z])")
 _CHECKS = {
     "overlap": "The propensity scores of the validated rows in each arm, weighted to the cohort.",
-    "balance": "Differences between the arms, before and after weighting by the propensity score.",
+    "balance": "Differences between the true arms, before and after propensity weighting.",
     "weights": "The sampling weights of the validated rows.",
 }
 
@@ -47,10 +46,18 @@ class ArmWords(Words[ArmLookup]):
             return _CONTRASTS[estimand.name]
         if estimand.name not in AMONG_ONE_ARM:
             return f"{self._mean()} {self._if_all_had(estimand)}"
-        arm = AMONG_ONE_ARM.index(estimand.name)
-        if self.arms == UNNAMED_ARMS:
-            return f"Effect on the {'controls' if arm else 'treated'}"
-        return f"Effect on those who had {self.arms[arm]}"
+        return f"Effect on {self._patients(AMONG_ONE_ARM[estimand.name])}"
+
+    @property
+    def population(self) -> str:
+        """That of the headline, unless it is everyone."""
+        return self._patients(self.lookup.target.population)
+
+    def title(self, estimand: Estimand) -> str:
+        return super().title(estimand) + self._among()
+
+    def about(self, names: Any, methods: Any = None) -> "ArmWords":
+        return type(self)(self.lookup.about(names, methods), self.voice, self.hides_naive)
 
     def detail(self, estimand: Estimand) -> str:
         if not estimand.has_null or estimand.name in AMONG_ONE_ARM or self.arms == UNNAMED_ARMS:
@@ -58,8 +65,7 @@ class ArmWords(Words[ArmLookup]):
         return f"{self.arms[self._arm_of(estimand)]} against {self.arms[-1]}"
 
     def axis_label(self, estimand: Estimand) -> str:
-        own = {"ate": f"{self._mean()} difference", "mean": self._mean()}
-        return own.get(estimand.name, self.name_of(estimand))
+        return self._scale_in_words(estimand) + self._among()
 
     def aim(self) -> str:
         covariates = [*map(self.voice.name, self.sample.roles.covariates)] or ["no covariate"]
@@ -70,6 +76,11 @@ class ArmWords(Words[ArmLookup]):
 
     def models(self, method: str, cite: Cite) -> Iterator[str]:
         settings, predictions = self.analysis.settings, self.analysis.predictions
+        if self.lookup.target.layout.population == "overlap":
+            yield (
+                "The overlap population weights each patient by how likely they were to be in "
+                f"either arm ({cite('Li, Morgan and Zaslavsky 2018')})."
+            )
         if settings.find_steps and self.sample.seen_covariates:
             yield "The covariates were searched for thresholds and waves that smooth models miss."
         if predictions.are_imputed and method != "naive":
@@ -78,27 +89,29 @@ class ArmWords(Words[ArmLookup]):
                 "that only the charts held imputed."
             )
         is_scaled = predictions.is_scaled and parts_of(method)[-1].approach == "weighting"
+        is_scaled &= self.lookup.target.layout.population == "all"
         scaled = "scaled so that each arm's weights sum to the cohort, and " if is_scaled else ""
         floor = floor_in_words(predictions.floor, self.arms)
         yield f"Propensity scores were {scaled}bounded below at {floor}."
 
     def assumptions(self) -> list[str]:
-        return [
-            "A causal reading assumes that the covariates hold every confounder, and that each "
-            "patient could have been in any arm."
-        ]
+        overlap = (
+            f", and that each {'such ' * bool(self._among())}patient could have been in any arm"
+        )
+        overlap *= self.lookup.target.layout.population != "overlap"
+        return [f"A causal reading assumes that the covariates hold every confounder{overlap}."]
 
     def answer(self) -> list[Block]:
         lead, lookup = self.analysis.lead_method, self.lookup
         labels = {lead: self.with_method(self.method_names["ensemble"], lead)}
         if self.has_naive:
             labels["naive"] = self.with_method("Uncorrected", "naive")
-        estimands, blocks = lookup.estimands(self._headline), list[Block]()
+        estimands, blocks = lookup.estimands(self.lookup.target.headline), list[Block]()
         rows = [{label: lookup.effect(e, k) for k, label in labels.items()} for e in estimands]
         places = self.decimals((effects[labels[lead]] for effects in rows), estimands[0].is_ratio)
         for estimand, effects in zip(estimands, rows, strict=True):
             heading = ", ".join(filter(None, [self._heading(estimand), self.detail(estimand)]))
-            blocks += [Caption(heading), effect_table(effects, places)]
+            blocks += [Caption(heading + self._among()), effect_table(effects, places)]
         if len(self.arms) > 2 and self.analysis.estimates[lead].has_interval:
             blocks.append(f"Test that all arms are alike: {lookup.joint_test(None)}.")
         blocks.append(describe_analysis(self))
@@ -106,7 +119,7 @@ class ArmWords(Words[ArmLookup]):
         return blocks + (self._each_estimator(estimands, places) if self.voice.is_report else [])
 
     def figures(self) -> Figures:
-        draw = partial(self.forest, self._headline, None, None, None)
+        draw = partial(self.forest, self.lookup.target.headline, None, None, None)
         figures: Figures = {"Answer": {self.plot_caption("The effect"): draw}}
         if self.analysis.sampling is not None:
             has_covariates = self.sample.covariate_sources or self.sample.factor_sources
@@ -119,11 +132,17 @@ class ArmWords(Words[ArmLookup]):
         return figures
 
     def shows_a_small_count(self, method: str) -> bool:
-        seen = self.sample.variables(recorded=method == "naive")
-        if not seen.is_binary:
-            return False
-        outcomes = [events := self._counted_events(seen), seen.is_seen & ~events]
-        return self.voice.is_small([(k & (arm == 1)).sum() for arm in seen.arms for k in outcomes])
+        return self.sample.is_yes_no and self.events_are_few(recorded=method == "naive")
+
+    def events_are_few(self, recorded: bool) -> bool:
+        """Whether an arm has a small count of any kind of outcome."""
+        seen = self.sample.variables(recorded)
+        kinds = self._counted_outcomes(seen)
+        return self.voice.is_small([(k & (arm == 1)).sum() for arm in seen.arms for k in kinds])
+
+    def events_caption(self) -> str:
+        level = f"{100 * self.lookup.default_level:g}%"
+        return f"{self._events()} in the true arms, with {level} intervals. Nothing is adjusted."
 
     def forest(self, names: Any, methods: Any, arm: Label, ax: Axes | None) -> Axes:
         estimands = [each for name in as_list(names) for each in self.lookup.estimands(name, arm)]
@@ -143,30 +162,23 @@ class ArmWords(Words[ArmLookup]):
         has_null = any(estimand.has_null for estimand in estimands)
         return forest(effects, label, is_ratio, ax, has_null, self.method_names)
 
-    def curves(self, methods: Any, band: bool, ax: Axes | None) -> Axes:
-        first, *_ = shown = self.plotted(methods)
-        tables = {k: self.lookup.curves(k, None, band and k == first, None) for k in shown}
-        return risk_curves(self, tables, ax)
-
-    @property
-    def _headline(self) -> str:
-        names = self.lookup.target.names
-        return "ate" if "ate" in names else names[0]
-
     def _other_estimands(self, headline: Estimand, places: int | None) -> list[Block]:
         """Those on one scale share their decimals, and the headline's scale has its ``places``."""
-        others = [each for each in all_estimands(self.lookup.target) if each.name != headline.name]
-        if not others:
+        pairs = [pair for pair in self._shown_effects() if pair[0].name != headline.name]
+        if not (others := [each for each, _ in pairs]):
             return []
-        pairs = [(each, self.effect(each, None)) for each in others]
         by_scale = {_scale(headline): places}
         for scale in {_scale(each) for each in others} - {_scale(headline)}:
             alike = [effect for each, effect in pairs if _scale(each) == scale]
             by_scale[scale] = self.decimals(alike, is_ratio=scale[0])
-        tables = [effect_table({effect.title: effect}, by_scale[_scale(e)]) for e, effect in pairs]
+        title = super().title  # the heading has the population
+        tables = [effect_table({title(e): effect}, by_scale[_scale(e)]) for e, effect in pairs]
         table = pd.concat(tables).drop(columns="p")
         caption = Caption(self.with_method("Other estimands", self.analysis.lead_method))
         return [caption, table[~table.index.duplicated()]]
+
+    def _shown_effects(self) -> list[tuple[Estimand, Effect]]:
+        return [(each, self.effect(each, None)) for each in all_estimands(self.lookup.target)]
 
     def _each_estimator(self, estimands: list[Estimand], places: int | None) -> list[Block]:
         methods = [method for method in _ESTIMATORS if method in self.analysis.methods]
@@ -190,56 +202,76 @@ class ArmWords(Words[ArmLookup]):
             return f"if {'none' if arm else 'all'} were treated"
         return f"if all had {self.arms[arm]}"
 
+    def _scale_in_words(self, estimand: Estimand) -> str:
+        own = {"ate": f"{self._mean()} difference", "mean": self._mean()}
+        return own.get(estimand.name, self.name_of(estimand))
+
+    def _patients(self, population: str) -> str:
+        if population in ("all", "overlap"):
+            return "the overlap population" * (population == "overlap")
+        if self.arms == UNNAMED_ARMS:
+            return "the treated" if population == "treated" else "the controls"
+        return f"those who had {self.arms[0 if population == 'treated' else -1]}"
+
+    def _among(self) -> str:
+        patients = self._patients(self.lookup.target.layout.population)
+        return patients and f", in {patients}"
+
     def _the_effect(self) -> str:
         treatment = self.sample.roles.treatment
         *others, reference = (self.voice.level(treatment, k) for k in self.sample.arm_labels)
         is_plain = are_yes_no([*others, reference]) and answer(fold(reference)) == 0
         arms = "" if is_plain else f" ({listed(others)} against {reference})"
-        return f"the effect of {self.voice.name(treatment)}{arms} on {self._the_outcome()}"
+        outcome = self._the_outcome() + self._among()
+        return f"the effect of {self.voice.name(treatment)}{arms} on {outcome}"
 
     def _the_outcome(self) -> str:
         return self.outcome
 
     def _mean(self) -> str:
-        return "Risk" if self.sample.true.is_binary else "Mean"
+        return "Risk" if self.sample.is_yes_no else "Mean"
 
     def _heading(self, estimand: Estimand, link: str = "") -> str:
         treatment = self.voice.name(self.sample.roles.treatment)
         return f"{self.name_of(estimand)}{link} of {treatment} on {self.outcome}"
 
-    def _counted_events(self, seen: Variables) -> Array:
-        return seen.outcome == 1
+    def _events(self) -> str:
+        return "Patients and events"
+
+    def _counted_outcomes(self, seen: Variables) -> list[Array]:
+        has_gaps = self.sample.roles.outcome in self.sample.roles.stray_gaps
+        outcome = self.sample.seen_outcome if has_gaps else seen.outcome
+        return [seen.is_seen & (outcome == k) for k in (0, 1)]
 
 
 def _scale(estimand: Estimand) -> tuple[bool, bool]:
     return estimand.is_ratio, estimand.is_time
 
 
-class SurvivalWords(ArmWords):
+class SurvivalWords(FollowUpWords, ArmWords):
     def name_of(self, estimand: Estimand) -> str:
         if estimand.is_time:
-            lived = f"restricted mean time to {self._horizon()[0]}"
+            lived = f"restricted mean time to {self.length}"
             return f"Difference in {lived}" if estimand.has_null else capitalised(lived)
         if not estimand.has_null:
             return super().name_of(estimand)
+        if estimand.name == "hazard_ratio":
+            kind = "Hazard" if self.sample.roles.competing is None else "Cause-specific hazard"
+            return f"{kind} ratio {self.deadline}"
         what = "Risk difference" if estimand.name == "ate" else super().name_of(estimand)
-        return f"{what} {self._horizon()[1]}"
+        return f"{what} {self.deadline}"
 
     def detail(self, estimand: Estimand) -> str:
         return self._if_all_had(estimand) if estimand.name == "rmst" else super().detail(estimand)
 
-    def axis_label(self, estimand: Estimand) -> str:
-        return self.name_of(estimand)
-
     def models(self, method: str, cite: Cite) -> Iterator[str]:
         yield from super().models(method, cite)
-        source = cite("Rubin and van der Laan 2007")
-        yield (
-            "Censoring was allowed to depend on the treatment and the covariates, through models "
-            f"of the hazards and a doubly robust transformation ({source})."
-        )
-        if method != "naive" and self._target.borrows_ratios(self.analysis.settings):
-            yield "Their hazard ratios were shrunk toward those of the records."
+        yield from self.censoring("the treatment and the covariates", method, cite)
+        if self._has_hazard_ratio:
+            yield (
+                "The hazard ratio is that of the adjusted risk curves, as a Cox model of the "
+                "treatment alone would give it in a trial with full follow-up to the horizon."
+            )
 
     def assumptions(self) -> list[str]:
         return [
@@ -250,42 +282,40 @@ class SurvivalWords(ArmWords):
 
     def figures(self) -> Figures:
         figures = super().figures()
-        if self.lookup.method(None)[1].has_interval:
-            draw = partial(self.curves, None, False, None)
-            figures["Answer"]["Risk over time, in each arm."] = draw
+        figures["Answer"] |= self.curve_figure("Risk over time, in each arm.")
         return figures
 
     @property
-    def _target(self) -> Survival:
-        assert isinstance(self.lookup.target, Survival)
-        return self.lookup.target
+    def _has_hazard_ratio(self) -> bool:
+        return self.voice.is_report or self.lookup.has_fitted("hazard_ratio")
 
-    def _horizon(self) -> tuple[str, str]:
-        """As a length and as a deadline, in the unit that the name of the time gives, if any."""
-        time, length = self.sample.roles.time, self._target.horizon
-        labelled, own = ({*_UNIT.findall(str(k).lower())} for k in (self.voice.name(time), time))
-        if len(units := labelled or own) != 1:
-            return f"{length:g}", f"by time {length:g}"
-        words = f"{length:g} {units.pop()}{'' if length == 1 else 's'}"
-        return words, f"within {words}"
+    def _shown_effects(self) -> list[tuple[Estimand, Effect]]:
+        shown = super()._shown_effects()
+        if self.voice.is_report and "hazard_ratio" not in self.lookup.target.names:
+            own = self.about("hazard_ratio")
+            shown += [(e, own.effect(e, None)) for e in own.lookup.estimands("hazard_ratio")]
+        return shown
+
+    def _scale_in_words(self, estimand: Estimand) -> str:
+        return self.name_of(estimand)
 
     def _the_outcome(self) -> str:
-        roles, risk = self.sample.roles, f"the risk of {self.outcome} {self._horizon()[1]}"
-        if roles.competing is None:
-            return risk
-        if roles.has_split_status:  # a note says how it was read
-            return f"{risk}, allowing for competing events"
-        return f"{risk}, with {self.voice.name(roles.competing)} as a competing event"
+        return self.the_risk()
 
     def _mean(self) -> str:
-        return f"Risk {self._horizon()[1]}"
+        return f"Risk {self.deadline}"
 
     def _heading(self, estimand: Estimand, link: str = ": the effect") -> str:
         return super()._heading(estimand, link)
 
-    def _counted_events(self, seen: Variables) -> Array:
+    def _events(self) -> str:
+        return f"Patients, events and person-time {self.deadline}"
+
+    def _counted_outcomes(self, seen: Variables) -> list[Array]:
+        """The table of outcomes has the later events too."""
         assert seen.time is not None
-        return (seen.outcome == 1) & (seen.time <= self._target.horizon)
+        is_event, is_early = seen.outcome == 1, seen.time <= self.timed.horizon
+        return [is_event & is_early, is_event & ~is_early, seen.is_seen & ~(is_event & is_early)]
 
 
 @dataclass(frozen=True, repr=False, eq=False)

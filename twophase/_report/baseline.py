@@ -1,6 +1,6 @@
 """The usual first table of a paper, with no small count that can be read or worked out."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import Any, TypeAlias
@@ -19,7 +19,7 @@ from twophase._input.values import Variable
 from twophase._report.words import HIDDEN, Voice, Words
 from twophase._types import Array
 
-_MOST_LEVELS = 20
+_MOST_LEVELS, _QUARTILES = 20, [0.25, 0.5, 0.75]
 _SKEWED = 1.0  # the usual mark of a high skewness
 _FEW_VALUES = 3  # whose counts follow from a mean and a standard deviation
 Line: TypeAlias = tuple[str, list[str]]
@@ -121,22 +121,33 @@ def _outcome_names(analysis: Analysis) -> list[Any]:
 
 
 def _describe(words: Words, arms: list[str], names: list[Any]) -> pd.DataFrame:
-    sample, voice, groups = words.sample, words.voice, _groups(words.analysis, arms)
-    (is_hidden,) = hidden_cells([np.ones(len(sample), dtype=bool)], groups, voice)
-    lines = [("n", _or_hidden([f"{rows.sum():,}" for rows in groups.rows], is_hidden))]
-    coded = words.analysis.cohort.unsure
+    groups = make_groups(words.analysis, arms)
+    (is_hidden,) = hidden_cells([np.ones(len(words.sample), dtype=bool)], groups, words.voice)
+    counts = Cells.or_hidden([f"{rows.sum():,}" for rows in groups.rows], is_hidden)
+    lines = describe_variables(words, groups, names, lambda _, own: Cells(own, words))
+    return as_table([("n", counts), *lines], groups.headings)
+
+
+def describe_variables(
+    words: Words, groups: Groups, names: list[Any], cells: Callable[[Any, Groups], "Cells"]
+) -> Iterator[Line]:
+    sample, coded = words.sample, words.analysis.cohort.unsure
     for name in names:
         own = groups.only("validated") if name in sample.phase_two else groups
         if name in sample.roles.proxies.values() and name not in sample.roles.covariates:
             own = groups.only("cohort")  # or else it would give the agreement table's margins
-        cells = _Cells(own, words.analysis.design.mass, voice)
         variable = words.analysis.columns[name]
-        lines += cells.lines(variable, name in coded or _is_category(variable, sample.roles))
-    labels, texts = zip(*lines, strict=True)
-    return pd.DataFrame(list(texts), list(labels), pd.MultiIndex.from_tuples(groups.headings))
+        yield from cells(name, own).lines(
+            variable, name in coded or _is_category(variable, sample.roles)
+        )
 
 
-def _groups(analysis: Analysis, arms: list[str]) -> Groups:
+def as_table(lines: list[Line], headings: list[tuple[str, str]]) -> pd.DataFrame:
+    labels, texts = [label for label, _ in lines], [own for _, own in lines]
+    return pd.DataFrame(texts, labels, pd.MultiIndex.from_tuples(headings))
+
+
+def make_groups(analysis: Analysis, arms: list[str]) -> Groups:
     sample = analysis.sample
     groups = Groups(arms_are_nested=sample.treatment_always_seen)
     groups.add("cohort", "all", np.ones(len(sample), dtype=bool))
@@ -159,11 +170,13 @@ def _is_category(variable: Variable, roles: Roles) -> bool:
     return has_codes or variable.name in roles.categories
 
 
-class _Cells:
+class Cells:
     """The lines that describe a variable in each group."""
 
-    def __init__(self, groups: Groups, weight: Array, voice: Voice) -> None:
-        self.groups, self.weight, self.voice = groups, weight, voice
+    count_label = "n (%)"
+
+    def __init__(self, groups: Groups, words: Words) -> None:
+        self.groups, self.weight, self.voice = groups, words.analysis.design.mass, words.voice
         self.described = np.logical_or.reduce(groups.rows)
 
     def lines(self, variable: Variable, is_category: bool) -> Iterator[Line]:
@@ -183,14 +196,34 @@ class _Cells:
                 parts = [is_usual, ~is_usual & ~gaps, *(flags for _, flags in missing)]
             is_hidden = hidden_cells(parts, self.groups, self.voice).max(axis=0)
             seen = [rows & ~gaps for rows in self.groups.rows]
-            means = [_mean(values, rows, self.weight) for rows in seen]
-            yield f"{name}, mean (SD)", _or_hidden(means, is_hidden)
+            means = self.means(values, _style(float(np.nanstd(values))))
+            yield f"{name}, mean (SD)", self.or_hidden(means, is_hidden)
             if len(distinct) > _FEW_VALUES and _is_skewed(values[self.described & ~gaps]):
                 # A quartile of a few patients is all but the value of one.
                 is_hidden |= [self.voice.is_small(rows.sum() / 4) for rows in seen]
-                quartiles = [_quartiles(values, rows, self.weight) for rows in seen]
-                yield f"{name}, median (quartiles)", _or_hidden(quartiles, is_hidden)
+                style = _style(np.ptp(np.nanquantile(values, _QUARTILES)))
+                quartiles = self.quartiles(values, style)
+                yield f"{name}, median (quartiles)", self.or_hidden(quartiles, is_hidden)
             yield from self._counts(missing, [~gaps])
+
+    def counts(self, flags: Array) -> list[str]:
+        return [_count(flags, rows, self.weight) for rows in self.groups.rows]
+
+    def means(self, values: Array, style: str) -> list[str]:
+        return [_mean(values[k], self.weight[k], style) for k in self._seen(values)]
+
+    def quartiles(self, values: Array, style: str) -> list[str]:
+        return [_quartiles(values[k], self.weight[k], style) for k in self._seen(values)]
+
+    @staticmethod
+    def or_hidden(texts: list[str], is_hidden: Array) -> list[str]:
+        return [
+            HIDDEN if hide and text != "-" else text
+            for text, hide in zip(texts, is_hidden, strict=True)
+        ]
+
+    def _seen(self, values: Array) -> list[Array]:
+        return [rows & ~np.isnan(values) for rows in self.groups.rows]
 
     def _levels(self, variable: Variable) -> Iterator[tuple[str, Array]]:
         """A level of a few patients is not even named."""
@@ -212,15 +245,11 @@ class _Cells:
         if rest:  # a reader can tell the rest from the others
             hidden[:] = hidden.any(axis=0)
         for (label, flags), is_hidden in zip(shown, hidden, strict=False):
-            counts = [_count(flags, rows, self.weight) for rows in self.groups.rows]
-            yield f"{label}, n (%)", _or_hidden(counts, is_hidden)
+            yield f"{label}, {self.count_label}", self.or_hidden(self.counts(flags), is_hidden)
 
 
-def _or_hidden(texts: list[str], is_hidden: Array) -> list[str]:
-    return [
-        HIDDEN if hide and text != "-" else text
-        for text, hide in zip(texts, is_hidden, strict=True)
-    ]
+def _style(spread: float) -> str:
+    return f",.{places_for(spread or 1.0, 3)}f"
 
 
 def _count(flags: Array, rows: Array, weight: Array) -> str:
@@ -234,23 +263,19 @@ def _is_skewed(values: Array) -> bool:
     return bool(abs(skew(values)) > _SKEWED and np.ptp(np.quantile(values, [0.25, 0.75])) > 0)
 
 
-def _quartiles(values: Array, rows: Array, weight: Array) -> str:
-    if np.count_nonzero(weight[rows]) < 2:
+def _quartiles(values: Array, weight: Array, style: str) -> str:
+    if np.count_nonzero(weight) < 2:
         return "-"
-    shares, own = [0.25, 0.5, 0.75], values[rows]
-    if np.ptp(weight[rows]):
-        low, median, high = DescrStatsW(own, weight[rows]).quantile(shares, return_pandas=False)
+    if np.ptp(weight):
+        low, median, high = DescrStatsW(values, weight).quantile(_QUARTILES, return_pandas=False)
     else:
-        low, median, high = np.quantile(own, shares)
-    style = f",.{places_for(np.ptp(np.nanquantile(values, shares)) or 1.0, 3)}f"
+        low, median, high = np.quantile(values, _QUARTILES)
     return f"{median:{style}} ({low:{style}} to {high:{style}})"
 
 
-def _mean(values: Array, rows: Array, weight: Array) -> str:
+def _mean(values: Array, weight: Array, style: str) -> str:
     # The mean of one row would be its value, as would that of one row with all the weight.
-    if rows.sum() < 2 or weight[rows].max() > (1 - 1e-9) * weight[rows].sum():
+    if len(values) < 2 or weight.max() > (1 - 1e-9) * weight.sum():
         return "-"
-    spread = float(np.sqrt(np.cov(values[rows], aweights=weight[rows])))
-    scale = float(np.nanstd(values)) or 1.0
-    style = f",.{places_for(scale, 3)}f"
-    return f"{np.average(values[rows], weights=weight[rows]):{style}} ({spread:{style}})"
+    spread = float(np.sqrt(np.cov(values, aweights=weight)))
+    return f"{np.average(values, weights=weight):{style}} ({spread:{style}})"

@@ -8,7 +8,8 @@ import pandas as pd
 
 from twophase._display import Block, Report
 from twophase._inference.analysis import Analysis
-from twophase._input.design import effective_size
+from twophase._inference.balance import standardised_differences, weigh_arms
+from twophase._input.design import effective_size, totals_by
 from twophase._input.predictors import by_frequency, level_name
 from twophase._input.sample import arm_names
 from twophase._report.agreement import agreement_table
@@ -37,7 +38,8 @@ class Diagnostics(Report):
         the validated rows whose chance of staying uncensored to the horizon is under 5%, or
         was held at its floor.
     balance : DataFrame
-        Standardised differences between the arms, ``before`` and ``after`` propensity weighting.
+        Standardised differences between the true arms, ``before`` and ``after`` weighting to the
+        population of the effect.
     influential : DataFrame
         The ten rows that add most to the variance of the average effect: how far each moves
         it (``shift``), and its ``variance_share``.
@@ -91,7 +93,7 @@ class Diagnostics(Report):
 def diagnose(words: Words, problems: Sequence[str]) -> Diagnostics:
     arms, weight, propensity = words.analysis.validated_arms()
     in_arm = dict(zip(arm_names(words.sample.arm_labels), arms == 1, strict=True))
-    combined = weight / (arms * propensity).sum(axis=0)
+    combined = words.analysis.arm_weights().sum(axis=0)
     weights = {"validated": weight} | {arm: combined[rows] for arm, rows in in_arm.items()}
     shown = shown_propensity(arms, propensity)
     quantiles = {"min": 0, "5%": 0.05, "median": 0.5, "95%": 0.95, "max": 1}
@@ -137,33 +139,22 @@ def least_balanced(table: pd.DataFrame) -> tuple[pd.DataFrame, str]:
 
 def balance_table(words: Words) -> pd.DataFrame:
     """Each arm against the reference; of several, the largest difference."""
-    sample = words.sample
-    arms, weight, propensity = words.analysis.validated_arms()
-    shares = np.array([weight * arms, weight * arms / propensity])  # before and after
-    shares /= shares.sum(axis=2, keepdims=True)
-    covariates = sample.true.covariates[: len(sample.covariate_names), sample.validated].T
-    names, means = list(sample.covariate_names), shares @ covariates
-    variance = np.mean([w @ (covariates - w @ covariates) ** 2 for w in shares[0]], axis=0)
-    varies, voice = np.ptp(covariates, axis=0) > 0, words.voice
-    is_rare = [voice.is_rare(min((x > x.min()).sum(), (x < x.max()).sum())) for x in covariates.T]
+    sample, voice, balance = words.sample, words.voice, weigh_arms(words.analysis)
+    names, moments, is_rare = list(sample.covariate_names), [], []
+    for j, x in enumerate(sample.true.covariates[: len(names)]):
+        moments.append(np.array(balance.moments(x, j in sample.unseen_covariates))[..., None])
+        x = x[sample.validated]
+        is_rare.append(voice.is_rare(min((x > x.min()).sum(), (x < x.max()).sum())))
     for name in sample.factor_sources:
         variable = words.analysis.columns[name]
-        levels, codes = by_frequency(variable.codes)[1:], variable.codes[sample.validated] + 1
-        totals = [
-            np.bincount(codes, w, len(variable.levels) + 1) for w in shares.reshape(-1, len(codes))
-        ]
-        own = np.reshape(totals, (*shares.shape[:2], -1))[..., 1:][..., levels]
-        names += [level_name(variable, k) for k in levels]
-        is_rare += map(
-            voice.is_rare, np.bincount(codes, None, len(variable.levels) + 1)[1:][levels]
-        )
-        means = np.concatenate([means, own], axis=2)
-        variance = np.append(variance, np.abs(own[0] * (1 - own[0])).mean(axis=0))
-        varies = np.append(varies, own[0].any(axis=0))
-    gaps = means[:, :-1] - means[:, -1:]
-    largest = np.take_along_axis(gaps, np.abs(gaps).argmax(axis=1, keepdims=True), axis=1)[:, 0]
-    with np.errstate(divide="ignore"):  # a covariate that separates the arms is infinitely off
-        table = largest / np.where(varies, np.sqrt(variance), np.nan)
+        levels, n_codes = np.add(by_frequency(variable.codes)[1:], 1), len(variable.levels) + 1
+        codes, stages = balance.of(variable.codes + 1, is_of_charts=False)
+        shares = np.array([totals_by(codes, own, n_codes) for own in stages])[..., levels]
+        moments.append(np.array([shares, np.abs(shares * (1 - shares))]))
+        names += [level_name(variable, k - 1) for k in levels]
+        is_rare += map(voice.is_rare, np.bincount(codes[sample.validated], None, n_codes)[levels])
+    empty = np.empty((2, 2, len(sample.arm_labels), 0))
+    table = standardised_differences(*np.concatenate([empty, *moments], axis=-1))
     frame = pd.DataFrame(table.T, pd.Index(names, name="covariate"), ["before", "after"])
     return frame[~np.array(is_rare, dtype=bool)]
 
@@ -183,7 +174,8 @@ def _learner_weights(analysis: Analysis) -> pd.DataFrame:
 
 def _influential(analysis: Analysis) -> pd.DataFrame:
     """By position in the caller's frame."""
-    splits = analysis.estimates[analysis.lead_method].influence(analysis.target.contrasts)
+    lead, target = analysis.estimates[analysis.lead_method], analysis.target
+    splits = lead.influence(target.contrasts / target.layout.base(lead.means))
     if not splits:
         return pd.DataFrame(columns=["validated", "sampling_prob", "shift", "variance_share"])
     squares = (splits[0] ** 2).sum(axis=0)

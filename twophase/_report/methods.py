@@ -52,6 +52,10 @@ _REFERENCES = {
         "efficient and robust approach in the setting of nearly true models. Stat Med "
         "2021;40:6777-6791."
     ),
+    "Li, Morgan and Zaslavsky 2018": (
+        "Li F, Morgan KL, Zaslavsky AM. Balancing covariates via propensity score weighting. J Am "
+        "Stat Assoc 2018;113:390-400."
+    ),
     "Lin 1989": (
         "Lin LI. A concordance correlation coefficient to evaluate reproducibility. Biometrics "
         "1989;45:255-268."

@@ -17,7 +17,9 @@ from twophase._files import file_to_write, has_content, replace_file
 from twophase._helpers import listed
 from twophase._inference.analysis import Analysis
 from twophase._report.agreement import accuracy_for_print, accuracy_table
+from twophase._report.arms import ArmWords
 from twophase._report.baseline import report_tables
+from twophase._report.comparison import comparison_tables
 from twophase._report.flow import flow_diagram
 from twophase._report.methods import describe_methods
 from twophase._report.review import ReviewRecord, count_set_aside
@@ -142,6 +144,8 @@ def _patients(words: Words) -> list[Block]:
     blocks: list[Block] = []
     for subject, table in report_tables(words).items():
         blocks += _fitted_to_a_page(subject, table, words.analysis)
+    if isinstance(words, ArmWords):
+        blocks += comparison_tables(words)
     if (min_cell := words.voice.min_cell) > 1:
         blocks.append(
             f'Throughout, "{HIDDEN}" stands for a count of fewer than {min_cell} patients, or for '

@@ -4,7 +4,6 @@ from itertools import cycle
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from twophase._helpers import as_list, capitalised, check_choice
 from twophase._inference.effects import Effect, decimals
@@ -126,16 +125,18 @@ def unused_arguments(
     ]
 
 
-def risk_curves(words: Words, tables: dict[str, pd.DataFrame], ax: Axes | None) -> Axes:
-    """The first table is shaded, and the others are dashed beside it."""
-    arms, lead = words.arms, next(iter(tables))
-    is_ours, names = ax is None, [wrapped(name) for name in arms]
+def risk_curves(words: Words, methods: Any, band: bool, ax: Axes | None) -> Axes:
+    """The first method is shaded, and the others are dashed beside it."""
+    lead, *_ = shown = words.plotted(methods)
+    tables = {k: words.lookup.curves(k, None, band and k == lead, None) for k in shown}
+    lines = words.curve_lines(words.sample.variables(recorded=lead == "naive"))
+    is_ours, names = ax is None, [wrapped(name) for name, _ in lines.values()]
     n_lines = sum(name.count("\n") + 1 for name in names)
     ax = axes_or_new(ax, 4.1 + LINE_INCHES * n_lines, 5.6 + width_of(names))
     limits = ["band_low", "band_high"] if "band_low" in tables[lead] else ["ci_low", "ci_high"]
     for (method, table), style in zip(tables.items(), cycle(_STYLES)):
-        for k, (_, rows) in enumerate(table.groupby("arm", sort=False)):
-            label = arms[k] if method == lead else None
+        for k, (key, (name, _)) in enumerate(lines.items()):
+            rows, label = table[table.iloc[:, 0] == key], name if method == lead else None
             ax.plot(rows["time"], rows["risk"], style, color=f"C{k}", label=label)
             if method == lead:
                 edges = rows[limits].T.to_numpy()
@@ -182,9 +183,9 @@ def _numbers_at_risk(words: Words, is_naive: bool, ax: Axes) -> None:
         heading += f", rounded up to a multiple of {step}"
     write(heading, 0, 0, -12, "left")
     line = 1
-    for name, arm in zip(map(wrapped, words.arms), seen.arms, strict=True):
-        write(name, 0, line, -22, "right")
+    for name, own in words.curve_lines(seen).values():
+        write(name := wrapped(name), 0, line, -22, "right")
         for tick in ticks:
-            count = (seen.time[rows & (arm == 1)] >= tick).sum()
+            count = (seen.time[rows & own] >= tick).sum()
             write(f"{step * int(np.ceil(count / step)):,}", tick, line)
         line += name.count("\n") + 1

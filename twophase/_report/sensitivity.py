@@ -164,7 +164,7 @@ def confounding(
         f"A missing confounder would have to explain {bounds.robustness:.1%} of what is left of "
         "the variation in both the outcome and the treatment to bring the estimated effect to zero"
     )
-    of_ratio = e_value(question.risk_ratio().estimate) if words.sample.true.is_binary else np.nan
+    of_ratio = e_value(question.risk_ratio().estimate) if words.sample.is_yes_no else np.nan
     if np.isfinite(of_ratio):
         sentence += f" (the risk ratio's E-value is {of_ratio:.2f})"
     if effect.ci_low < 0 < effect.ci_high:

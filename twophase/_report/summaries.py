@@ -15,6 +15,8 @@ from twophase._inference.comparisons import Quantity
 from twophase._inference.effects import NUMBERS, Effect, tabulate
 from twophase._inference.groups import Group
 from twophase._inference.lookup import GroupLookup
+from twophase._input.sample import Variables
+from twophase._report.follow_up import FollowUpWords
 from twophase._report.plots import forest
 from twophase._report.text import describe_analysis, effect_table, with_interval
 from twophase._report.words import Cite, Figures, Words
@@ -201,6 +203,43 @@ class ShareWords(MeanWords):
         """A class with no chart counts as one: it is as rare, and its name as telling."""
         is_in = [*self.sample.values["outcome"].values()][self.lookup.labels.index(estimand.arm)]
         return [max(is_in[charts].sum(), 1)]
+
+
+class RiskWords(FollowUpWords, MeanWords):
+    def name_of(self, estimand: Estimand) -> str:
+        if estimand.is_time:
+            return f"Restricted mean time to {self.length}"
+        return f"Risk of {self.outcome} {self.deadline}"
+
+    def subject(self) -> str:
+        return self.the_risk()
+
+    def models(self, method: str, cite: Cite) -> Iterable[str]:
+        return self.censoring(self._given, method, cite)
+
+    def assumptions(self) -> list[str]:
+        within = self._given and f", given {self._given}"
+        return [f"Censoring was assumed to say nothing of the event{within}."]
+
+    def figures(self) -> Figures:
+        return {
+            "Answer": super().figures().get("Answer", {}) | self.curve_figure("Risk over time.")
+        }
+
+    def curve_lines(self, seen: Variables) -> dict[Any, tuple[str, Array]]:
+        groups = [group for group in self.shown_groups()[1:] if group.is_known]
+        lines = {
+            group.label: (
+                self.group_name(group),
+                group.target.sample.validated if group.rows is None else group.rows,
+            )
+            for group in groups
+        }
+        return lines or {"overall": ("overall", seen.is_seen)}
+
+    @property
+    def _given(self) -> str:
+        return self.voice.name(self.lookup.by) if self.sample.roles.covariates else ""
 
 
 class QuantileWords(MeanWords):

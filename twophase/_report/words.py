@@ -16,8 +16,8 @@ from twophase._inference.comparisons import Quantity
 from twophase._inference.effects import Effect, decimals
 from twophase._inference.lookup import Lookup
 from twophase._input.predictors import has_indicators, level_name
-from twophase._input.sample import Sample, arms_in_words
-from twophase._types import Axes, Labels, Remark
+from twophase._input.sample import Sample, Variables, arms_in_words
+from twophase._types import Array, Axes, Labels, Remark
 
 HIDDEN = "hidden"
 LookupT = TypeVar("LookupT", bound=Lookup, covariant=True)
@@ -175,6 +175,11 @@ class Words(Generic[LookupT]):
     def is_counted(self, method: str) -> bool:
         """Whether its estimates are plain summaries of every row, in a report that hides counts."""
         return (self.sample.is_complete or method == "naive") and self.voice.min_cell > 1
+
+    def curve_lines(self, seen: Variables) -> dict[Any, tuple[str, Array]]:
+        """Give the name and the rows of each curve to draw, by its label in the table."""
+        lines = zip(self.arms, seen.arms == 1, strict=True)
+        return dict(zip(self.sample.arm_labels, lines, strict=True))
 
     # What each question says for itself
 

@@ -10,13 +10,17 @@ import pandas as pd
 from twophase._helpers import as_list, check_choice, warn
 from twophase._inference.analysis import Analysis
 from twophase._inference.effects import NUMBERS, Effect, JointTest, tabulate
+from twophase._inference.events import count_events
 from twophase._inference.lookup import ArmLookup
 from twophase._inference.sensitivity import Question, Scenarios
+from twophase._input.sample import arm_names
 from twophase._report import check_plots as plots
 from twophase._report.arms import ArmWords, Subgroups, SurvivalWords, compare_subgroups
+from twophase._report.baseline import baseline_table
+from twophase._report.comparison import weighted_table
 from twophase._report.diagnostics import Diagnostics, diagnose
 from twophase._report.flow import flow_diagram
-from twophase._report.plots import unused_arguments
+from twophase._report.plots import risk_curves, unused_arguments
 from twophase._report.sensitivity import (
     Sensitivity,
     confounding,
@@ -82,6 +86,8 @@ class Fit(Results[ArmWords]):
         Parameters
         ----------
         estimand : str, default "ate"
+            With a time to event, the first call for "hazard_ratio" fits further models. Where the
+            hazards cross, it is their average ratio over the events up to the horizon.
         method : str, optional
             By default the ensemble or, if that was not fitted, the first method asked for.
         arm : label, optional
@@ -93,7 +99,8 @@ class Fit(Results[ArmWords]):
         -------
         Effect
         """
-        return self._words.effect(self._lookup.estimand(estimand, arm), method, level)
+        words = self._words.about(estimand, method)
+        return words.effect(words.lookup.estimand(estimand, arm), method, level)
 
     def joint_test(self, method: EffectMethod | None = None) -> JointTest:
         """Test that every arm has the same mean.
@@ -148,8 +155,8 @@ class Fit(Results[ArmWords]):
         Series
             On the index of the data. It is zero outside the domain.
         """
-        wanted = self._lookup.estimand(estimand, arm)
-        estimate = self._lookup.method(method, with_interval=True)[1]
+        lookup = self._lookup.about(estimand, method)
+        wanted, estimate = lookup.estimand(estimand, arm), lookup.method(method, True)[1]
         terms = estimate.influence(wanted.linearise(estimate.means)[1][None])[0][0]
         domain = self._analysis.cohort.domain
         every = domain.expand(terms, 0.0)
@@ -192,8 +199,9 @@ class Fit(Results[ArmWords]):
         -------
         Subgroups
         """
-        name, words = self._lookup.method(method, with_interval=True)[0], self._labelled(labels)
-        estimands, level = self._lookup.estimands(estimand, arm), self._lookup.level(level)
+        name = self._lookup.method(method, with_interval=True)[0]
+        words = self._labelled(labels).about(estimand, name)
+        estimands, level = words.lookup.estimands(estimand, arm), self._lookup.level(level)
         with gathering_warnings() as relayed:
             result, problems = compare_subgroups(words, column, estimands, name, level)
         warn([*problems, *relayed])
@@ -226,6 +234,50 @@ class Fit(Results[ArmWords]):
             fall.
         """
         return self._lookup.curves(method, times, band, level)
+
+    def events(self, *, level: float | None = None) -> pd.DataFrame:
+        """Count each true arm's patients, events and person-time up to the horizon.
+
+        The counts are corrected for the records' errors, and are adjusted for nothing. They are of
+        the whole cohort, whatever the population of the effect.
+
+        Parameters
+        ----------
+        level : float, optional
+
+        Returns
+        -------
+        DataFrame
+            For each arm: ``patients``, ``events``, ``person_time`` and their ``rate``; or, with no
+            time, the first two and the ``risk``. Each has its limits and its value in the records
+            beside it, as ``events_low``, ``events_high`` and ``events_recorded``.
+        """
+        with gathering_warnings() as relayed:
+            table = count_events(self._analysis, self._lookup.level(level))
+        warn(relayed)
+        return table
+
+    def baseline(self, *, labels: Labels = None, weighted: bool = False) -> pd.DataFrame:
+        """Describe the covariates in the cohort and in the validated rows, overall and by arm.
+
+        The cohort is split by its recorded arm. Survey weights apply, but not those of phase two.
+        A number whose skewness is beyond ±1 also gets its median and quartiles.
+
+        Parameters
+        ----------
+        labels : dict, optional
+            As in `accuracy`.
+        weighted : bool, default False
+            Describe the cohort's true arms instead, before and after weighting to the population
+            of the effect, with their standardised differences (SMD).
+
+        Returns
+        -------
+        DataFrame of text
+        """
+        words = self._labelled(labels)
+        arms = arm_names(self.arms) if labels is None else words.arms
+        return (weighted_table if weighted else baseline_table)(words, arms)
 
     def sensitivity(
         self,
@@ -336,9 +388,10 @@ class Fit(Results[ArmWords]):
         warn(unused_arguments(kind, estimand, method, methods, arm, band, name_rows))
         words, shown = self._labelled(labels), as_list(methods) or method
         if kind == "forest":
-            return words.forest(estimand, shown, arm, ax)
+            shown = words.plotted(shown)
+            return words.about(estimand, shown).forest(estimand, shown, arm, ax)
         if kind == "curves":
-            return words.curves(shown, band, ax)
+            return risk_curves(words, shown, band, ax)
         if kind == "influence":
             values = self.influence(cast(EffectName, estimand), method, arm=arm)
             return plots.influence(self._analysis, values, name_rows, ax)

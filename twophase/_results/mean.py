@@ -1,6 +1,7 @@
 """The result of estimating a mean, the shares of classes, or quantiles."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from datetime import timedelta
 from typing import Literal
 
 import pandas as pd
@@ -11,8 +12,9 @@ from twophase._inference.analysis import Analysis
 from twophase._inference.effects import Effect
 from twophase._inference.lookup import GroupLookup
 from twophase._report.flow import flow_diagram
+from twophase._report.plots import risk_curves
 from twophase._report.sensitivity import Sensitivity, missed_cases
-from twophase._report.summaries import MeanWords, QuantileWords, ShareWords
+from twophase._report.summaries import MeanWords, QuantileWords, RiskWords, ShareWords
 from twophase._results.base import Results
 from twophase._targets.quantiles import Quantiles
 from twophase._types import Axes, Label, Labels, MeanMethod, Name
@@ -32,12 +34,12 @@ class MeanFit(Results[MeanWords]):
     """
 
     def __init__(self, analysis: Analysis[Target], level: float, by: Name) -> None:
-        target = analysis.target
+        target, is_timed = analysis.target, analysis.sample.roles.time is not None
         if isinstance(target, Quantiles):
             words: MeanWords = QuantileWords(GroupLookup(analysis, level, by, "q", target.labels))
         else:
             lookup = GroupLookup(analysis, level, by, "category", analysis.sample.roles.classes)
-            words = (ShareWords if lookup.labels else MeanWords)(lookup)
+            words = (ShareWords if lookup.labels else RiskWords if is_timed else MeanWords)(lookup)
         super().__init__(words)
         self.groups = [group.label for group in words.lookup.groups]
         self.categories = list(analysis.sample.roles.classes)
@@ -103,6 +105,28 @@ class MeanFit(Results[MeanWords]):
         """
         return self._words.summary(self.methods, level)
 
+    def curves(
+        self,
+        method: MeanMethod | None = None,
+        *,
+        times: float | timedelta | Iterable[float | timedelta] | None = None,
+        band: bool = False,
+        level: float | None = None,
+    ) -> pd.DataFrame:
+        """Estimate the risk over time, overall and in each group. It needs ``time=``.
+
+        Parameters
+        ----------
+        method, times, band, level : optional
+            As in `Fit.curves`.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``group``, ``time``, ``risk``, ``se``, ``ci_low`` and ``ci_high``.
+        """
+        return self._words.lookup.curves(method, times, band, level)
+
     def sensitivity(
         self,
         kind: Literal["missed_events"],
@@ -130,16 +154,19 @@ class MeanFit(Results[MeanWords]):
 
     def plot(
         self,
-        kind: Literal["forest", "flow"] = "forest",
+        kind: Literal["forest", "curves", "flow"] = "forest",
         *,
+        band: bool = False,
         labels: Labels = None,
         ax: Axes | None = None,
     ) -> Axes:
-        """Draw the estimates, or the flow to the validated rows. Needs the ``plot`` extra.
+        """Draw the estimates, the risk curves or the flow of rows. Needs the ``plot`` extra.
 
         Parameters
         ----------
-        kind : {"forest", "flow"}, default "forest"
+        kind : {"forest", "curves", "flow"}, default "forest"
+        band : bool, default False
+            For "curves", as in `Fit.plot`.
         labels : dict, optional
             As in `report`.
         ax : matplotlib Axes, optional
@@ -148,6 +175,8 @@ class MeanFit(Results[MeanWords]):
         -------
         matplotlib Axes
         """
-        check_choice("kind", kind, ["forest", "flow"])
+        check_choice("kind", kind, ["forest", "curves", "flow"])
         words = self._labelled(labels)
+        if kind == "curves":
+            return risk_curves(words, None, band, ax)
         return flow_diagram(words, ax) if kind == "flow" else words.forest(ax)

@@ -1,5 +1,6 @@
 """Augmented inverse probability weighting: its models of A and Y, and its scores."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import zip_longest
@@ -14,6 +15,7 @@ from twophase._core.settings import USUAL_BOUND
 from twophase._core.target import Moments, Needs, OutcomeModel, Scores, YesNo
 from twophase._core.views import Model, T, View
 from twophase._input.sample import Sample, Variables, arm_names, free_arms
+from twophase._targets.populations import Layout
 from twophase._types import Approach, Array, StackFamily
 
 _MOST_WEIGHT = 50  # times an arm's average
@@ -31,8 +33,10 @@ class Treatment(Generic[T]):
     scale: T | None  # the scores use g times this
     floor: Array  # of g
 
-    def scaled(self: "Treatment[Array]", propensity: Array) -> Array:
-        return propensity if self.scale is None else propensity * self.scale
+    @property
+    def weighting(self) -> tuple[Any, Any]:
+        """g and its scale, as `Layout.scores` takes them."""
+        return self.propensity, 1.0 if self.scale is None else self.scale
 
 
 def true_arms(view: View) -> Array:
@@ -173,7 +177,7 @@ class Outcome(Generic[T]):
     mean_on_z: T  # the same; or, where a covariate is unseen, its regression on Z
     imputed: T | None  # μ(Z)
     spread: Array | None  # the SD of Y given A and Z, on the rows of the implied variance
-    guess: T | None = None  # of each arm's χ, Y and A, where hidden covariates were imputed
+    guess: T | None = None  # of its columns of χ, where hidden covariates were imputed
 
 
 def fit_outcome_imputation(fitter: Fitter, response: Response) -> Model:
@@ -348,92 +352,51 @@ def fit_arms(
     return {approach: fitted[own] for approach, own in wanted.items()}
 
 
-def aipw(
-    outcome: Array, arms: Array, mean: Array, propensity: Array, has_totals: bool = False
-) -> Array:
-    """χ = m + A (Y - m) / g; with totals, Y and A follow. At μ and λ, it is E[χ | Z]."""
-    *leading, n_arms, n_rows = np.broadcast(outcome, arms, mean, propensity).shape
-    every = np.empty((*leading, n_arms + 2 * has_totals, n_rows))
-    scores = np.subtract(outcome, mean, out=every[..., :n_arms, :])  # in place, to save memory
-    scores *= arms
-    scores /= propensity
-    scores += mean
-    return _fill_totals(every, outcome, arms) if has_totals else every
-
-
-def with_totals(scores: Array, outcome: Array, arms: Array) -> Array:
-    """Two arms' scores, and then Y and A themselves."""
-    every = np.empty((*scores.shape[:-2], 4, scores.shape[-1]))
-    every[..., :2, :] = scores
-    return _fill_totals(every, outcome, arms)
-
-
-def _fill_totals(every: Array, outcome: Array, arms: Array) -> Array:
-    every[..., 2, :] = np.einsum("...kn,...kn->...n", arms, outcome)
-    every[..., 3, :] = arms[..., 0, :]
-    return every
-
-
 def arm_scores(
-    view: View, nuisances: ArmNuisances[Array], has_totals: bool, rows: Array | slice
+    view: View, nuisances: ArmNuisances[Array], layout: Layout, rows: Array | slice
 ) -> Scores:
     """With χ on these ``rows``."""
-    treatment = nuisances.treatment
-    each = [_scores(view, treatment, outcome, has_totals, rows) for outcome in nuisances.outcomes]
-    if len(each) == 1:
-        return each[0]
-    guesses = [scores.guess for scores in each if scores.guess is not None]
-    return replace(
-        each[0],
-        chi=np.concatenate([scores.chi for scores in each], axis=-2),
-        guess=np.concatenate(guesses, axis=-2) if guesses else None,
-        plug_in=np.concatenate([np.asarray(scores.plug_in) for scores in each], axis=-1),
-    )
-
-
-def _scores(
-    view: View,
-    treatment: Treatment[Array],
-    outcome: Outcome[Array],
-    has_totals: bool,
-    rows: Array | slice,
-) -> Scores:
-    y, arms, mean = outcome.values, treatment.arms, outcome.mean
-    plug_in = view.cohort_mean(
-        with_totals(mean, mean, treatment.propensity) if has_totals else mean
-    )
-    propensity = treatment.scaled(treatment.propensity)
-    chi = aipw(y[..., rows], arms[..., rows], mean[..., rows], propensity[..., rows], has_totals)
-    guess = None
-    if outcome.guess is not None:
-        guess = outcome.guess if has_totals else outcome.guess[..., :-2, :]
-    elif outcome.imputed is not None and treatment.imputed is not None:
-        guess = aipw(outcome.imputed, treatment.imputed, *_on_z(treatment, outcome), has_totals)
+    treatment, chi, guesses, plug_in = nuisances.treatment, [], [], []
+    arms, (g, scale) = treatment.arms, treatment.weighting
+    for k, outcome in enumerate(nuisances.outcomes):
+        y, mean, score = outcome.values, outcome.mean, partial(layout.scores, k)
+        plug_in.append(view.cohort_mean(score(mean, g, mean, g)))
+        chi.append(score(y[..., rows], arms[..., rows], mean[..., rows], g[..., rows], scale))
+        if outcome.guess is not None:
+            guesses.append(outcome.guess)
+        elif outcome.imputed is not None and treatment.imputed is not None:
+            guesses.append(score(outcome.imputed, treatment.imputed, *_on_z(treatment, outcome)))
+    first = nuisances.outcomes[0]
     shares = treatment.imputed if view.split.settings.project_residual else None
     return Scores(
-        chi,
-        guess,
-        n_main=len(arms),
-        plug_in=plug_in,
-        outcome_model=OutcomeModel(y[0], arms, mean, propensity, shares),
+        _stacked(chi),
+        _stacked(guesses) if guesses else None,
+        n_main=layout.n_main,
+        plug_in=np.concatenate(plug_in, axis=-1),
+        outcome_model=OutcomeModel(first.values[0], arms, first.mean, g * scale, shares),
     )
+
+
+def _stacked(parts: list[Array]) -> Array:
+    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-2)
 
 
 def arm_answers(
-    view: View, nuisances: ArmNuisances[Array], is_event: Array, has_totals: bool
+    view: View, nuisances: ArmNuisances[Array], is_event: Array, layout: Layout
 ) -> list[YesNo]:
     """Whether each validated row had the event, which the first outcome is or stands for."""
     treatment, known = nuisances.treatment, view.design.known
     arms, imputed = treatment.arms[:, known], nuisances.outcomes[0].imputed
     outcomes = np.array([outcome.values[0, known] for outcome in nuisances.outcomes])
-    weights = arms / treatment.scaled(treatment.propensity)[:, known]
-    slopes = np.kron(by_event(outcomes, is_event)[1], weights)
-    if has_totals:
-        slopes = np.vstack([slopes, np.ones(len(known)), np.zeros(len(known))])
+    g, scale = treatment.weighting
+    slopes = [
+        step * layout.slopes(k, arms, g[:, known], scale)
+        for k, step in enumerate(by_event(outcomes, is_event)[1])
+    ]
     cell = np.zeros(len(known), dtype=bool)
     if imputed is not None and not view.sample.is_complete:
         cell = (arms * imputed[:, known]).sum(axis=0) > 0.5
-    return [YesNo(is_event, slopes, cell)]
+    return [YesNo(is_event, np.vstack(slopes), cell)]
 
 
 def by_event(outcomes: Array, is_event: Array) -> tuple[Array, Array]:
@@ -444,16 +407,18 @@ def by_event(outcomes: Array, is_event: Array) -> tuple[Array, Array]:
     return no, yes - no
 
 
-def arm_moments(nuisances: ArmNuisances[Array], has_totals: bool) -> Moments:
+def arm_moments(nuisances: ArmNuisances[Array], layout: Layout) -> Moments:
     """From λ, μ and Var(Y | A, Z), which borrow strength where residuals are few."""
-    each = [_moments(nuisances.treatment, outcome, has_totals) for outcome in nuisances.outcomes]
-    return Moments(
-        np.concatenate([moments.mean for moments in each]),
-        np.concatenate([moments.factors for moments in each], axis=1),
-    )
+    each = [
+        _moments(nuisances.treatment, outcome, partial(layout.scores, k))
+        for k, outcome in enumerate(nuisances.outcomes)
+    ]
+    return Moments(_stacked([own.mean for own in each]), _stacked([own.factors for own in each]))
 
 
-def _moments(treatment: Treatment[Array], outcome: Outcome[Array], has_totals: bool) -> Moments:
+def _moments(
+    treatment: Treatment[Array], outcome: Outcome[Array], score: Callable[..., Array]
+) -> Moments:
     share, imputed, spread = treatment.imputed, outcome.imputed, outcome.spread
     assert share is not None
     assert imputed is not None
@@ -461,7 +426,7 @@ def _moments(treatment: Treatment[Array], outcome: Outcome[Array], has_totals: b
     models = _on_z(treatment, outcome)
 
     def chi(y: Array, arms: Array) -> Array:
-        return aipw(y, arms, *models, has_totals)
+        return score(y, arms, *models)
 
     # For each arm: how χ moves if the row is in it, and with its outcome's SD there.
     mean, factors = chi(imputed, share), []
@@ -471,5 +436,5 @@ def _moments(treatment: Treatment[Array], outcome: Outcome[Array], has_totals: b
     return Moments(mean, np.array(factors))
 
 
-def _on_z(treatment: Treatment[Array], outcome: Outcome[Array]) -> tuple[Array, Array]:
-    return outcome.mean_on_z, treatment.scaled(treatment.propensity_on_z)
+def _on_z(treatment: Treatment[Array], outcome: Outcome[Array]) -> tuple[Array, Array, Any]:
+    return outcome.mean_on_z, treatment.propensity_on_z, treatment.weighting[1]

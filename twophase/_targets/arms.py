@@ -1,9 +1,9 @@
 """The mean outcome under each arm, and the estimands that follow from those means."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, get_args
+from typing import Any, Self, get_args
 
 import numpy as np
 
@@ -27,16 +27,17 @@ from twophase._targets.aipw import (
     arm_answers,
     arm_moments,
     arm_scores,
+    as_shares,
     fit_arms,
     free_names,
 )
 from twophase._targets.hidden import Coding, with_imputed_fits
+from twophase._targets.populations import AMONG_ONE_ARM, Layout, tilt
 from twophase._types import Approach, Array, EffectMethod
 
-_NO_RISK = 1e-8  # a logistic fit to no events falls below this, but never reaches zero
+NO_RISK = 1e-8  # a logistic fit to no events falls below this, but never reaches zero
 RATIOS = ("risk_ratio", "odds_ratio")
 OF_ONE_ARM = ["mean_treated", "mean_control"]
-AMONG_ONE_ARM = ("att", "atc")
 TWO_ARMS = ["ate", *OF_ONE_ARM, *RATIOS, *AMONG_ONE_ARM]
 
 
@@ -55,10 +56,7 @@ CONTRASTS: dict[str, Callable[[Array], Array]] = {
 def arm_estimands(name: str, labels: list[Any], is_risk: bool) -> list[Estimand]:
     if name in CONTRASTS:
         contrasts = against_reference(name, CONTRASTS[name], labels)
-        return [replace(each, in_range=_as_risks) for each in contrasts] if is_risk else contrasts
-    if name in AMONG_ONE_ARM:
-        value = partial(_effect_among, name == "att")
-        return [Estimand(name, value, has_null=True, is_defined=_has_both_arms)]
+        return [replace(each, in_range=as_risks) for each in contrasts] if is_risk else contrasts
     arms = enumerate(labels) if name == "mean" else [(OF_ONE_ARM.index(name), None)]
     return [Estimand(name, partial(column, k), label, is_risk) for k, label in arms]
 
@@ -85,43 +83,59 @@ def _gap(scale: Callable[[Array], Array], one: int, other: int, means: Array) ->
     return scale(means[one]) - scale(means[other])
 
 
-def _effect_among(is_treated: bool, means: Array) -> Array:
-    treated, control, outcome, share = means
-    return (outcome - control) / share if is_treated else (treated - outcome) / (1 - share)
-
-
-def _as_risks(means: Array) -> Array:
+def as_risks(means: Array) -> Array:
     return means.clip(0, 1)
 
 
 def _are_risks(arms: list[int], means: Array) -> bool:
-    return bool(((means[arms] > _NO_RISK) & (means[arms] < 1 - _NO_RISK)).all())
-
-
-def _has_both_arms(means: Array) -> bool:
-    return bool(0 < means[-1] < 1)
+    return bool(((means[arms] > NO_RISK) & (means[arms] < 1 - NO_RISK)).all())
 
 
 class Arms(Target):
-    """E[Y(a)] for each arm. For "att" and "atc", χ has the further columns Y and A."""
+    """E[Y(a)] for each arm, in a population."""
 
     methods: tuple[str, ...] = get_args(EffectMethod)
+    late_estimands: tuple[str, ...] = ()  # which are fitted only when they are asked for
 
-    def __init__(self, sample: Sample, estimands: Any = None) -> None:
+    def __init__(self, sample: Sample, estimands: Any, population: str) -> None:
         super().__init__(sample)
         self.labels, self.arm_names = sample.arm_labels, tuple(arm_names(sample.arm_labels))
-        self.has_yes_no_outcome = sample.true.is_binary
+        self.has_yes_no_outcome, self._population = sample.true.is_binary, population
+        if population == "treated" and len(self.labels) > 2:
+            raise ValueError(
+                "population='treated' needs two arms. For the patients of one arm, name it in "
+                "reference= and pass population='control'; or choose 'overlap'."
+            )
         if estimands is None:
-            estimands = [k for k in self._offered() if sample.true.is_binary or k not in RATIOS]
+            left_out = self.late_estimands + RATIOS * (not sample.is_yes_no)
+            estimands = [name for name in self._offered() if name not in left_out]
         for name in as_list(estimands) or [estimands]:
-            self._check(name, "Each of estimands")
+            self.check(name, "Each of estimands")
         self.names = list(dict.fromkeys(as_list(estimands)))
         self.planned = ["ate"]
-        self.has_totals = any(name in AMONG_ONE_ARM for name in self.names)
-        self.columns = self._columns()
+        centres, has_own_arms = self._crude_means(), bool(AMONG_ONE_ARM.keys() & self.names)
+        self.layout = Layout(population, len(self.labels), (*centres.values(),), has_own_arms)
+        columns = [f"{outcome}{arm}" for outcome in centres for arm in self.arm_names]
+        columns[len(self.labels) : len(self.labels)] = self.layout.extra_names
+        self.columns = tuple(columns)
+        if population != "all":
+            self.methods = tuple(name for name in self.methods if name != "tmle")
         # Every pair, so that the choice of reference changes no arm's mean.
         first, second = np.triu_indices(len(self.labels), 1)
         self.contrasts = np.eye(len(self.columns))[first] - np.eye(len(self.columns))[second]
+
+    @property
+    def headline(self) -> str:
+        return "ate" if "ate" in self.names else self.names[0]
+
+    @property
+    def population(self) -> str:
+        """That of the headline, for which the weights are checked."""
+        return AMONG_ONE_ARM.get(self.headline, self._population)
+
+    def asking(self, names: Sequence[str]) -> Self:
+        """Ask for these estimands of the same patients."""
+        return type(self)(self.sample, names, self._population)
 
     def fit(self, fitter: Fitter, needs: Needs) -> dict[Approach, ArmNuisances[Model]]:
         sample = self.sample
@@ -130,31 +144,51 @@ class Arms(Target):
         return self._fit_arms(fitter, needs, [true], recorded)
 
     def scores(self, view: View, nuisances: ArmNuisances[Array]) -> Scores:
-        always_seen: tuple[int, ...] = ()
-        if self.has_totals and self.sample.treatment_always_seen:
-            always_seen = (2, 3) if self.sample.outcome_always_seen else (3,)
-        # The naive method, which imputes nothing, reads χ on every row. So do those columns.
-        is_cut = view.is_large and nuisances.treatment.imputed is not None and not always_seen
-        rows = view.design.known if is_cut else slice(None)
-        return replace(arm_scores(view, nuisances, self.has_totals, rows), always_seen=always_seen)
+        # The naive method, which imputes nothing, reads χ on every row.
+        is_cut = view.is_large and nuisances.treatment.imputed is not None
+        return arm_scores(
+            view, nuisances, self.layout, view.design.known if is_cut else slice(None)
+        )
 
     def moments(self, view: View, nuisances: ArmNuisances[Array]) -> Moments | None:
         if not self.sample.covariates_always_seen:  # λ and μ say nothing of the unseen ones
             return None
-        return arm_moments(nuisances, self.has_totals)
+        return arm_moments(nuisances, self.layout)
 
     def binary_parts(self, view: View, nuisances: ArmNuisances[Array]) -> list[YesNo]:
         sample = self.sample
         if not sample.true.is_binary or (sample.outcome_always_seen and not sample.is_complete):
             return []
         is_event = self._outcome(view.sample.true)[view.design.known]
-        return arm_answers(view, nuisances, is_event, self.has_totals)
+        return arm_answers(view, nuisances, is_event, self.layout)
 
     def estimands(self, name: str) -> list[Estimand]:
-        self._check(name, "estimand")
-        if name in AMONG_ONE_ARM and not self.has_totals:
+        self.check(name, "estimand")
+        if not self.has_columns_for(name):
             raise ValueError(f"The estimand {name!r} was not fitted: add it to estimands=.")
-        return arm_estimands(name, self.labels, self.sample.true.is_binary)
+        if name in AMONG_ONE_ARM:
+            return [self.layout.effect_among(name)]
+        return [*map(self.layout.of_columns, self._of_arm_means(name))]
+
+    def has_columns_for(self, name: str) -> bool:
+        return self.layout.has_own_arms or name not in AMONG_ONE_ARM
+
+    def shares_in(self, columns: dict[str, Array]) -> tuple[Any, Any]:
+        """λ and g on every row, back from the columns of `predictions`; None if not fitted.
+
+        The imputation approach fits g on all rows, so its g is preferred.
+        """
+
+        def read(name: str) -> Array | None:
+            keys = [f"{name}_{arm}" if arm else name for arm in free_names(self.sample)]
+            return (
+                as_shares(np.array([columns[k] for k in keys]), None)
+                if keys[0] in columns
+                else None
+            )
+
+        imputed, on_all_rows = read("treatment_imputation"), read("propensity_imputation")
+        return imputed, read("propensity_weighting") if on_all_rows is None else on_all_rows
 
     def predictions(self, view: View, approach: Approach, nuisances: Any) -> Predictions:
         treatment = nuisances.treatment
@@ -162,6 +196,9 @@ class Arms(Target):
         columns |= self._outcome_columns(approach, nuisances)
         columns |= self._shares(f"propensity_{approach}", treatment.propensity)
         at_bound = treatment.propensity <= treatment.floor * (1 + 1e-9)
+        at_bound &= tilt(self.population, treatment.propensity) > min(
+            2 * treatment.floor.max(), 0.9
+        )
         return Predictions(
             columns,
             bounded={f"propensity_{approach}": int(at_bound.any(axis=0).sum())},
@@ -177,7 +214,9 @@ class Arms(Target):
         fitted, has_hidden = fit_arms(fitter, needs, true, recorded), self.sample.unseen_covariates
         if "weighting" in fitted and fitter.settings.impute_covariates and has_hidden:
             coding = Coding(fitter.sample, self._outcome, true[0].extra_features)
-            fitted["weighting"] = with_imputed_fits(fitter, coding, fitted["weighting"])
+            fitted["weighting"] = with_imputed_fits(
+                fitter, coding, fitted["weighting"], self.layout
+            )
         return fitted
 
     def _outcome(self, seen: Variables) -> Array:
@@ -200,15 +239,21 @@ class Arms(Target):
         pairs = zip(free_names(self.sample), free_arms(values), strict=True)
         return {f"{name}_{arm}" if arm else name: row for arm, row in pairs}
 
-    def _columns(self) -> tuple[str, ...]:
-        return (*self.arm_names, "outcome", "treatment") if self.has_totals else self.arm_names
+    def _crude_means(self) -> dict[str, float]:
+        """Roughly each outcome's, by the start of its columns' names."""
+        return {"": self.sample.true.outcome[self.sample.validated].mean()}
+
+    def _of_arm_means(self, name: str) -> list[Estimand]:
+        return arm_estimands(name, self.labels, self.sample.is_yes_no)
 
     def _offered(self) -> list[str]:
-        return TWO_ARMS if len(self.labels) == 2 else ["ate", "mean", *RATIOS]
+        if len(self.labels) > 2:
+            return ["ate", "mean", *RATIOS]
+        return [k for k in TWO_ARMS if self._population == "all" or k not in AMONG_ONE_ARM]
 
-    def _check(self, name: Any, argument: str) -> None:
+    def check(self, name: Any, argument: str) -> None:
         if isinstance(name, str) and name in TWO_ARMS and name not in self._offered():
             raise ValueError(f"{name!r} is not defined here. Choose from {self._offered()}.")
         check_choice(argument, name, dict.fromkeys([*self._offered(), "mean"]))
-        if name in RATIOS and not self.sample.true.is_binary:
+        if name in RATIOS and not self.sample.is_yes_no:
             raise ValueError(f"{name!r} needs a binary outcome, coded 0 and 1. Use 'ate'.")

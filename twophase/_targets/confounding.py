@@ -10,6 +10,7 @@ from twophase._core.target import Needs, Scores, Target
 from twophase._core.views import Model, T, View, true_outcome
 from twophase._input.sample import Sample
 from twophase._targets.aipw import Response, fit_outcome_mean, fit_propensity, true_arms
+from twophase._targets.populations import tilt
 from twophase._types import Approach, Array
 
 
@@ -25,9 +26,9 @@ class BiasScale(Target):
     methods = ("eem",)
     columns = ("residual", "weights")
 
-    def __init__(self, sample: Sample, arm: int) -> None:
+    def __init__(self, sample: Sample, arm: int, population: str) -> None:
         super().__init__(sample)
-        self.pair = [arm, -1]
+        self.pair, self.population = [arm, -1], population
 
     def fit(self, fitter: Fitter, needs: Needs) -> dict[Approach, Nuisances[Model]]:
         response = Response(true_outcome, self.sample.true.family)
@@ -39,4 +40,6 @@ class BiasScale(Target):
         residual = true.outcome - (true.arms * nuisances.mean).sum(axis=-2)
         inverse = 1 / nuisances.propensity[..., self.pair, :]
         weights = (inverse * (2 - true.arms[self.pair] * inverse)).sum(axis=-2)
+        share = tilt(self.population, nuisances.propensity)
+        weights *= (share[..., 0, :] / view.cohort_mean(share)) ** 2
         return Scores(chi=np.stack([residual**2, weights], axis=-2))

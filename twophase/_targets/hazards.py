@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -10,7 +11,11 @@ from twophase._core.settings import USUAL_BOUND
 from twophase._core.views import View
 from twophase._input.sample import Variables, free_arms
 from twophase._targets.aipw import on_covariates
+from twophase._targets.means import group_codes
 from twophase._types import Approach, Array
+
+# The event by a time; the event-free time up to it; and the event or a competing one by then.
+Kind: TypeAlias = Literal["risk", "time", "either"]
 
 _MAX_INTERVALS = 6
 _EXITS_PER_INTERVAL = 15
@@ -49,6 +54,7 @@ class FollowUp:
 
     Within an interval, censoring runs on each arm's own ``clock``, which jumps when someone is
     censored. That handles ties, and gives the Kaplan-Meier answer when covariates say nothing.
+    With no treatment, the groups stand for the arms.
     """
 
     cuts: Array
@@ -74,10 +80,10 @@ class FollowUp:
         ends = np.diff(self._clock_at(self.cuts), axis=1)[self.arm].T
         return np.exp(-(self.hazards["censoring"] * ends).sum(axis=0))
 
-    def outcome(self, until: float, is_time: bool) -> Array:
-        """The event by ``until``, or the event-free time up to it."""
+    def outcome(self, until: float, kind: Kind) -> Array:
+        """As if nobody had been censored."""
         if until == 0:  # an event comes before a censoring at the same time
-            return np.where(self.exits["event"] & (self.time == 0) & (not is_time), 1.0, 0.0)
+            return self._seen(slice(None), 0.0, kind)
         cuts = np.append(self.cuts[self.cuts < until], until)
         censored = self.time[self.exits["censoring"] & (self.time < until)]
         where = interval_of(censored, cuts)
@@ -85,17 +91,23 @@ class FollowUp:
         typical = np.bincount(where, censored, len(cuts) - 1) + 1e-9 * cuts[1:]
         typical /= np.bincount(where, minlength=len(cuts) - 1) + 1e-9
         blocks = (slice(k, k + _BLOCK_ROWS) for k in range(0, len(self.time), _BLOCK_ROWS))
-        return np.concatenate([self._outcome(rows, cuts, typical, is_time) for rows in blocks])
+        return np.concatenate([self._outcome(rows, cuts, typical, kind) for rows in blocks])
 
-    def _outcome(self, rows: slice, cuts: Array, typical: Array, is_time: bool) -> Array:
+    def _seen(self, rows: slice, until: float, kind: Kind) -> Array:
+        if kind == "time":
+            return np.minimum(self.time[rows], until)
+        has_event = self.exits["event"][rows] | (self.exits["competing"][rows] & (kind == "either"))
+        return 1.0 * (has_event & (self.time[rows] <= until))
+
+    def _outcome(self, rows: slice, cuts: Array, typical: Array, kind: Kind) -> Array:
         time, arm, count = np.minimum(self.time[rows], cuts[-1]), self.arm[rows], len(cuts) - 1
         own = self._clock_before(time)[arm, np.arange(len(time))]
         ticks = np.diff(np.minimum(self._clock_at(cuts)[arm].T, own), axis=0)
         lost = np.cumsum(self.hazards["censoring"][:count, rows] * ticks, axis=0)
         inverse = np.exp(np.minimum(lost, -np.log(self.least_uncensored)))
-        expected = self._expected(rows, cuts, typical, is_time)
-        value = (
-            time if is_time else 1.0 * (self.exits["event"][rows] & (self.time[rows] <= cuts[-1]))
+        expected, value = (
+            self._expected(rows, cuts, typical, kind),
+            self._seen(rows, cuts[-1], kind),
         )
         is_censored = self.exits["censoring"][rows] & (time < cuts[-1])
         value = np.where(
@@ -103,11 +115,12 @@ class FollowUp:
         )
         return value * inverse[-1] - (expected * np.diff(inverse, axis=0, prepend=1.0)).sum(axis=0)
 
-    def _expected(self, rows: slice, cuts: Array, typical: Array, is_time: bool) -> Array:
+    def _expected(self, rows: slice, cuts: Array, typical: Array, kind: Kind) -> Array:
         """Q in each interval, from the last to the first."""
-        event = self.hazards["event"][:, rows]
-        total = np.maximum(event + self.hazards["competing"][:, rows], 1e-12 / cuts[-1])
-        gain = (1.0 if is_time else event) / total
+        event, is_time = self.hazards["event"][:, rows], kind == "time"
+        either = event + self.hazards["competing"][:, rows]
+        total = np.maximum(either, 1e-12 / cuts[-1])
+        gain = (1.0 if is_time else event if kind == "risk" else either) / total
         expected, later = np.empty((len(typical), event.shape[1])), 0.0
         for j in reversed(range(len(typical))):
             part, whole = (-np.expm1(-total[j] * (cuts[j + 1] - u)) for u in (typical[j], cuts[j]))
@@ -166,7 +179,8 @@ class Hazards:
     def __call__(self, view: View) -> list[FollowUp]:
         seen, rows = view.sample.variables(self.is_recorded), self.rows(view)
         assert seen.time is not None
-        time, arm = seen.time[rows], seen.arms[:, rows].argmax(axis=0)
+        codes = seen.arms.argmax(axis=0) if len(seen.arms) else group_codes(view.sample) + 1
+        time, arm = seen.time[rows], codes[rows]
         exits = {kind: leaves[rows] for kind, leaves in exit_kinds(seen, self.horizon).items()}
         n_sets = len(view.split.train) if view.training_set is None else 1
         rates: dict[str, Array | float] = dict.fromkeys(exits, 0.0)
@@ -175,7 +189,7 @@ class Hazards:
         by_set = {kind: np.broadcast_to(rate, shape) for kind, rate in rates.items()}
         weight = view.design.mass if self.is_recorded else view.design.mass / view.prob
         weight = (weight if view.usable is None else weight * view.usable)[..., rows]
-        in_arms = [arm == k for k in range(len(seen.arms))]
+        in_arms = [arm == k for k in range(arm.max() + 1)]
         bound, follow_ups = view.split.settings.propensity_bound or USUAL_BOUND, []
         for number, own in enumerate(np.broadcast_to(weight, (n_sets, len(time)))):
             hazards = {kind: rate[number] for kind, rate in by_set.items()}

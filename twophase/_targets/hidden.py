@@ -16,8 +16,9 @@ from twophase._core.fitter import Fitter, inner_folds, predict_cases
 from twophase._core.settings import default_library
 from twophase._core.views import Model, View
 from twophase._input.sample import Sample, Variables, free_arms, is_binary
-from twophase._targets.aipw import ArmNuisances, Outcome, aipw, as_shares, by_event
+from twophase._targets.aipw import ArmNuisances, Outcome, as_shares, by_event
 from twophase._targets.imputer import FEW_VALUES, Imputations, Imputer, Values
+from twophase._targets.populations import Layout
 from twophase._types import Array, StackFamily
 
 _MOST_CELLS = 16
@@ -128,14 +129,19 @@ class _Fits:
 
 
 def with_imputed_fits(
-    fitter: Fitter, coding: Coding, weighted: ArmNuisances[Model]
+    fitter: Fitter, coding: Coding, weighted: ArmNuisances[Model], layout: Layout
 ) -> ArmNuisances[Model]:
     """The weighting approach, with its g and m mixed with those fitted on imputed rows."""
     split, treatment = fitter.split, weighted.treatment
     imputations = coding.imputer.fit(fitter)
     views = [replace(fitter.view, training_set=number) for number in range(len(split.train))]
     fits = [_fit(view, coding, view.predict_all(imputations), treatment.floor) for view in views]
-    predict = partial(_predict, coding, imputations)
+    true, known, n_arms = split.sample.true, split.design.known, len(split.sample.arm_labels)
+    values = [fitter.views.out_of_fold.predict(each.values) for each in weighted.outcomes]
+    lines = np.array([[0.0, 1.0]])
+    if true.time is not None:  # each outcome is taken as a line in the event, which is imputed
+        lines = np.hstack(by_event(np.vstack(values)[:, known], coding.outcome(true)[known]))
+    predict = partial(_predict, coding, imputations, layout, lines)
     every = np.arange(len(split.sample))
     by_set = np.stack([predict(view, own, every) for view, own in zip(views, fits, strict=True)])
 
@@ -150,35 +156,32 @@ def with_imputed_fits(
         values[:, split.kept] = view.select(by_set)
         return values
 
-    true, known, n_arms = split.sample.true, split.design.known, len(split.sample.arm_labels)
-
     def part(rows: slice | int, view: View) -> Array:
         return view.predict(model)[..., rows, :]
 
-    def with_fits(outcome: Outcome[Model]) -> Outcome[Model]:
-        """An outcome derived from follow-up is taken as a line in the event, which is imputed."""
-        values, level, slope = fitter.views.out_of_fold.predict(outcome.values), 0.0, 1.0
-        if true.time is not None:
-            level, slope = map(np.sum, by_event(values[:, known], coding.outcome(true)[known]))
+    width = n_arms + len(layout.extra_names)
+    ends = 2 * n_arms + 1 + np.cumsum([width, width, *[n_arms] * (len(lines) - 1)])
+
+    def with_fits(k: int, outcome: Outcome[Model]) -> Outcome[Model]:
+        level, slope = lines[k]
 
         def mean(view: View) -> Array:
             return level + slope * part(slice(n_arms, 2 * n_arms), view)
 
         def guess(view: View) -> Array:
-            of_line = part(slice(3 * n_arms, None), view)
+            of_line = part(slice(ends[k], ends[k + 1]), view)
             if true.time is None or outcome.imputed is None or treatment.imputed is None:
                 return of_line
             expected = (view.predict(outcome.imputed) * view.predict(treatment.imputed)).sum(-2)
-            missed = (expected - level - slope * part(-2, view))[..., None, :]
-            guessed = level + slope * of_line
-            guessed[..., :n_arms, :] += missed * part(slice(2 * n_arms, 3 * n_arms), view)
-            return guessed
+            missed = (expected - level - slope * part(2 * n_arms, view))[..., None, :]
+            slopes = part(slice(2 * n_arms + 1, ends[0]), view)
+            return of_line + missed * slopes[..., : of_line.shape[-2], :]
 
-        mixed = _mix(fitter, mean, outcome.mean, values, true.arms)
+        mixed = _mix(fitter, mean, outcome.mean, values[k], true.arms)
         return replace(outcome, mean=mixed, guess=guess)
 
     propensity = _mix(fitter, partial(part, slice(n_arms)), treatment.propensity, true.arms, 1.0)
-    outcomes = [with_fits(outcome) for outcome in weighted.outcomes]
+    outcomes = [with_fits(*each) for each in enumerate(weighted.outcomes)]
     return ArmNuisances(replace(treatment, propensity=propensity), outcomes)
 
 
@@ -209,17 +212,26 @@ def _fit(view: View, coding: Coding, imputations: Imputations[Array], floor: Arr
 
 
 def _predict(
-    coding: Coding, imputations: Imputations[Model], view: View, fits: _Fits, rows: Array
+    coding: Coding,
+    imputations: Imputations[Model],
+    layout: Layout,
+    lines: Array,
+    view: View,
+    fits: _Fits,
+    rows: Array,
 ) -> Array:
-    """g and m at the true covariates; then the means of A / g, χ, Y and A over the imputations."""
+    """g and m at the true covariates. Then, over the imputations, the means of Y, of χ's slopes in
+    Y, and of χ for each outcome that is one of these ``lines`` in Y."""
     sample, guess = view.sample, np.zeros(())
     for chance, values in coding.imputer.versions(view, view.predict_all(imputations), rows):
         seen = coding.decode(sample, rows, values)
         propensity, mean = fits.at(seen)
-        chi = aipw(seen.outcome, seen.arms, mean, propensity)
-        guess = guess + chance * np.vstack(
-            [seen.arms / propensity, chi, seen.outcome, seen.arms[0]]
-        )
+        chi = [
+            layout.scores(k, a + b * seen.outcome, seen.arms, a + b * mean, propensity)
+            for k, (a, b) in enumerate(lines)
+        ]
+        slopes = layout.slopes(0, seen.arms, propensity)
+        guess = guess + chance * np.vstack([seen.outcome, slopes, *chi])
     return np.vstack([*fits.at(sample.true.take(rows)), guess])
 
 

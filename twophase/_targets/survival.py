@@ -1,27 +1,28 @@
-"""Each arm's risk by a horizon, and its mean event-free time up to it.
+"""Each arm's risk by a horizon, its mean event-free time up to it, and the ratio of their hazards.
 
 Hazards turn follow-up into outcomes that are free of censoring. The models for arms do the rest.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from twophase._core.fitter import Fitter
-from twophase._core.settings import Settings
-from twophase._core.target import Estimand, Evidence, Needs, Predictions, column
+from twophase._core.target import Estimand, Needs, Predictions, column
 from twophase._core.views import Model, T, View
-from twophase._input.sample import Sample, Variables, arms_in_words
-from twophase._input.times import tied
-from twophase._targets.aipw import ArmNuisances, Response
-from twophase._targets.arms import AMONG_ONE_ARM, Arms, against_reference
-from twophase._targets.hazards import Hazards, exit_kinds, fit_hazards, recorded_ratios
-from twophase._types import Approach, Array, Remark, StackFamily
+from twophase._helpers import as_list
+from twophase._input.sample import Sample, Variables
+from twophase._targets.aipw import ArmNuisances
+from twophase._targets.arms import NO_RISK, Arms, against_reference, as_risks
+from twophase._targets.follow_up import TimeToEvent, count_bounded, outcomes_to
+from twophase._targets.hazards import Kind, exit_kinds
+from twophase._types import Approach, Array
 
-_EARLY_SHARE, _EARLY_FACTOR = 0.1, 10  # of the events, and of the typical time
-_SMALL_UNCENSORED = 0.05
+_N_INTERVALS, _N_ROUNDS = 8, 50  # of a hazard ratio
+_TIMES = ("rmst_difference", "rmst")
 
 
 @dataclass(frozen=True)
@@ -29,112 +30,84 @@ class SurvivalNuisances(ArmNuisances[T]):
     follow_up: T | None = None  # of the validated rows
 
 
-class Survival(Arms):
-    """The columns are each arm's risk, and then its time; or its risk by each of ``times``."""
+class Survival(TimeToEvent, Arms):
+    """The outcomes are the risk and the time lived; or the risk by each of ``times``."""
 
     methods = tuple(name for name in Arms.methods if name != "tmle")
+    late_estimands = ("att", "atc", "hazard_ratio")
 
-    def __init__(self, sample: Sample, estimands: Any, horizon: Any, times: Any = None) -> None:
-        self.horizon = float(horizon)
-        later = [(self.horizon, True)] if times is None else [(float(t), False) for t in times]
-        # Until when, and whether it is the time lived or the risk.
-        self.outcomes = list(dict.fromkeys([(self.horizon, False), *later]))
-        super().__init__(sample, estimands)
+    def __init__(
+        self,
+        sample: Sample,
+        estimands: Any,
+        population: str,
+        horizon: float,
+        times: Sequence[float] | None = None,
+    ) -> None:
+        self.horizon, self.outcomes = horizon, outcomes_to(horizon, times)
+        self._grid: list[list[tuple[float, Kind]]] = []  # of the event, and of any event
+        if "hazard_ratio" in as_list(estimands):
+            kinds: list[Kind] = ["risk", "risk" if sample.true.competing is None else "either"]
+            self._grid = [[(t, kind) for t in _grid_of(sample.true, horizon)] for kind in kinds]
+            wanted = self.outcomes[: 1 + any(name in _TIMES for name in as_list(estimands))]
+            self.outcomes = list(dict.fromkeys([*wanted, *self._grid[0], *self._grid[1]]))
+        super().__init__(sample, estimands, population)
         self.has_yes_no_outcome = False
 
+    def asking(self, names: Sequence[str]) -> Self:
+        return type(self)(self.sample, names, self.layout.population, self.horizon)
+
+    def has_columns_for(self, name: str) -> bool:
+        if name in _TIMES:
+            return (self.horizon, "time") in self.outcomes
+        return bool(self._grid) if name == "hazard_ratio" else super().has_columns_for(name)
+
+    def at(self, times: Sequence[float]) -> Self:
+        return type(self)(self.sample, "ate", self.layout.population, self.horizon, times)
+
+    def risks(self, until: float) -> list[Estimand]:
+        places = self._places((until, "risk"))
+        own = [Estimand("risk", partial(column, k), v, True) for k, v in places.items()]
+        return [*map(self.layout.of_columns, own)]
+
     def fit(self, fitter: Fitter, needs: Needs) -> dict[Approach, ArmNuisances[Model]]:
-        sample, true, recorded = self.sample, None, None
-        is_corrected = needs.approaches != ["naive"]
-        can_borrow = is_corrected and sample.recorded is not None and not sample.is_complete
-        borrows_ratios = is_corrected and self.borrows_ratios(fitter.settings)
-        if "naive" in needs.approaches or borrows_ratios or (can_borrow and needs.imputations):
-            recorded = fit_hazards(fitter, "naive", self.horizon)
-        if is_corrected:
-            ratios = recorded_ratios(fitter, recorded) if recorded and borrows_ratios else None
-            true = fit_hazards(fitter, "weighting", self.horizon, ratios)
-        outcomes = self._tied_outcomes()
-        naive = [_response(recorded, *key) for key in outcomes] if recorded else []
-        responses = []
-        for k, (until, is_time) in enumerate(outcomes if true else []):
-            assert true is not None
-            extra_features = (
-                partial(_first_set, naive[k].values) if naive else partial(_reached, until)
-            )
-            response = _response(true, until, is_time)
-            responses.append(
-                replace(response, is_always_seen=sample.is_complete, extra_features=extra_features)
-            )
+        hazards, true, recorded = self._responses(fitter, needs)
         return {
-            approach: SurvivalNuisances(own.treatment, own.outcomes, follow_up=true)
-            for approach, own in self._fit_arms(fitter, needs, responses, naive).items()
+            approach: SurvivalNuisances(own.treatment, own.outcomes, follow_up=hazards)
+            for approach, own in self._fit_arms(fitter, needs, true, recorded).items()
         }
 
-    def estimands(self, name: str) -> list[Estimand]:
-        start = len(self.labels)
+    def predictions(self, view: View, approach: Approach, nuisances: Any) -> Predictions:
+        shown = super().predictions(view, approach, nuisances)
+        return replace(shown, bounded=shown.bounded | count_bounded(nuisances.follow_up))
+
+    def _of_arm_means(self, name: str) -> list[Estimand]:
+        if name == "hazard_ratio":
+            return self._hazard_ratios()
+        if name not in _TIMES:
+            return super()._of_arm_means(name)
+        places = self._places((self.horizon, "time"))
+        times = [Estimand(name, partial(column, k), label) for k, label in places.items()]
         if name == "rmst_difference":
-            times = against_reference(name, np.positive, self.labels, start)
-        elif name == "rmst":
-            times = [
-                Estimand(name, partial(column, k), v) for k, v in enumerate(self.labels, start)
-            ]
-        else:
-            return super().estimands(name)
+            times = against_reference(name, np.positive, self.labels, min(places))
         return [replace(each, is_time=True) for each in times]
 
-    def predictions(self, view: View, approach: Approach, nuisances: Any) -> Predictions:
-        shown, follow_ups = super().predictions(view, approach, nuisances), nuisances.follow_up
-        if follow_ups:
-            small = max(_SMALL_UNCENSORED, follow_ups[0].least_uncensored)
-            shown.bounded["uncensored_prob"] = int((follow_ups[0].uncensored() < small).sum())
-        return shown
-
-    def evidence(self) -> Evidence:
-        true = self.sample.true
-        is_event = exit_kinds(true, self.horizon)["event"]
-        events = true.arms[:, is_event].sum(axis=1)
-        ever = true.arms[:, true.is_seen & (true.outcome == 1)].sum(axis=1)
-        fact = "has no validated event by the horizon, so its risk and intervals are unreliable."
-        advice = "Validate more, or choose a later horizon."
-        problems = [
-            Remark(f"The {name} arm {fact} {advice}", f"An arm {fact}")
-            for name, count, total in zip(arms_in_words(self.labels), events, ever, strict=True)
-            if total and not count
-        ]
-        return replace(
-            super().evidence(),
-            events={"events": int(is_event[self.sample.validated].sum())},
-            has_variance=bool(is_event.any()),
-            problems=self._check_units() + problems,
-        )
-
-    def borrows_ratios(self, settings: Settings) -> bool:
-        """Whether the hazard ratios of the charts are shrunk toward those of the records."""
-        sample = self.sample
-        has_records = sample.recorded is not None and not sample.is_complete
-        return has_records and settings.borrow_hazards and not sample.unseen_covariates
-
-    def why_unknown(self, rows: Array) -> str:
-        """Say why these rows cannot tell of the horizon, if they cannot."""
-        true = self.sample.true
-        assert true.time is not None
-        censored = exit_kinds(true, self.horizon)["censoring"]
-        for in_arm, name in zip((true.arms == 1) & rows, arms_in_words(self.labels), strict=True):
-            longest = true.time[in_arm & true.is_seen].max(initial=0)
-            if (censored & in_arm & (true.time == longest)).any():
-                return (
-                    f"horizon={self.horizon:g} is beyond the follow-up of the {name} arm, whose "
-                    f"longest validated time in {self.sample.roles.time!r} is {longest:g}"
-                )
-        return ""
-
-    def _tied_outcomes(self) -> list[tuple[float, bool]]:
-        """A curve's time takes the value that the data have for it."""
-        times = [each.time for each in (self.sample.true, self.sample.recorded) if each is not None]
-        fixed = np.unique(np.append(np.array(times), [0, self.horizon]))
+    def _hazard_ratios(self) -> list[Estimand]:
+        places = np.array([[[*self._places(key)] for key in keys] for keys in self._grid])
         return [
-            (until if until == self.horizon else tied([until], fixed).item(), is_time)
-            for until, is_time in self.outcomes
+            replace(
+                each,
+                value=partial(_log_hazard_ratio, places[..., [arm, -1]]),
+                is_ratio=True,
+                is_defined=partial(_have_events, places[0, -1, [arm, -1]]),
+                in_range=partial(_risks_at, places.ravel()),
+            )
+            for arm, each in enumerate(against_reference("hazard_ratio", np.log, self.labels))
         ]
+
+    def _places(self, outcome: tuple[float, Kind]) -> dict[int, Any]:
+        """Each arm's position among the arms' means, and its label."""
+        return dict(enumerate(self.labels, len(self.labels) * self.outcomes.index(outcome)))
 
     def _outcome(self, seen: Variables) -> Array:
         return np.where(seen.is_seen, exit_kinds(seen, self.horizon)["event"], np.nan)
@@ -142,54 +115,53 @@ class Survival(Arms):
     def _outcome_columns(self, approach: Approach, own: ArmNuisances[Array]) -> dict[str, Array]:
         return {}
 
-    def _columns(self) -> tuple[str, ...]:
-        is_curve = not self.outcomes[-1][1]
-        kinds = [f"risk_{k}" for k in range(len(self.outcomes))] if is_curve else ["risk", "time"]
-        return tuple(f"{kind}_{arm}" for kind in kinds for arm in self.arm_names)
+    def _crude_means(self) -> dict[str, float]:
+        true, means = self.sample.true.take(np.flatnonzero(self.sample.validated)), {}
+        assert true.time is not None
+        for k, (until, kind) in enumerate(self.outcomes):
+            values = (
+                true.time.clip(max=until) if kind == "time" else exit_kinds(true, until)["event"]
+            )
+            means[f"{kind}_" if until == self.horizon else f"{kind}_{k}_"] = values.mean()
+        return means
 
     def _offered(self) -> list[str]:
-        risks = [name for name in super()._offered() if name not in AMONG_ONE_ARM]
-        return [*risks, "rmst_difference", "rmst"]
-
-    def _check_units(self) -> list[Remark]:
-        """A horizon in years on times in days comes before nearly every event."""
-        true = self.sample.true
-        assert true.time is not None
-        times, is_event = true.time[true.is_seen], true.outcome[true.is_seen] == 1
-        n_early = (times[is_event] <= self.horizon).sum()
-        is_far = np.median(times) > _EARLY_FACTOR * self.horizon
-        if not is_far or n_early > _EARLY_SHARE * is_event.sum():
-            return []
-        problem = (
-            f"horizon={self.horizon:g} may be in other units than {self.sample.roles.time!r}, "
-            f"whose median is {np.median(times):.4g}: only {n_early:,} of {is_event.sum():,} "
-            "validated events come by then. Give both in the same units; a duration is in days."
-        )
-        return [Remark(problem, "The horizon comes before nearly every event.")]
+        return [*super()._offered(), *_TIMES, "hazard_ratio"]
 
 
-def _response(hazards: Hazards, until: float, is_time: bool) -> Response:
-    """The event by ``until``, or the time lived up to it, as if nobody had been censored."""
-
-    def uncensored(view: View) -> Array:
-        follow_ups, rows = view.predict(hazards), hazards.rows(view)
-        values = np.full((len(follow_ups), 1, len(rows)), np.nan)
-        values[:, 0, rows] = [each.outcome(until, is_time) for each in follow_ups]
-        return values if view.training_set is None else values[0]
-
-    family: StackFamily = "gaussian" if is_time or hazards.models else "binomial"
-    return Response(uncensored, family, f"{'time' if is_time else 'risk'} to {until:.12g}")
+def _grid_of(true: Variables, horizon: float) -> list[float]:
+    """The ends of intervals with about as many events each."""
+    assert true.time is not None
+    times = np.sort(true.time[exit_kinds(true, horizon)["event"]])
+    times = np.append(times, horizon)
+    return np.unique(
+        times[np.arange(1, _N_INTERVALS + 1) * (len(times) - 1) // _N_INTERVALS]
+    ).tolist()
 
 
-def _first_set(recorded: Model, view: View) -> Array:
-    """The same outcome from the records. No validated value has touched it, so one set will do."""
-    return np.nan_to_num(view.predict(recorded).reshape(-1, len(view.sample))[:1])
+def _log_hazard_ratio(places: Array, means: Array) -> Array:
+    """The β that solves Σ (d₁ r₀ - e^β d₀ r₁) / (r₀ + e^β r₁) = 0, over the intervals.
+
+    d is an arm's risk within one, and r its mean event-free share there, by Simpson's rule for a
+    constant hazard. ``places`` have the risks of the event and of any event, by time and arm.
+    """
+    of_event, of_any = np.insert(means[places], 0, 0.0, axis=1)
+    before, after = 1 - of_any[:-1], 1 - of_any[1:]
+    middle = np.sqrt(before * after + 1e-4 * before**2 + 1e-12)  # smooth as a curve reaches one
+    (d1, d0), (r1, r0) = (
+        values.swapaxes(0, 1)
+        for values in (np.diff(of_event, axis=0), (before + 4 * middle + after) / 6)
+    )
+    ratio = 1.0
+    for _ in range(_N_ROUNDS):  # plain arithmetic, which the complex step can follow
+        total = r0 + ratio * r1
+        ratio = (d1 * r0 / total).sum(axis=0) / (d0 * r1 / total).sum(axis=0)
+    return np.log(ratio)
 
 
-def _reached(until: float, view: View) -> Array:
-    """What a recorded time says of the outcome, where the records have no whole follow-up."""
-    time, event = view.sample.seen_time, view.sample.seen_outcome
-    if time is None:
-        return np.empty((0, len(view.sample)))
-    has_ended = (time <= until) * (1.0 if event is None else event)
-    return np.nan_to_num([np.minimum(time, until), has_ended])
+def _have_events(places: Array, means: Array) -> bool:
+    return bool((means[places] > NO_RISK).all())
+
+
+def _risks_at(places: Array, means: Array) -> Array:
+    return np.where(np.isin(np.arange(len(means)), places), as_risks(means), means)

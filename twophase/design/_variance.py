@@ -80,7 +80,9 @@ def read_goals(
 
 def _planning_for(target: Target, names: Sequence[str]) -> Target:
     """Return the target with these estimands planned, and with the columns that they need."""
-    planned = Arms(target.sample, names) if type(target) is Arms else copy(target)
+    planned = copy(target)
+    if isinstance(target, Arms) and not all(map(target.has_columns_for, names)):
+        planned = target.asking([*target.names, *names])
     planned.planned = names
     return planned
 

@@ -167,6 +167,26 @@ def eligible(c, data):
     return summary(c, twophase.estimate(data, **roles, **found | c.options()))
 
 
+def overlap(c, data):
+    options = {"reference": c.label("arm", 0), "methods": ["ensemble", "raking"]}
+    return summary(c, effect(c, data, "y", "arm", **options, population="overlap"), "arm")
+
+
+def hazard_ratio(c, data):
+    found = risk(c, data).effect("hazard_ratio")
+    return rows("statistic", [np.log(found.estimate)], [found.se])
+
+
+def events(c, data):
+    table = risk(c, data).events()
+    return rows("statistic", table["events"], table["events_high"] - table["events_low"])
+
+
+def one_risk(c, data):
+    fit = mean(c, data, "status", time=c.days, horizon=300 * c.day, event=1, methods="eem")
+    return rows("risk", [fit.effect().estimate], [fit.effect().se])
+
+
 # By name: the outcome, and a function from a cohort and its frame to a table of numbers.
 ANALYSES = {
     "effect": ("y", lambda c, d: summary(c, effect(c, d, "y"))),
@@ -174,6 +194,10 @@ ANALYSES = {
     "arms": ("y", lambda c, d: summary(c, arms(c, d), "arm")),
     "hidden covariate": ("y", lambda c, d: summary(c, hidden_covariate(c, d))),
     "time to event": ("status", lambda c, d: summary(c, risk(c, d))),
+    "overlap": ("y", overlap),
+    "hazard ratio": ("status", hazard_ratio),
+    "events": ("status", events),
+    "one group's risk": ("status", one_risk),
     "curves": ("status", curves),
     "subgroups": ("y", subgroups),
     "accuracy": ("sick", accuracy),

@@ -60,10 +60,9 @@ def test_diagnostics_equal_plain_calculations(fit, clinic):
         assert report.agreement.loc["event_ehr", measure] == pytest.approx(plain)
     size = weight.sum() ** 2 / (weight**2).sum()
     assert report.effective_size.loc["validated", "effective"] == pytest.approx(size)
-    treated, control = (
-        DescrStatsW(seen["cd4"][rows], weight[rows])
-        for rows in (seen["early_art"] == k for k in (1, 0))
-    )
+    imputed = fit.nuisances["treatment_imputation"]
+    corrected = imputed + ((clinic.data["early_art"] - imputed) / clinic.data["kappa"]).fillna(0)
+    treated, control = (DescrStatsW(clinic.data["cd4"], own) for own in (corrected, 1 - corrected))
     gap = (treated.mean - control.mean) / np.sqrt((treated.var + control.var) / 2)
     assert report.balance.loc["cd4", "before"] == pytest.approx(gap)
     assert abs(report.balance.loc["cd4", "after"]) < abs(gap) / 3

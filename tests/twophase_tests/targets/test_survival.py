@@ -214,7 +214,7 @@ def test_one_wild_hazard_cannot_swamp_the_other_rows():
         [(np.array([0.5]), np.array([0.0, 1]))],
         0.01,
     )
-    weights = follow_up.outcome(1.0, is_time=False)
+    weights = follow_up.outcome(1.0, "risk")
     assert_allclose(weights[:2], [np.sqrt(200) * np.log(200) / 5, np.exp(0.2)])
 
 
