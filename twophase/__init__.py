@@ -4,6 +4,7 @@ from twophase import datasets, design, paper, studies
 from twophase._accuracy import accuracy
 from twophase._estimate import estimate
 from twophase._inference.effects import Effect, JointTest
+from twophase._inference.error_rates import ErrorRates
 from twophase._mean import mean
 from twophase._quantile import quantile
 from twophase._regress import regress
@@ -21,6 +22,7 @@ __all__ = [
     "AccuracyFit",
     "Diagnostics",
     "Effect",
+    "ErrorRates",
     "Fit",
     "JointTest",
     "MeanFit",

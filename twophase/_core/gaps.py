@@ -7,7 +7,7 @@ import numpy as np
 from twophase._core.fitter import Regression, make_fitter
 from twophase._core.settings import Settings
 from twophase._input.design import Design
-from twophase._input.sample import Sample
+from twophase._input.sample import MIN_PER_ARM, Sample
 from twophase._threads import one_blas_thread
 from twophase._types import Remark
 
@@ -24,12 +24,18 @@ def without_outcome_gaps(
     name, is_seen = sample.roles.outcome, ~np.isnan(sample.true.outcome)
     if name not in sample.roles.stray_gaps or is_seen.all():
         return sample, []
+    arms = sample.true.arms == 1
+    if (fewest := int((arms & is_seen).sum(axis=1).min())) < MIN_PER_ARM:
+        raise ValueError(
+            f"Column {name!r} has a value on only {fewest} of the rows that are known to be in one "
+            f"of the arms, and needs {MIN_PER_ARM}. Fill in more of its gaps."
+        )
     kept = [j for j, label in enumerate(sample.phase_one_names) if label in sample.baseline_names]
     baseline = replace(
         sample,
         true=replace(sample.true, outcome=np.nan_to_num(sample.true.outcome)),
         phase_one=sample.phase_one[kept] if kept else np.zeros((1, len(sample))),
-        phase_one_factors=sample.true.factors,
+        phase_one_factors=sample.phase_one_factors[: sample.n_baseline_factors],
         phase_one_names=[sample.phase_one_names[j] for j in kept],
     )
     with one_blas_thread():
@@ -42,8 +48,8 @@ def without_outcome_gaps(
         (mean,), (chance,) = fitter.views.estimate[0].predict_all([*map(fitter.regress, requests)])
     outcome = mean + is_seen * (baseline.true.outcome - mean) / np.maximum(chance, _LEAST_SEEN)
     how = (
-        "rows, which count as censored. That assumes that the gaps depend only on the covariates, "
-        "the treatment and any auxiliary columns, as they are known on every row."
+        "rows, which count as censored. Models of its value and of its gaps make up for them, if "
+        "the gaps depend only on the covariates, the treatment and any auxiliary columns."
     )
     fact = f"Column {name!r} is missing on"
     filled = replace(

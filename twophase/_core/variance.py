@@ -142,6 +142,11 @@ def _model_share(influence: Array) -> Array:
     return np.where(squares.any(axis=1), scatter / (2 + scatter), 1.0)
 
 
+def freedom_of_rows(squares: float, fourths: float) -> float:
+    """From the sums of those powers of the rows' influence."""
+    return max(_FREEDOM_OF_ROW * squares**2 / fourths, _LEAST_FREEDOM) if fourths else np.inf
+
+
 class Spread(NamedTuple):
     """An estimate's variance, and Satterthwaite's degrees of freedom for it.
 
@@ -242,9 +247,9 @@ class Estimate:
         if self.is_binary:  # the number of events tells their variance, unless they were sampled
             terms = terms * (design.validated * (1 - self.held_out[0].prob))
         squares = terms * terms
-        of_rows, fourth = np.inf, (squares * squares).sum() / len(terms)
-        if fourth and (self.leverage is None or design.cluster is not None):
-            of_rows = max(_FREEDOM_OF_ROW * total**2 / fourth, _LEAST_FREEDOM)
+        of_rows = np.inf
+        if self.leverage is None or design.cluster is not None:
+            of_rows = freedom_of_rows(total, (squares * squares).sum() / len(terms))
         skewness = (squares * terms).sum() / len(terms) / total**1.5
         return Spread(variance, observed, freedom, min(freedom, of_rows), skewness)
 

@@ -86,7 +86,7 @@ class Analysis(Generic[TargetT]):
         """Return each validated row's weight in each arm of the effect's population."""
         assert isinstance(self.target, Arms)
         arms, weight, propensity = self.validated_arms()
-        return arms * weight * tilt(self.target.population, propensity) / propensity
+        return arms * weight * tilt(self.target.weighted_to, propensity) / propensity
 
     def of_other(
         self, target: Target, methods: list[str], **changed_settings: Any
@@ -351,9 +351,10 @@ def _idle_options(analysis: Analysis[Target]) -> dict[str, str]:
 
 def _idle_columns(analysis: Analysis[Target]) -> dict[str, str]:
     sample, roles, reasons = analysis.sample, analysis.sample.roles, {}
-    if roles.auxiliary and sample.is_complete:
+    is_idle = bool(roles.auxiliary) and roles.outcome not in roles.stray_gaps
+    if is_idle and sample.is_complete:
         reasons["auxiliary"] = "every row is validated"
-    elif roles.auxiliary and not any(fitted.library in _ON_RECORDS for fitted in analysis.log):
+    elif is_idle and not any(fitted.library in _ON_RECORDS for fitted in analysis.log):
         reasons["auxiliary"] = "no model here reads the phase-one columns"
     if roles.stray_gaps and not any(analysis.columns[k].gaps.any() for k in roles.stray_gaps):
         reasons["stray_gaps"] = f"there are no gaps in {roles.stray_gaps}"

@@ -53,7 +53,7 @@ def weigh_arms(analysis: Analysis[Arms]) -> Balance:
         unread = 1 - sample.was_read / analysis.prob
         of_cohort[0] += analysis.design.mass * columns.get("eligible_prob", 1.0) * imputed * unread
     if imputed is not None and sample.covariates_always_seen:
-        factor = tilt(target.population, propensity) / propensity
+        factor = tilt(target.weighted_to, propensity) / propensity
         of_cohort[1] = of_cohort[0] * factor
         squares = (of_cohort[1] * factor) @ analysis.design.mass
     return Balance(of_cohort, of_charts, known, of_cohort[1].sum(axis=1) ** 2 / squares)

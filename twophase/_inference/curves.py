@@ -22,7 +22,7 @@ from twophase._types import Array
 
 _N_DRAWS = 20_000
 _N_TIMES, _MAX_TIMES = 16, 200
-_CELLS_AT_ONCE = 100_000  # rows times times; so a large cohort needs no more room than its fit did
+_CELLS_AT_ONCE = 100_000  # rows by time points, so that a large cohort needs little room
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,7 @@ def _fit_alike(groups: list[Group], times: tuple[float, ...], method: str) -> It
     hazards, count = list[Any](), max(_CELLS_AT_ONCE // len(analysis.sample), 1)
 
     def add(own: list[float]) -> None:
-        part = target.at(own)
+        part = target.at_times(own)
         part.shared_hazards = hazards
         fitted = analysis.of_other(part, [method])
         for group in (replace(group, analysis=fitted) for group in groups):
@@ -103,7 +103,7 @@ def _fit_alike(groups: list[Group], times: tuple[float, ...], method: str) -> It
                 terms = terms if group.rows is None else terms[group.rows]
                 influences.setdefault(key, []).append(terms.astype(np.float32))
 
-    for start in range(0, len(early) or 1, count):  # every part has the horizon, at no cost
+    for start in range(0, len(early) or 1, count):  # the last part keeps the horizon too
         add(early[start : start + count] + [target.horizon] * (start + count >= len(early)))
     for (label, arm), own in risks.items():
         rows = next(group.rows for group in groups if group.label == label)

@@ -11,8 +11,9 @@ import pandas as pd
 from scipy.optimize import brentq
 from scipy.special import chdtrc, expit, fdtrc, ndtri, stdtr, stdtrit
 
+from twophase._core.cells import Cells
 from twophase._core.target import Estimand
-from twophase._core.variance import Estimate, observed_covariance, unit_spectrum
+from twophase._core.variance import Estimate, Spread, observed_covariance, unit_spectrum
 from twophase._display import NEGLIGIBLE, p_value_in_print, places_for
 from twophase._helpers import check_level
 from twophase._input.formulas.terms import Table
@@ -181,36 +182,48 @@ def measure(
 
 
 def measured(estimate: Estimate, estimand: Estimand, method: str, rows: Array | None) -> Measured:
-    """The one routine for an interval. The margins of the cells of a yes or no are joined with
-    those of the rest of the variance, by Zou and Donner's (2008) method."""
     estimate = estimate if rows is None else estimate.in_group(rows)
     estimand = estimand.for_method(method)
     value, gradient = estimand.linearise(estimate.means)
-    if estimate.is_unknown(gradient[None]).item():
-        value = np.nan
-    if estimand.is_risk and abs(value) < ROUNDING:
-        value = 0.0
     spread = estimate.spread(gradient, rows)
     if isinstance(estimand, Inverse):
         return _inverted(estimate, estimand, spread.of_units, rows)
-    se = float(np.sqrt(spread.variance))
-    if not np.isfinite([value, se]).all():
-        return Measured(value, se)
-    cells, means = estimate.cells(gradient, rows), estimand.in_range(estimate.means)
-    rest, kept = se, 1.0
+    if estimate.is_unknown(gradient[None]).item():
+        value = np.nan
+    if not np.isfinite([value, spread.variance]).all():
+        return Measured(value, float(np.sqrt(spread.variance)))
+    if estimate.is_logarithm:  # which takes the skewness out
+        spread = spread._replace(skewness=0.0)
+    n_rows = (len(estimate.design) if rows is None else rows.sum()) * (estimate.eligible_share or 1)
+    if estimate.answers and estimate.answers.is_complete:  # its cells have counted them
+        n_rows = np.inf
+    cells = estimate.cells(gradient, rows)
+    return with_limits(estimand, estimate.means, spread, cells, n_rows, estimate.is_wald)
+
+
+def with_limits(
+    estimand: Estimand,
+    means: Array,
+    spread: Spread,
+    cells: Cells | None,
+    n_rows: float,
+    is_wald: bool = False,
+) -> Measured:
+    """The one routine for an interval. The margins of the cells of a yes or no are joined with
+    those of the rest of the variance, by Zou and Donner's (2008) method."""
+    (value, gradient), se = estimand.linearise(means), float(np.sqrt(spread.variance))
+    if estimand.is_risk and abs(value) < ROUNDING:
+        value = 0.0
+    n_rows *= 1.0 if estimand.base is None else estimand.base(means)
+    means, rest, kept = estimand.in_range(means), se, 1.0
     if cells:
         of_cells = cells.variance(gradient)
         rest = np.sqrt(max(spread.observed - of_cells, 0))
         kept = min(spread.observed / (of_cells or np.inf), 1)
     if cells or estimand.is_risk:  # binomial limits allow for few events, and for their skewness
         spread = spread._replace(freedom=spread.of_units, skewness=0.0)
-    if estimand.is_ratio or estimate.is_logarithm:  # a logarithm takes it out
+    if estimand.is_ratio:
         spread = spread._replace(skewness=0.0)
-    n_rows = (len(estimate.design) if rows is None else rows.sum()) * (estimate.eligible_share or 1)
-    n_rows *= 1.0 if estimand.base is None else estimand.base(estimate.means)
-    if estimate.answers and estimate.answers.is_complete:  # its cells have counted them
-        n_rows = np.inf
-    is_wald = estimate.is_wald  # so that the limits do not hold on to the estimate's rows
 
     def reach(tail: float) -> tuple[float, float]:
         quantile = _critical(tail, spread.freedom)

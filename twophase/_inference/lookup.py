@@ -128,13 +128,10 @@ class ArmLookup(Lookup[Arms]):
             return self
         own = [self.method(method)[0] for method in as_list(methods) or [None]]
         if (key := (tuple(own), wanted)) not in self._others:
-            other = self._refitted(target.asking(wanted), own)
+            other = self._refitted(target.with_estimands(wanted), own)
             self._others[key] = ArmLookup(other, self.default_level)
         self._others[key].default_level = self.default_level
         return self._others[key]
-
-    def has_fitted(self, name: str) -> bool:
-        return any(name in each.target.names for each in [self, *self._others.values()])
 
     def joint_test(self, method: str | None) -> JointTest:
         estimate, contrasts = self.method(method, with_interval=True)[1], self.target.contrasts

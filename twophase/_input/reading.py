@@ -32,7 +32,14 @@ from twophase._input.responses import (
 )
 from twophase._input.reviewed import review_remarks
 from twophase._input.roles import Roles, read_survey_weight
-from twophase._input.sample import MIN_VALIDATED, Sample, Variables, arms_in_words, free_arms
+from twophase._input.sample import (
+    MIN_PER_ARM,
+    MIN_VALIDATED,
+    Sample,
+    Variables,
+    arms_in_words,
+    free_arms,
+)
 from twophase._input.validated import (
     describe_eligibility,
     find_validated,
@@ -42,8 +49,6 @@ from twophase._input.validated import (
     unused_values,
 )
 from twophase._types import Array, Blocks, Remark
-
-_MIN_PER_ARM = 5
 
 
 @dataclass(frozen=True)
@@ -122,6 +127,7 @@ def read_sample(cohort: Cohort, n_jobs: int | None) -> tuple[Sample, list[Remark
         phase_one_names=[label for _, label in in_z],
         record_names=[label for name, label in in_z if name in is_record],
         baseline_names=[k for name, k in in_z if name not in (roles.outcome, *design_blocks)],
+        n_baseline_factors=len(values.factors),
         seen_outcome=seen_outcome,
         seen_time=None if time is None else _only(tidy[time]),
         seen_arms=None if treatment is None else values.arms[treatment],
@@ -338,14 +344,14 @@ def _check_enough(arms: Array, labels: list[Any], roles: Roles) -> None:
             f"{arms.shape[1]}, where at least {MIN_VALIDATED} are needed. Validate more."
         )
     counts = arms.sum(axis=1).astype(int)
-    if counts.min(initial=_MIN_PER_ARM) < _MIN_PER_ARM:
+    if counts.min(initial=MIN_PER_ARM) < MIN_PER_ARM:
         cause = "only one arm" if np.count_nonzero(counts) == 1 else "too few in one arm"
         listed = ", ".join(
             f"{n} {name}" for n, name in zip(counts, arms_in_words(labels), strict=True)
         )
         raise ValueError(
             f"Column {roles.treatment!r} has {cause} among the validated rows: {listed}. Check the "
-            f"labels, merge arms, or validate more rows, until each has at least {_MIN_PER_ARM}."
+            f"labels, merge arms, or validate more rows, until each has at least {MIN_PER_ARM}."
         )
 
 

@@ -11,7 +11,7 @@ from twophase._input.roles import Roles
 from twophase._input.values import are_yes_no
 from twophase._types import Array, Blocks, Remark, StackFamily
 
-MIN_VALIDATED = 20
+MIN_VALIDATED, MIN_PER_ARM = 20, 5
 UNNAMED_ARMS = ["treated", "control"]
 
 
@@ -114,6 +114,7 @@ class Sample(Rows):
     phase_one_names: list[str]
     record_names: list[str]
     baseline_names: list[str]
+    n_baseline_factors: int
     seen_outcome: Array | None
     seen_arms: Array | None
     seen_time: Array | None
@@ -160,7 +161,7 @@ class Sample(Rows):
 
     @cached_property
     def is_yes_no(self) -> bool:
-        """Whether the outcome is, or was before its gaps were made up for."""
+        """Whether the outcome is, or was before its stray gaps were filled with other numbers."""
         return is_binary(*self.values["outcome"].values())
 
     @property

@@ -50,8 +50,8 @@ class ArmWords(Words[ArmLookup]):
 
     @property
     def population(self) -> str:
-        """That of the headline, unless it is everyone."""
-        return self._patients(self.lookup.target.population)
+        """That of the weights, unless it is everyone."""
+        return self._patients(self.lookup.target.weighted_to)
 
     def title(self, estimand: Estimand) -> str:
         return super().title(estimand) + self._among()
@@ -62,7 +62,7 @@ class ArmWords(Words[ArmLookup]):
     def detail(self, estimand: Estimand) -> str:
         if not estimand.has_null or estimand.name in AMONG_ONE_ARM or self.arms == UNNAMED_ARMS:
             return ""
-        return f"{self.arms[self._arm_of(estimand)]} against {self.arms[-1]}"
+        return f"{self.arms[self.arm_of(estimand)]} against {self.arms[-1]}"
 
     def axis_label(self, estimand: Estimand) -> str:
         return self._scale_in_words(estimand) + self._among()
@@ -95,11 +95,11 @@ class ArmWords(Words[ArmLookup]):
         yield f"Propensity scores were {scaled}bounded below at {floor}."
 
     def assumptions(self) -> list[str]:
-        overlap = (
-            f", and that each {'such ' * bool(self._among())}patient could have been in any arm"
-        )
-        overlap *= self.lookup.target.layout.population != "overlap"
-        return [f"A causal reading assumes that the covariates hold every confounder{overlap}."]
+        confounders = "A causal reading assumes that the covariates hold every confounder"
+        if self.lookup.target.layout.population == "overlap":
+            return [f"{confounders}."]
+        who = "each such patient" if self._among() else "each patient"
+        return [f"{confounders}, and that {who} could have been in any arm."]
 
     def answer(self) -> list[Block]:
         lead, lookup = self.analysis.lead_method, self.lookup
@@ -132,17 +132,20 @@ class ArmWords(Words[ArmLookup]):
         return figures
 
     def shows_a_small_count(self, method: str) -> bool:
-        return self.sample.is_yes_no and self.events_are_few(recorded=method == "naive")
+        seen = self.sample.variables(recorded=method == "naive")
+        return self.sample.is_yes_no and self._are_few(seen, self._counted_outcomes(seen)[:2])
 
     def events_are_few(self, recorded: bool) -> bool:
-        """Whether an arm has a small count of any kind of outcome."""
         seen = self.sample.variables(recorded)
-        kinds = self._counted_outcomes(seen)
+        return self._are_few(seen, self._counted_outcomes(seen))
+
+    def _are_few(self, seen: Variables, kinds: list[Array]) -> bool:
         return self.voice.is_small([(k & (arm == 1)).sum() for arm in seen.arms for k in kinds])
 
     def events_caption(self) -> str:
         level = f"{100 * self.lookup.default_level:g}%"
-        return f"{self._events()} in the true arms, with {level} intervals. Nothing is adjusted."
+        who = "true arms" if self.sample.ineligible is None else "true arms of the eligible"
+        return f"{self._events()} in the {who}, with {level} intervals. Nothing is adjusted."
 
     def forest(self, names: Any, methods: Any, arm: Label, ax: Axes | None) -> Axes:
         estimands = [each for name in as_list(names) for each in self.lookup.estimands(name, arm)]
@@ -191,13 +194,13 @@ class ArmWords(Words[ArmLookup]):
         caption = f"The efficient estimators, with {100 * self.lookup.default_level:g}% intervals."
         return [Caption(caption), pd.DataFrame(cells, rows, list(map(self.title, estimands)))]
 
-    def _arm_of(self, estimand: Estimand) -> int:
+    def arm_of(self, estimand: Estimand) -> int:
         if estimand.name in OF_ONE_ARM:
             return OF_ONE_ARM.index(estimand.name)
         return 0 if estimand.arm is None else self.sample.arm_labels.index(estimand.arm)
 
     def _if_all_had(self, estimand: Estimand) -> str:
-        arm = self._arm_of(estimand)
+        arm = self.arm_of(estimand)
         if self.arms == UNNAMED_ARMS:
             return f"if {'none' if arm else 'all'} were treated"
         return f"if all had {self.arms[arm]}"
@@ -208,7 +211,7 @@ class ArmWords(Words[ArmLookup]):
 
     def _patients(self, population: str) -> str:
         if population in ("all", "overlap"):
-            return "the overlap population" * (population == "overlap")
+            return "" if population == "all" else "the overlap population"
         if self.arms == UNNAMED_ARMS:
             return "the treated" if population == "treated" else "the controls"
         return f"those who had {self.arms[0 if population == 'treated' else -1]}"
@@ -267,11 +270,10 @@ class SurvivalWords(FollowUpWords, ArmWords):
     def models(self, method: str, cite: Cite) -> Iterator[str]:
         yield from super().models(method, cite)
         yield from self.censoring("the treatment and the covariates", method, cite)
-        if self._has_hazard_ratio:
-            yield (
-                "The hazard ratio is that of the adjusted risk curves, as a Cox model of the "
-                "treatment alone would give it in a trial with full follow-up to the horizon."
-            )
+        yield (
+            "Any hazard ratio is that of the adjusted risk curves, as a Cox model of the treatment "
+            "alone would give it in a trial with full follow-up to the horizon."
+        )
 
     def assumptions(self) -> list[str]:
         return [
@@ -284,10 +286,6 @@ class SurvivalWords(FollowUpWords, ArmWords):
         figures = super().figures()
         figures["Answer"] |= self.curve_figure("Risk over time, in each arm.")
         return figures
-
-    @property
-    def _has_hazard_ratio(self) -> bool:
-        return self.voice.is_report or self.lookup.has_fitted("hazard_ratio")
 
     def _shown_effects(self) -> list[tuple[Estimand, Effect]]:
         shown = super()._shown_effects()
@@ -312,10 +310,10 @@ class SurvivalWords(FollowUpWords, ArmWords):
         return f"Patients, events and person-time {self.deadline}"
 
     def _counted_outcomes(self, seen: Variables) -> list[Array]:
-        """The table of outcomes has the later events too."""
+        """The events, the rest, and the later events, which the table of outcomes counts too."""
         assert seen.time is not None
         is_event, is_early = seen.outcome == 1, seen.time <= self.timed.horizon
-        return [is_event & is_early, is_event & ~is_early, seen.is_seen & ~(is_event & is_early)]
+        return [is_event & is_early, seen.is_seen & ~(is_event & is_early), is_event & ~is_early]
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -84,13 +84,14 @@ def comparison_tables(words: ArmWords) -> list[Block]:
         )
         blocks += [Caption(caption), weighted_table(words, words.arms)]
     if sample.true.is_binary and not words.events_are_few(recorded=False):
-        blocks += [Caption(words.events_caption()), _events_for_print(words)]
+        table = count_events(words.analysis, words.lookup.default_level)
+        if not words.voice.is_small(table["events"].round()):
+            blocks += [Caption(words.events_caption()), _events_for_print(words, table)]
     return blocks
 
 
-def _events_for_print(words: ArmWords) -> pd.DataFrame:
-    table, rows = count_events(words.analysis, words.lookup.default_level), {}
-    has_records = words.has_naive and not words.events_are_few(recorded=True)
+def _events_for_print(words: ArmWords, table: pd.DataFrame) -> pd.DataFrame:
+    rows, has_records = {}, words.has_naive and not words.events_are_few(recorded=True)
     for name in table.columns[::4]:
         own = table[[name, f"{name}_low", f"{name}_high", f"{name}_recorded"]].to_numpy()
         style = f",.{0 if name in ('patients', 'events') else places_for(own[:, 0].max() or 1, 3)}f"

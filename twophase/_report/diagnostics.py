@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from twophase._core.target import planned_gradients
 from twophase._display import Block, Report
 from twophase._inference.analysis import Analysis
 from twophase._inference.balance import standardised_differences, weigh_arms
@@ -175,7 +176,7 @@ def _learner_weights(analysis: Analysis) -> pd.DataFrame:
 def _influential(analysis: Analysis) -> pd.DataFrame:
     """By position in the caller's frame."""
     lead, target = analysis.estimates[analysis.lead_method], analysis.target
-    splits = lead.influence(target.contrasts / target.layout.base(lead.means))
+    splits = lead.influence(planned_gradients(target, lead.means))
     if not splits:
         return pd.DataFrame(columns=["validated", "sampling_prob", "shift", "variance_share"])
     squares = (splits[0] ** 2).sum(axis=0)

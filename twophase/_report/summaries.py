@@ -20,6 +20,7 @@ from twophase._report.follow_up import FollowUpWords
 from twophase._report.plots import forest
 from twophase._report.text import describe_analysis, effect_table, with_interval
 from twophase._report.words import Cite, Figures, Words
+from twophase._targets.hazards import exit_kinds
 from twophase._targets.quantiles import quantile_name
 from twophase._types import Array, Axes, Label
 
@@ -236,6 +237,15 @@ class RiskWords(FollowUpWords, MeanWords):
             for group in groups
         }
         return lines or {"overall": ("overall", seen.is_seen)}
+
+    def _counts(self, group: Group, method: str) -> Array:
+        """Under censoring, a risk times the rows is not the count of events that it shows."""
+        if group.analysis is not self.analysis:
+            return super()._counts(group, method)
+        seen = self.sample.variables(recorded=method == "naive")
+        rows = seen.is_seen if group.rows is None else seen.is_seen & group.rows
+        n_events = (rows & exit_kinds(seen, self.timed.horizon)["event"]).sum()
+        return np.array([rows.sum(), n_events, rows.sum() - n_events])
 
     @property
     def _given(self) -> str:

@@ -43,6 +43,8 @@ def describe_sampling(words: Words) -> str:
     rows = "rows" if sample.assumed is None else "recorded events"
     read = "validated" if sample.ineligible is None else "read"
     if sample.is_complete:
+        if sample.roles.outcome in sample.roles.stray_gaps:
+            return f"None of the {len(sample):,} rows needed a chart."
         whole = ", so this is the complete-data analysis" if sample.assumed is None else ""
         return f"All {len(sample) - flow.assumed:,} {rows} were validated{whole}."
     source, n_rows = "known", flow.cohort - flow.assumed

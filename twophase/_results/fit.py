@@ -1,8 +1,8 @@
 """The result of an analysis."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import timedelta
-from typing import Literal, cast
+from typing import Any, Literal, cast
 
 import numpy as np
 import pandas as pd
@@ -10,11 +10,13 @@ import pandas as pd
 from twophase._helpers import as_list, check_choice, warn
 from twophase._inference.analysis import Analysis
 from twophase._inference.effects import NUMBERS, Effect, JointTest, tabulate
+from twophase._inference.error_rates import ErrorRates
 from twophase._inference.events import count_events
 from twophase._inference.lookup import ArmLookup
 from twophase._inference.sensitivity import Question, Scenarios
 from twophase._input.sample import arm_names
 from twophase._report import check_plots as plots
+from twophase._report.adjusted import adjusted_effect
 from twophase._report.arms import ArmWords, Subgroups, SurvivalWords, compare_subgroups
 from twophase._report.baseline import baseline_table
 from twophase._report.comparison import weighted_table
@@ -101,6 +103,32 @@ class Fit(Results[ArmWords]):
         """
         words = self._words.about(estimand, method)
         return words.effect(words.lookup.estimand(estimand, arm), method, level)
+
+    def adjusted(
+        self,
+        rates: ErrorRates | Mapping[Any, ErrorRates],
+        estimand: EffectName = "ate",
+        method: EffectMethod | None = None,
+        *,
+        arm: Label = None,
+        level: float | None = None,
+    ) -> Effect:
+        """Correct an effect on a recorded yes or no by another study's error rates.
+
+        It assumes that they hold here, whatever a patient's covariates.
+
+        Parameters
+        ----------
+        rates : ErrorRates or dict
+            For all arms, or ``{arm: rates}``. The interval holds the noise of their counts.
+        estimand, method, arm, level : optional
+            As in `effect`.
+
+        Returns
+        -------
+        Effect
+        """
+        return adjusted_effect(self._words, rates, estimand, method, arm, level)
 
     def joint_test(self, method: EffectMethod | None = None) -> JointTest:
         """Test that every arm has the same mean.

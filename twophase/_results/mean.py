@@ -10,7 +10,9 @@ from twophase._core.target import Target
 from twophase._helpers import check_choice
 from twophase._inference.analysis import Analysis
 from twophase._inference.effects import Effect
+from twophase._inference.error_rates import ErrorRates
 from twophase._inference.lookup import GroupLookup
+from twophase._report.adjusted import adjusted_prevalence
 from twophase._report.flow import flow_diagram
 from twophase._report.plots import risk_curves
 from twophase._report.sensitivity import Sensitivity, missed_cases
@@ -89,6 +91,24 @@ class MeanFit(Results[MeanWords]):
         q = round(q, 12) if isinstance(q, float) else q  # as the fit's own are
         which = {"category": category, "q": q, "group": group, "versus": versus, "ratio": ratio}
         return self._words.chosen(name, method, level, **which)
+
+    def adjusted(
+        self, rates: ErrorRates, *, group: Label = None, level: float | None = None
+    ) -> Effect:
+        """Correct a recorded prevalence by another study's error rates, assumed to hold here.
+
+        Parameters
+        ----------
+        rates : ErrorRates
+            The interval holds the noise of their counts.
+        group, level : optional
+            As in `effect`.
+
+        Returns
+        -------
+        Effect
+        """
+        return adjusted_prevalence(self._words, rates, group, level)
 
     def summary(self, *, level: float | None = None) -> pd.DataFrame:
         """Tabulate each method's estimate, overall and in each group.

@@ -110,7 +110,7 @@ class Arms(Target):
             left_out = self.late_estimands + RATIOS * (not sample.is_yes_no)
             estimands = [name for name in self._offered() if name not in left_out]
         for name in as_list(estimands) or [estimands]:
-            self.check(name, "Each of estimands")
+            self._check(name, "Each of estimands")
         self.names = list(dict.fromkeys(as_list(estimands)))
         self.planned = ["ate"]
         centres, has_own_arms = self._crude_means(), bool(AMONG_ONE_ARM.keys() & self.names)
@@ -129,11 +129,12 @@ class Arms(Target):
         return "ate" if "ate" in self.names else self.names[0]
 
     @property
-    def population(self) -> str:
-        """That of the headline, for which the weights are checked."""
-        return AMONG_ONE_ARM.get(self.headline, self._population)
+    def weighted_to(self) -> str:
+        """The population for which the weights are checked."""
+        own = AMONG_ONE_ARM.get(self.names[0]) if len(self.names) == 1 else None
+        return own or self._population
 
-    def asking(self, names: Sequence[str]) -> Self:
+    def with_estimands(self, names: Sequence[str]) -> Self:
         """Ask for these estimands of the same patients."""
         return type(self)(self.sample, names, self._population)
 
@@ -163,7 +164,7 @@ class Arms(Target):
         return arm_answers(view, nuisances, is_event, self.layout)
 
     def estimands(self, name: str) -> list[Estimand]:
-        self.check(name, "estimand")
+        self._check(name, "estimand")
         if not self.has_columns_for(name):
             raise ValueError(f"The estimand {name!r} was not fitted: add it to estimands=.")
         if name in AMONG_ONE_ARM:
@@ -196,7 +197,7 @@ class Arms(Target):
         columns |= self._outcome_columns(approach, nuisances)
         columns |= self._shares(f"propensity_{approach}", treatment.propensity)
         at_bound = treatment.propensity <= treatment.floor * (1 + 1e-9)
-        at_bound &= tilt(self.population, treatment.propensity) > min(
+        at_bound &= tilt(self.weighted_to, treatment.propensity) > min(
             2 * treatment.floor.max(), 0.9
         )
         return Predictions(
@@ -251,9 +252,12 @@ class Arms(Target):
             return ["ate", "mean", *RATIOS]
         return [k for k in TWO_ARMS if self._population == "all" or k not in AMONG_ONE_ARM]
 
-    def check(self, name: Any, argument: str) -> None:
+    def _check(self, name: Any, argument: str) -> None:
         if isinstance(name, str) and name in TWO_ARMS and name not in self._offered():
-            raise ValueError(f"{name!r} is not defined here. Choose from {self._offered()}.")
+            hint = " For one arm's patients, pass population= and ask for 'ate'." * (
+                name in AMONG_ONE_ARM
+            )
+            raise ValueError(f"{name!r} is not defined here. Choose from {self._offered()}.{hint}")
         check_choice(argument, name, dict.fromkeys([*self._offered(), "mean"]))
         if name in RATIOS and not self.sample.is_yes_no:
             raise ValueError(f"{name!r} needs a binary outcome, coded 0 and 1. Use 'ate'.")

@@ -36,7 +36,7 @@ class TimeToEvent(Target):
     # A list that the parts of a curve share, so that only the first fits the hazards.
     shared_hazards: list[Hazards | None] | None = None
 
-    def at(self, times: Sequence[float]) -> Self:
+    def at_times(self, times: Sequence[float]) -> Self:
         """Ask for the risks by these times."""
         raise NotImplementedError
 
@@ -75,7 +75,7 @@ class TimeToEvent(Target):
         assert true.time is not None
         censored = exit_kinds(true, self.horizon)["censoring"]
         arms = zip((f"the {k} arm" for k in self._arm_words()), true.arms == 1, strict=True)
-        for who, in_arm in dict(arms).items() or [("the patients", rows)]:
+        for who, in_arm in [*arms] or [("the patients", rows)]:
             longest = true.time[rows & in_arm & true.is_seen].max(initial=0)
             if (censored & rows & in_arm & (true.time == longest)).any():
                 return (

@@ -38,7 +38,7 @@ class Risk(TimeToEvent):
         self.columns = tuple(f"{kind}_{k}" for k, (_, kind) in enumerate(self.outcomes))
         self.planned, self.contrasts = ["risk"], np.eye(1, len(self.columns))
 
-    def at(self, times: Sequence[float]) -> Self:
+    def at_times(self, times: Sequence[float]) -> Self:
         return type(self)(self.sample, self.horizon, times)
 
     def risks(self, until: float) -> list[Estimand]:

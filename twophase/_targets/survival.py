@@ -54,7 +54,7 @@ class Survival(TimeToEvent, Arms):
         super().__init__(sample, estimands, population)
         self.has_yes_no_outcome = False
 
-    def asking(self, names: Sequence[str]) -> Self:
+    def with_estimands(self, names: Sequence[str]) -> Self:
         return type(self)(self.sample, names, self.layout.population, self.horizon)
 
     def has_columns_for(self, name: str) -> bool:
@@ -62,7 +62,7 @@ class Survival(TimeToEvent, Arms):
             return (self.horizon, "time") in self.outcomes
         return bool(self._grid) if name == "hazard_ratio" else super().has_columns_for(name)
 
-    def at(self, times: Sequence[float]) -> Self:
+    def at_times(self, times: Sequence[float]) -> Self:
         return type(self)(self.sample, "ate", self.layout.population, self.horizon, times)
 
     def risks(self, until: float) -> list[Estimand]:
@@ -82,15 +82,25 @@ class Survival(TimeToEvent, Arms):
         return replace(shown, bounded=shown.bounded | count_bounded(nuisances.follow_up))
 
     def _of_arm_means(self, name: str) -> list[Estimand]:
-        if name == "hazard_ratio":
-            return self._hazard_ratios()
         if name not in _TIMES:
-            return super()._of_arm_means(name)
+            own = self._hazard_ratios() if name == "hazard_ratio" else super()._of_arm_means(name)
+            return [
+                replace(each, is_defined=_never)
+                if each.is_ratio and self._lacks_events(k)
+                else each
+                for k, each in enumerate(own)
+            ]
         places = self._places((self.horizon, "time"))
         times = [Estimand(name, partial(column, k), label) for k, label in places.items()]
         if name == "rmst_difference":
             times = against_reference(name, np.positive, self.labels, min(places))
         return [replace(each, is_time=True) for each in times]
+
+    def _lacks_events(self, arm: int) -> bool:
+        """In this arm or the reference, by charts and records alike. Its risk is then noise."""
+        kinds = [seen for seen in (self.sample.true, self.sample.recorded) if seen is not None]
+        events = sum(k.arms[:, exit_kinds(k, self.horizon)["event"]].sum(axis=1) for k in kinds)
+        return not np.take(events, [arm, -1]).all()
 
     def _hazard_ratios(self) -> list[Estimand]:
         places = np.array([[[*self._places(key)] for key in keys] for keys in self._grid])
@@ -157,6 +167,10 @@ def _log_hazard_ratio(places: Array, means: Array) -> Array:
         total = r0 + ratio * r1
         ratio = (d1 * r0 / total).sum(axis=0) / (d0 * r1 / total).sum(axis=0)
     return np.log(ratio)
+
+
+def _never(means: Array) -> bool:
+    return False
 
 
 def _have_events(places: Array, means: Array) -> bool:

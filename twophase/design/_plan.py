@@ -271,12 +271,12 @@ class Plan(Report):
         -------
         matplotlib Axes
         """
-        curve, ax = self.curve(level=_RANGE), axes_or_new(ax)
+        curve = self.curve(level=_RANGE)
+        ax = draw_forecast(curve["expected_se"], curve["random_se"], ax)
         ax.fill_between(curve.index, curve["low"], curve["high"], color="C0", alpha=0.15, lw=0)
-        ax.plot(curve["random_se"], "--", color="0.5", label="random sampling")
-        ax.plot(curve["expected_se"], color="C0", label="planned")
         ax.plot(self.budget, self.expected_se, "o", color="C0", label="this plan")
-        ax.set(xlabel="Budget for this wave", ylabel="Expected standard error", ylim=(0, None))
+        ax.set(xlabel="Budget for this wave", ylabel="Expected standard error")
+        ax.set_ylim(0, 1.05 * np.nanmax(curve))
         ax.legend(frameon=False)
         return ax
 
@@ -304,6 +304,15 @@ class Plan(Report):
             low, high = self.expected_range()
             blocks.append(f"This plan's {_RANGE:.0%} range is {low:.3g} to {high:.3g}.")
         return blocks if self.allocation is None else [*blocks, self.allocation]
+
+
+def draw_forecast(planned: pd.Series, random: pd.Series, ax: Axes | None) -> Axes:
+    ax = axes_or_new(ax)
+    ax.plot(random, "--", color="0.5", label="random sampling")
+    ax.plot(planned, color="C0", label="planned")
+    ax.set_ylim(bottom=0)
+    ax.legend(frameon=False)
+    return ax
 
 
 def _range(outlook: Outlook, level: float) -> tuple[float, float]:

@@ -82,7 +82,7 @@ def _planning_for(target: Target, names: Sequence[str]) -> Target:
     """Return the target with these estimands planned, and with the columns that they need."""
     planned = copy(target)
     if isinstance(target, Arms) and not all(map(target.has_columns_for, names)):
-        planned = target.asking([*target.names, *names])
+        planned = target.with_estimands([*target.names, *names])
     planned.planned = names
     return planned
 

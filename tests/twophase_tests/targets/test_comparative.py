@@ -89,6 +89,7 @@ def test_a_subgroup_has_its_own_population(rng):
     truth = 1 + data.query("a == 1").groupby("side")["x"].mean()
     table = fit.subgroups("side").table
     assert (abs(table["estimate"] - truth) < 3 * table["se"]).all()
+    assert fit.diagnostics().influential.index[0] == fit.influence().abs().idxmax()
     assert next_wave(fit, 500).expected_se < fit.effect().se
 
 
@@ -254,3 +255,41 @@ def test_a_few_gaps_in_an_outcome_are_not_taken_for_the_review(rng):
     data.loc[data.index % 23 == 0, "y"] = np.nan
     with pytest.raises(ValueError, match=r"stray_gaps=\['y'\]"):
         twophase.estimate(data, **ROLES, treatment_proxy="a_ehr")
+
+
+def test_an_outcomes_gaps_use_auxiliary_columns_and_need_values_in_each_arm(rng):
+    data = cohort(rng, 2000).assign(later=lambda d: d["y"] + rng.normal(size=len(d)))
+    gapped = data.assign(y=data["y"].mask(rng.random(2000) < expit(data["later"] - 103) / 2))
+    assert not twophase.estimate(gapped, **ROLES, stray_gaps="y", auxiliary="later").warnings
+    with pytest.raises(ValueError, match="a value on only 0 of the rows"):
+        twophase.estimate(data.assign(y=data["y"].mask(data["a"] == 1)), **ROLES, stray_gaps="y")
+
+
+def test_an_arm_with_no_event_has_no_ratio(rng):
+    data = timed(rng, 1500).assign(y=lambda d: d["y"] * (1 - d["a"]))
+    data["t"] = np.minimum(data["t"], rng.uniform(0, 6, 1500))
+    with pytest.warns(TwoPhaseWarning):
+        fit = twophase.estimate(data, **ROLES, **TIME)
+    assert np.isnan([fit.effect(name).estimate for name in ("hazard_ratio", "risk_ratio")]).all()
+    assert fit.effect().ci_high < 0
+
+
+def test_a_report_hides_a_risk_of_a_few_events_but_not_one_with_a_few_later_ones(rng, tmp_path):
+    data, path = timed(rng, 1500), tmp_path / "report.html"
+    few = data.assign(y=1 * data.index.isin(data.index[data["t"].between(0.9, 1)][:3]))
+    twophase.mean(
+        few.assign(t=few["t"].where(few.index % 2 | few["y"] > 0, 0.1)), "y", **TIME
+    ).report(path)
+    assert "The estimates are left out" in path.read_text()
+    late = data.index[(data["t"] > 1) & (data["y"] == 1)]
+    twophase.estimate(data.drop(late[2:]), **ROLES, **TIME).report(path)
+    assert "The estimates are left out" not in path.read_text()
+    assert "person-time" not in path.read_text()
+
+
+def test_an_outcomes_gaps_may_follow_an_auxiliary_category_of_many_levels(rng):
+    data, site = cohort(rng), rng.integers(60, size=6000)
+    data["y"] += 2 * (site % 2)
+    is_lost = rng.random(6000) < 0.7 * (site % 2) * data["a"]
+    gapped = data.assign(site=pd.Categorical(site), y=data["y"].mask(is_lost))
+    assert_finds(twophase.estimate(gapped, **ROLES, stray_gaps="y", auxiliary="site").effect(), 1)

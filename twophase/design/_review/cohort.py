@@ -21,6 +21,7 @@ class Records:
 
     frame: pd.DataFrame
     ids: pd.Index
+    is_as_given: bool = False  # whether the caller's rows were in this order
 
     @classmethod
     def of(cls, cohort: Any, name: str) -> "Records":
@@ -43,7 +44,9 @@ class Records:
         order = np.argsort(
             column.to_numpy() if column.dtype.kind in "iuf" else texts.to_numpy().astype(str)
         )
-        return cls(frame.set_index(name).iloc[order], texts[order])
+        return cls(
+            frame.set_index(name).iloc[order], texts[order], bool((np.diff(order) > 0).all())
+        )
 
     def without(self, keys: Collection[str]) -> "Records":
         if not keys:

@@ -1,8 +1,8 @@
-"""The frame that a review hands to the analysis, and the draw of a wave that was planned on it."""
+"""The frame that a review hands to the analysis."""
 
 from collections import Counter
 from difflib import get_close_matches
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,26 +18,12 @@ from twophase._types import (
     UNCLEAR_COLUMN,
     Array,
     FreeText,
-    Seed,
 )
 from twophase.design._review.cohort import Records
 from twophase.design._review.form import STATUS, Field, Findings, Form, Question, is_value, plain
-from twophase.design._review.ledger import Ledger, Setup, pack
+from twophase.design._review.ledger import Ledger, Setup
 
 _OWN_COLUMNS = (*DESIGN_COLUMNS.values(), STATUS_COLUMN)
-
-
-@runtime_checkable
-class WavePlan(Protocol):
-    """What a review reads of a `twophase.design.Plan`."""
-
-    budget: float
-    wave_prob: pd.Series
-
-    @property
-    def so_far(self) -> pd.DataFrame: ...
-
-    def draw(self, random_state: Seed = None) -> pd.DataFrame: ...
 
 
 def analysis_frame(records: Records, ledger: Ledger) -> pd.DataFrame:
@@ -58,7 +44,7 @@ def analysis_frame(records: Records, ledger: Ledger) -> pd.DataFrame:
 
     prob = probabilities(ledger, ids)
     selected, status = np.zeros(len(ids), dtype=bool), np.full(len(ids), "not drawn", dtype=object)
-    status[_are_new(ledger, ids)] = "new"
+    status[are_new(ledger, ids)] = "new"
     selected[rows], status[rows] = True, [chart.status for chart in charts]
     status[ids.isin(list(ledger.withdrawn))] = "withdrawn"
     columns |= {"selected": selected, "sampling_prob": prob, STATUS_COLUMN: status}
@@ -106,7 +92,7 @@ def implausible_dates(records: Records, ledger: Ledger, readings: dict[Any, Any]
     return problems
 
 
-def _are_new(ledger: Ledger, ids: pd.Index) -> Array:
+def are_new(ledger: Ledger, ids: pd.Index) -> Array:
     return ids.isin(ledger.ids[ledger.is_new & bool(ledger.waves)])
 
 
@@ -241,50 +227,3 @@ def _read_column(question: Question, column: pd.Series) -> Array:
         raise ValueError(f"Column {column.name!r} {error}.") from None
     answers = [np.nan if value in (None, question.unclear) else value for value in answers]
     return np.array([*answers, np.nan], dtype=object)[codes]
-
-
-def draw_wave(plan: WavePlan, seed: int, records: Records, ledger: Ledger) -> pd.Index:
-    """Check that the plan is for the review as it stands, log its draw, and return the IDs."""
-    eligible = eligible_records(records, ledger)
-    index, prior = eligible.frame.index, probabilities(ledger, eligible.ids)
-    _check_rows(plan, index, _are_new(ledger, eligible.ids), prior > 0)
-    so_far = plan.so_far
-    rows = index.get_indexer(so_far.index)
-    ids = eligible.ids[rows]
-    _check_is_current(so_far, ids.isin(list(ledger.charts)), prior[rows], len(ledger.waves))
-    drawn = plan.draw(seed).reindex(so_far.index)
-    selected, prob = drawn["selected"].to_numpy(), ledger.prob.copy()
-    prob[ledger.ids.get_indexer(ids)] = drawn["sampling_prob"]
-    order = np.random.default_rng([seed, len(ledger.waves)]).permutation(np.flatnonzero(selected))
-    ledger.add(
-        "wave",
-        number=len(ledger.waves) + 1,
-        seed=seed,
-        budget=float(plan.budget),
-        drawn=ids[order].tolist(),
-        sampling_prob=pack(prob),
-    )
-    return index[rows][selected & ~ids.isin(list(ledger.withdrawn))]
-
-
-def _check_rows(plan: Any, index: pd.Index, is_new: Array, had_chance: Array) -> None:
-    """Refuse a plan unless it is for every row or, after a refresh, for the new rows or the old."""
-    own = plan.wave_prob.index if isinstance(plan, WavePlan) else None
-    parts = (index[rows] for rows in (slice(None), is_new, ~is_new, had_chance))
-    if own is None or own.name != index.name or not any(map(own.equals, parts)):
-        raise ValueError("This plan was made for other rows. Make it from review.data, as it is.")
-
-
-def _check_is_current(so_far: pd.DataFrame, is_drawn: Array, prior: Array, n_waves: int) -> None:
-    refit = "Fit review.data with selected='selected' and sampling_prob='sampling_prob', and"
-    selected = so_far["selected"].to_numpy()
-    if (is_drawn & ~selected).any():
-        raise ValueError(
-            f"This plan was already drawn, or was made before wave {n_waves}, so it could draw a "
-            f"chart again. {refit} call next_wave."
-        )
-    if (selected != is_drawn).any() or not np.allclose(so_far["sampling_prob"], prior, 1e-9, 0):
-        raise ValueError(
-            f"This plan was made for another sample, or with other probabilities. {refit} plan "
-            "again."
-        )

@@ -10,6 +10,7 @@ from uuid import uuid4
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from twophase._display import Block, Report
 from twophase._files import file_to_write, has_content, replace_file
@@ -25,12 +26,11 @@ from twophase.design._review.answers import Recording, read_change, retract, spe
 from twophase.design._review.cells import id_text
 from twophase.design._review.cohort import Records, check_unchanged, log_refresh, renew_check
 from twophase.design._review.data import (
-    WavePlan,
     analysis_frame,
     check_columns,
-    draw_wave,
     implausible_dates,
 )
+from twophase.design._review.drawing import WavePlan, draw_by_chances, draw_wave
 from twophase.design._review.form import Allowed, Field, Form, dump_field
 from twophase.design._review.ledger import Ledger, Setup
 from twophase.design._review.redcap import REVIEWER, headers, write_dictionary
@@ -118,23 +118,37 @@ class Review(Report):
             ledger.add("ineligible", ids=keys, reason=str(reason))
         warn(self._eligibility())
 
-    def draw(self, plan: WavePlan, random_state: Seed = None) -> pd.Index:
+    def draw(
+        self,
+        plan: WavePlan | ArrayLike | Mapping[Any, float],
+        random_state: Seed = None,
+        *,
+        drawn: Iterable[Label] | None = None,
+    ) -> pd.Index:
         """Draw a wave, and enter it in the ledger.
 
         Parameters
         ----------
-        plan : Plan
-            From `first_wave` on `data`, or from `next_wave` on a fit of it.
+        plan : Plan, Series, column name or float
+            From `first_wave` on `data`, or from `next_wave` on a fit of it. Or your own design:
+            each patient's chance in this wave if not yet drawn, as a Series by ID.
         random_state : int, optional
             The same cohort, plan and seed draw the same charts. Without it, a seed is chosen and
             recorded.
+        drawn : list of IDs, optional
+            With your own chances: this wave's patients, if the draw was made elsewhere.
 
         Returns
         -------
         Index
             The IDs that were drawn, but for any patient who has withdrawn.
         """
-        return draw_wave(plan, as_seed(random_state), self._records, self._ledger)
+        seed, keys = as_seed(random_state), None if drawn is None else self._find(drawn)
+        if not isinstance(plan, WavePlan):
+            return draw_by_chances(plan, keys, seed, self._records, self._ledger)
+        if keys is not None:
+            raise ValueError("A plan draws its own charts. Pass drawn= with the chances it had.")
+        return draw_wave(plan, seed, self._records, self._ledger)
 
     @overload
     def worklist(self, path: FilePath) -> None: ...

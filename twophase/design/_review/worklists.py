@@ -169,7 +169,7 @@ def _deal_wave(
     wave: Entry, keys: list[str], team: list[str], double: float
 ) -> Iterator[tuple[str, list[str]]]:
     """In turn, and so that every pair of reviewers shares some charts."""
-    rng = np.random.default_rng([wave["seed"], wave["number"], 1])
+    rng = np.random.default_rng([wave["seed"] or 0, wave["number"], 1])
     shuffled, wanted = rng.permutation(wave["drawn"]).tolist(), set(keys)
     n_twice = round(double * len(keys))
     for turn, key in enumerate(key for key in shuffled if key in wanted):
