@@ -143,7 +143,7 @@ def _model_share(influence: Array) -> Array:
 
 
 def freedom_of_rows(squares: float, fourths: float) -> float:
-    """From the sums of those powers of the rows' influence."""
+    """Satterthwaite's degrees of freedom, from the sums of those powers of the rows' influence."""
     return max(_FREEDOM_OF_ROW * squares**2 / fourths, _LEAST_FREEDOM) if fourths else np.inf
 
 

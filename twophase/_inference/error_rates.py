@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,10 +10,10 @@ from scipy.special import betaincinv, ndtr, ndtri
 from scipy.stats import qmc
 
 from twophase._core.target import Estimand
-from twophase._core.variance import unit_spectrum
+from twophase._core.variance import unit_spectrum, with_diagonal
 from twophase._helpers import listed
 from twophase._inference.effects import Measured
-from twophase._input.values import find_among
+from twophase._input.values import are_yes_no, find_among
 from twophase._types import Array
 
 Rate: TypeAlias = float | tuple[int, int]
@@ -57,7 +57,7 @@ class ErrorRates:
         for (name, rate), share in zip(_given(self).items(), shares_of(self).values(), strict=True):
             counts = f" ({rate[0]:,} of {rate[1]:,})" if isinstance(rate, tuple) else ""
             name = name.replace("ppv", "positive predictive value")
-            words.append(f"a {name} of {100 * share:.{3 + (0.999 < share < 1)}g}%{counts}")
+            words.append(f"a {name} of {100 * share:.{6 if share > 0.99 else 3}g}%{counts}")
         return listed(words)
 
 
@@ -69,7 +69,9 @@ def _given(rates: ErrorRates) -> dict[str, Any]:
 def _read_rate(name: str, rate: Any) -> Rate:
     if isinstance(rate, Real) and 0 < float(rate) <= 1:
         return float(rate)
-    is_pair = np.shape(rate) == (2,) and all(isinstance(count, Integral) for count in rate)
+    is_pair = np.shape(rate) == (2,) and all(
+        isinstance(k, Real) and float(k).is_integer() for k in rate
+    )
     if is_pair and 0 < rate[0] <= rate[1]:
         return int(rate[0]), int(rate[1])
     raise ValueError(
@@ -82,11 +84,20 @@ def shares_of(rates: ErrorRates) -> dict[str, float]:
     return {k: v[0] / v[1] if isinstance(v, tuple) else v for k, v in _given(rates).items()}
 
 
+def check_better_than_chance(rates: ErrorRates, risk: float) -> None:
+    """A predictive value under the true risk would make a flag a sign against the outcome."""
+    if (ppv := shares_of(rates).get("ppv", 1)) < 1 and ppv <= risk:
+        raise ValueError(
+            f"With a true risk of {risk:.3g}, a record with {rates} is no better than chance. "
+            "Take the rates from patients more like these."
+        )
+
+
 def rates_by_arm(rates: Any, labels: list[Any], argument: str) -> list[ErrorRates]:
-    """From one for all arms, or a dict with each arm's. Two arms may be "treated" and "control"."""
+    """From one for all arms, or a dict with each arm's. Yes and no may be "treated" and "control"."""
     own = [rates] * max(len(labels), 1)
     if isinstance(rates, Mapping) and labels:
-        keys, is_unnamed = list(rates), len(labels) == 2 and {*rates} == {"treated", "control"}
+        keys, is_unnamed = list(rates), are_yes_no(labels) and {*rates} == {"treated", "control"}
         places = [find_among(keys, label) for label in labels]
         if None in places and is_unnamed:
             places = [keys.index("treated"), keys.index("control")]
@@ -111,16 +122,19 @@ def adjust(
         if not -_EDGE <= value <= 1 + _EDGE:
             raise ValueError(
                 f"With {own}, the recorded risk of {risk.value:.3g} implies a true one of "
-                f"{value:.3g}. Those rates cannot hold here. Take them from a study of patients "
-                "more like these, or validate some charts."
+                f"{value:.3g}. Take the rates from a larger study of patients more like these, "
+                "or validate some charts."
             )
+        check_better_than_chance(own, value)
     counted = dict.fromkeys(k for own in rates for k in _given(own).items() if np.ndim(k[1]))
     grid = qmc.Sobol(len(risks) + len(counted), rng=0).random_base2(_LOG_DRAWS).T.clip(_EDGE)
     drawn = {
         (name, (right, total)): betaincinv(right + 0.5, total - right + 0.5, share)  # Jeffreys's
         for (name, (right, total)), share in zip(counted, grid[len(risks) :], strict=True)
     }
-    _, sizes, directions = unit_spectrum(np.nan_to_num(covariance))
+    _, sizes, directions = unit_spectrum(
+        with_diagonal(np.nan_to_num(covariance), np.ones(len(risks)))
+    )
     normal = directions * np.sqrt(np.abs(sizes)) @ ndtri(grid[: len(risks)])
     possible = np.array([
         _true_risk(_at(risk, z), {k: drawn.get((k, v), v) for k, v in _given(own).items()})
@@ -128,7 +142,7 @@ def adjust(
     ])  # fmt: skip
     if estimand.has_null:  # risks that leave their range together keep their difference
         possible -= np.minimum(possible.min(axis=0), 0) + np.maximum(possible.max(axis=0) - 1, 0)
-    values = np.sort(estimand.value(possible.clip(_EDGE, 1 - _EDGE)))
+    values = estimand.value(possible.clip(_EDGE, 1 - _EDGE))
 
     def reach(tail: float) -> tuple[float, float]:
         limits = np.quantile(values, [tail / 2, 1 - tail / 2]).round(10)

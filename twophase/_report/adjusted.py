@@ -45,7 +45,7 @@ def adjusted_effect(
 
 def _check_is_recorded(words: Words) -> None:
     sample = words.sample
-    if not sample.outcome_always_seen or sample.assumed is not None:
+    if not sample.outcome_always_seen or sample.roles.outcome_proxy is not None:
         raise ValueError(
             f"The charts have corrected {sample.roles.outcome!r} already. adjusted() is for a "
             "study that reads none: fit the record itself as the outcome."
@@ -63,7 +63,7 @@ def _adjusted(
     method: str | None,
     level: float | None,
 ) -> Effect:
-    """Its title is the assumption alone."""
+    """Adjust these risks. The title has only the assumption, to follow the caller's."""
     method = words.lookup.method(method, with_interval=True)[0]
     if not group.has(method):
         raise ValueError(f"The group {group.label!r} has no estimate to adjust.")
@@ -71,7 +71,9 @@ def _adjusted(
     gradients = np.array([risk.linearise(estimate.means)[1] for risk in risks])
     recorded = [group.measured(risk, method) for risk in risks]
     found = adjust(recorded, estimate.covariance(gradients, group.rows), rates, estimand)
-    assumed = " against ".join(map(str, dict.fromkeys(rates)))
+    assumed = str(rates[0])
+    if len({*rates}) > 1:
+        assumed += f" in the compared arm, and {rates[1]} in the reference arm,"
     alike = " whatever their covariates" * bool(words.sample.arm_labels)
     title = f", if the record has {assumed} in these patients{alike}"
     return replace(found.effect(estimand, "adjusted", words.lookup.level(level)), title=title)

@@ -14,9 +14,14 @@ from scipy.special import ndtr
 
 from twophase._core.target import Estimand, column
 from twophase._display import Block, Report
-from twophase._helpers import check_choice, check_count, check_level, listed, warn
+from twophase._helpers import as_list, check_choice, check_count, check_level, warn
 from twophase._inference.effects import Measured
-from twophase._inference.error_rates import ErrorRates, rates_by_arm, shares_of
+from twophase._inference.error_rates import (
+    ErrorRates,
+    check_better_than_chance,
+    rates_by_arm,
+    shares_of,
+)
 from twophase._input.sample import MIN_VALIDATED
 from twophase._targets.arms import arm_estimands
 from twophase._targets.populations import Layout
@@ -35,8 +40,11 @@ _OF_ONE_GROUP = {
     "npv": "record's negative predictive value",
 }
 _OF_TWO_ARMS = {"ate": "risk difference", "risk_ratio": "risk ratio", "odds_ratio": "odds ratio"}
+_CELL_WORDS = {
+    "treatment": ("untreated", "treated"),
+    "outcome": ("without the outcome", "with the outcome"),
+}
 _SHOWN_BUDGETS = (100, 200, 500, 1000, 2000)
-_LEAST_OF_CELL = 2
 
 
 def sample_size(
@@ -82,7 +90,7 @@ def sample_size(
     >>> size.budget_for(width=0.02) < size.budget_for(width=0.01)
     True
     """
-    check_count("n", n, least=MIN_VALIDATED)
+    n = _read_count("n", n)
     check_level(level)
     _check_between("risk", risk, 1)
     _check_between("design_effect", design_effect, np.inf)
@@ -117,6 +125,12 @@ def sample_size(
     return SampleSize(table, cells, names[name], assumed, design_effect, level)
 
 
+def _read_count(name: str, value: Any) -> int:
+    count = int(value) if isinstance(value, float) and value.is_integer() else value
+    check_count(name, count, least=MIN_VALIDATED)
+    return count
+
+
 def _check_between(name: str, value: Any, most: float) -> None:
     if not (isinstance(value, Real) and 0 < float(value) < most):
         raise ValueError(f"{name} must be a number above 0 and below {most:.3g}, not {value!r}.")
@@ -132,11 +146,7 @@ def _chances_of_yes(rates: ErrorRates, risk: float) -> Array:
     found = shares["sensitivity"]
     if "specificity" in shares:
         return np.array([1 - shares["specificity"], found])
-    if shares["ppv"] <= risk:
-        raise ValueError(
-            f"With a risk of {_percent(risk)}, a record with {rates} is no better than chance. "
-            "Check the two."
-        )
+    check_better_than_chance(rates, risk)
     return np.array([found * risk / (1 - risk) * (1 / shares["ppv"] - 1), found])
 
 
@@ -147,9 +157,9 @@ def _tabulate(
     of_outcome: Array,
     of_treatment: Array,
     name: str,
-    is_outcome_recorded: bool,
+    has_outcome_errors: bool,
 ) -> tuple[Table, pd.Index]:
-    """With the labels of the recorded cells. The two records err independently."""
+    """Return the table, and the labels of its recorded cells. The records err independently."""
 
     def chance(value: Array, of_yes: Array) -> Array:
         return np.where(value, of_yes, 1 - of_yes)
@@ -170,7 +180,7 @@ def _tabulate(
     else:
         chi, labels = partial(_parts_of_share, name, flagged), labels.droplevel("treatment")
         estimand = Estimand(name, _quotient, is_risk=True, base=partial(column, 1))
-    return Table(n, share, 1.0 * y, cell, chi, estimand, is_outcome_recorded), labels
+    return Table(n, share, 1.0 * y, cell, chi, estimand, has_outcome_errors), labels
 
 
 def _parts_of_share(name: str, flagged: Array, y: Array) -> Array:
@@ -202,6 +212,7 @@ class SampleSize(Report):
     ) -> None:
         self._table, self._cells, self._subject, self._assumed = table, cells, subject, assumed
         self._n, self._design_effect, self._level = int(table.n_rows), design_effect, level
+        self._complete = self._planned(self._n)
 
     def budget_for(self, width: float) -> float:
         """Find the fewest charts that give an interval of this width, half of the time.
@@ -209,7 +220,7 @@ class SampleSize(Report):
         If no number will do, it is ``math.inf``. A warning then gives the width with all read.
         """
         _check_between("width", width, np.inf)
-        if (least := self._width(self._planned(self._n))) > width:
+        if (least := self._width(self._complete)) > width:
             problem = (
                 f"No budget reaches a width of {width:g}: with all {self._n:,} charts read, it is "
                 f"{least:.3g}. That needs a larger cohort."
@@ -222,7 +233,7 @@ class SampleSize(Report):
         ]
 
     def power(self, budget: int) -> float:
-        """Return the chance that a comparison's interval leaves out no effect, on this budget."""
+        """Return the chance that a comparison's interval excludes the null, on this budget."""
         if not self._table.estimand.has_null:
             raise ValueError("Power is for a comparison. Pass risk_ratio= and treated_share=.")
         effect = self._planned(budget)
@@ -240,11 +251,11 @@ class SampleSize(Report):
         """
         chances, counts = self._chances(budget), self._table.counts
         whole = np.diff(np.round(np.cumsum(chances * counts)), prepend=0).astype(int)
-        expected = np.maximum(counts.round().astype(int), whole)
+        expected = np.maximum(np.diff(np.round(np.cumsum(counts)), prepend=0).astype(int), whole)
         table = {"expected": expected, "to_validate": whole, "sampling_prob": chances}
         return pd.DataFrame(table, self._cells)
 
-    def curve(self, budgets: Iterable[int] | None = None) -> pd.DataFrame:
+    def curve(self, budgets: int | Iterable[int] | None = None) -> pd.DataFrame:
         """Forecast the interval at these budgets; by default, 25 that span the possible range.
 
         Returns
@@ -256,7 +267,7 @@ class SampleSize(Report):
         if budgets is None:
             budgets = np.unique(np.geomspace(min(50, self._n), self._n, 25).round().astype(int))
         rows = {}
-        for budget in budgets:
+        for budget in as_list(budgets):
             width, even = (
                 self._width(self._planned(budget)),
                 np.full(len(self._cells), budget / self._n),
@@ -284,42 +295,44 @@ class SampleSize(Report):
         row, cells = self.curve([budget]).iloc[0], []
         for key, count in self.allocation(budget)["to_validate"].items():
             pairs = zip(self._cells.names, np.ravel(key), strict=True)
-            cells.append(f"{count:,} with {listed('no ' * (not k) + name for name, k in pairs)}")
-        power = f" The power is {row['power']:.0%}, in a two-sided test." if "power" in row else ""
+            cells.append(f"{count:,} {' '.join(_CELL_WORDS[name][k] for name, k in pairs)}")
+        power = ""
+        if "power" in row:
+            share = "over 99%" if row["power"] > 0.99 else f"{row['power']:.0%}"
+            power = f" The power is {share}, in a two-sided test."
         return (
-            f"{self._assumptions()} We will read {budget:,} charts, drawn at random by what the "
+            f"{self._assumptions()} We will read {budget:,.0f} charts, drawn at random by what the "
             f"records show: {'; '.join(cells)}. We expect {self._interval()} to be "
             f"{row['width']:.3g} wide, against {row['random_width']:.3g} for a simple random "
             f"sample.{power}"
         )
 
     def _chances(self, budget: Any) -> Array:
-        check_count("budget", budget, least=MIN_VALIDATED)
-        if budget > self._n:
+        if _read_count("budget", budget) > self._n:
             raise ValueError(
                 f"budget={budget:,} exceeds the cohort's {self._n:,} patients. Lower it."
             )
         if budget == self._n:
             return np.ones(len(self._cells))
-        return self._table.best_chances(budget, _LEAST_OF_CELL)
+        return self._table.best_chances(budget)
 
     def _planned(self, budget: int) -> Measured:
         return self._table.measured(self._chances(budget), self._design_effect)
 
     def _width(self, effect: Measured) -> float:
-        return float(np.ptp(effect.limits(1 - self._level)))
+        """Near a full review the limits take another form, but nothing less is promised for it."""
+        return float(max(np.ptp(k.limits(1 - self._level)) for k in (effect, self._complete)))
 
     def _interval(self) -> str:
         scale = ", on the log scale," * self._table.estimand.is_ratio
         return f"the {100 * self._level:g}% interval of the {self._subject}{scale}"
 
     def _assumptions(self) -> str:
-        first, *rates = self._assumed
         allowance = "We allow nothing for confounding." * self._table.estimand.has_null
         if self._design_effect != 1:
             allowance = f"We multiply the variance by a design effect of {self._design_effect:g}."
-        sentences = [f"The cohort has {self._n:,} patients.", f"We assume {first}."]
-        sentences += [f"We assume {each}." for each in rates]
+        sentences = [f"The cohort has {self._n:,} patients."]
+        sentences += [f"We assume {each}." for each in self._assumed]
         return " ".join([*sentences, "The charts are taken as correct.", allowance]).strip()
 
     def _blocks(self) -> list[Block]:

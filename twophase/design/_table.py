@@ -14,7 +14,7 @@ from twophase._input.design import totals_by
 from twophase._types import Array
 from twophase.design._allocation import Pool
 
-_ROUNDS = 6
+_ROUNDS, _LEAST_OF_CELL = 6, 2
 
 
 @dataclass(frozen=True)
@@ -30,22 +30,22 @@ class Table:
     cell: Array
     chi: Callable[[Array], Array]
     estimand: Estimand
-    is_outcome_recorded: bool  # or else it is known, and no chart can contradict it
+    has_outcome_errors: bool  # or else it is known, and no chart can contradict it
 
     @cached_property
     def counts(self) -> Array:
         return self.n_rows * np.bincount(self.cell, self.share)
 
-    def best_chances(self, budget: float, least: int) -> Array:
+    def best_chances(self, budget: float) -> Array:
         """They follow the SD of χ in each cell, with one error imagined among its charts.
 
         Without that, a cell with no errors would get too few charts to show as much.
         """
-        prior = np.minimum(least / self.counts, 1)  # every cell is sure of the ``least`` charts
+        prior = np.minimum(_LEAST_OF_CELL / self.counts, 1)  # every cell is sure of a few charts
         pool = Pool(prior < 1, prior, self.counts * (1 - prior) + 1e-9)
         budget -= prior @ self.counts
         within, chances = self._in_cells(self._residual**2), pool.cumulative(pool.even(budget))
-        imagined = self._in_cells((self._gradient @ self._slopes) ** 2) * self.is_outcome_recorded
+        imagined = self._in_cells((self._gradient @ self._slopes) ** 2) * self.has_outcome_errors
         for _ in range(_ROUNDS):
             variance = within + imagined / (1 + chances * self.counts)
             variance += 1e-9 * variance.max() + 1e-30
@@ -57,7 +57,9 @@ class Table:
         prob, n_rows = chances[self.cell], self.n_rows / design_effect
         error = self._residual / prob  # of a row that is read
         variance = self.share @ (self._influence**2 + (prob - prob**2) * error**2) / n_rows
-        terms = (self._influence + (1 - prob) * error) * (1 - prob) / n_rows / np.sqrt(variance)
+        terms = (
+            (self._influence + (1 - prob) * error) * (1 - prob) / n_rows / np.sqrt(variance or 1)
+        )
         third, fourth = (n_rows * self.share * prob @ terms**power for power in (3, 4))
         spread = Spread(variance, variance, np.inf, freedom_of_rows(1.0, fourth), third)
         is_complete = bool((chances >= 1).all())
@@ -69,7 +71,7 @@ class Table:
         """As `Answers.cells` would find them."""
         slope, unread = self._gradient @ self._slopes, np.maximum(1 - prob, is_complete)
         pull, side = self.share * np.abs(slope) * (unread > 0), slope > 0
-        if not (pull.any() and (self.is_outcome_recorded or is_complete)):
+        if not (pull.any() and (self.has_outcome_errors or is_complete)):
             return None
         is_likely = (self._in_cells(self.outcome) > 0.5)[self.cell] & (not is_complete)
         evidence, squares = np.sqrt(pull * self.share), pull * unread / prob / n_rows

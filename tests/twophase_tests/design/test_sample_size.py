@@ -123,6 +123,8 @@ def test_coles_example_and_the_delta_method():
     exact, plain = fit.adjusted(ErrorRates(1, 1)), fit.effect()
     assert_allclose([exact.ci_low, exact.ci_high], [plain.ci_low, plain.ci_high], atol=1e-4)
     assert fit.adjusted(ErrorRates(0.9, ppv=0.6)).estimate == pytest.approx(680 / 950 * 0.6 / 0.9)
+    with pytest.raises(ValueError, match="no better than chance"):
+        fit.adjusted(ErrorRates(0.5, ppv=0.6))
     with pytest.raises(ValueError, match="implies a true one of 1.03"):
         fit.adjusted(ErrorRates(0.7, 0.9))
 
@@ -139,8 +141,9 @@ def test_arms_that_share_their_counts_share_their_noise(rng):
     assert ratio.estimate == pytest.approx(one.estimate / (one.estimate - shared.estimate))
     assert (ratio.ci_low > 1, ratio.p_value < 0.001) == (True, True)
     read = data.assign(y=data["y"].where(data.index < 500))
-    with pytest.raises(ValueError, match="corrected 'y' already"):
-        twophase.mean(read, "y", proxy="outcome").adjusted(rates)
+    for charts in (read, data):
+        with pytest.raises(ValueError, match="corrected 'y' already"):
+            twophase.mean(charts, "y", proxy="outcome").adjusted(rates)
 
 
 @pytest.fixture
@@ -185,7 +188,7 @@ def test_impossible_chances_and_draws_are_refused_and_leave_no_wave(patients):
     flagged = ids[patients["outcome"] == 1]
     for given, drawn, reason in [
         (10 * chances, None, "a chance from 0 to 1"),
-        (chances[1:], None, "1 have none"),
+        (chances[1:], None, "1 lack one"),
         (chances.to_numpy(), None, "not indexed by 'id'"),
         (chances.reset_index(drop=True), None, "not indexed by 'id'"),
         (0, None, "has no chart"),
@@ -200,3 +203,20 @@ def test_impossible_chances_and_draws_are_refused_and_leave_no_wave(patients):
     assert review.waves.empty
     with pytest.raises(ValueError, match="in an earlier wave"):
         review.draw(chances, drawn=review.draw(chances, 0))
+    with pytest.raises(ValueError, match="that they would have had"):
+        review.draw(chances.mask(review.data["selected"], 0))
+    assert len(review.draw(chances * patients["outcome"])) > 0
+
+
+def test_no_recorded_event_leaves_room_for_some():
+    with pytest.warns(TwoPhaseWarning, match="does not vary"):
+        fit = twophase.mean(pd.DataFrame({"code": [0] * 100}), "code")
+    assert fit.adjusted(ErrorRates(0.9, 1)).ci_high == pytest.approx(
+        fit.effect().ci_high / 0.9, 0.01
+    )
+    assert (
+        sample_size(2e3, 0.1, outcome=ErrorRates(1, 0.9), estimand="sensitivity")
+        .curve(100.0)["width"]
+        .item()
+        > 0.1
+    )

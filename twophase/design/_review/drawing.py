@@ -15,7 +15,7 @@ from twophase.design._review.cohort import Records
 from twophase.design._review.data import are_new, eligible_records, probabilities
 from twophase.design._review.ledger import Ledger, pack
 
-_FALSE_REFUSALS, _N_BANDS = 1e-5, 8
+_FALSE_REFUSALS, _N_BANDS = 1e-6, 8
 
 
 @runtime_checkable
@@ -53,6 +53,13 @@ def draw_by_chances(
     eligible = eligible_records(records, ledger)
     chances = _read_chances(given, eligible, records.is_as_given, ledger)
     is_open = ~eligible.ids.isin(list(ledger.charts))
+    prior = probabilities(ledger, eligible.ids)
+    if _is_beyond_chance(~is_open[chances == 0], prior[chances == 0]):
+        raise ValueError(
+            "The patients with no chance in this wave are those who were drawn before. Give them "
+            "the chance that they would have had, or their weights will be wrong. No chart is "
+            "drawn twice."
+        )
     if drawn is None:
         rng = np.random.default_rng([seed, len(ledger.waves), 2])
         order = rng.permutation(np.flatnonzero(is_open))
@@ -62,7 +69,6 @@ def draw_by_chances(
         _check_draw(drawn, eligible.ids, selected, is_open, chances)
     if not selected.any():
         raise ValueError("This wave has no chart. Give the patients who remain a higher chance.")
-    prior = probabilities(ledger, eligible.ids)
     prob = np.where(chances < 1, prior + (1 - prior) * chances, 1.0)
     own_seed = seed if drawn is None else None
     _log_wave(ledger, eligible.ids, selected, prob, own_seed, chances[is_open].sum())
@@ -91,7 +97,8 @@ def _read_chances(given: Any, eligible: Records, is_as_given: bool, ledger: Ledg
         given = pd.Series(given).rename_axis(index.name)
     if np.ndim(given) != 1:
         raise ValueError(
-            "Pass a plan; or the chances, as a Series by ID, a column's name or one number."
+            "Pass a plan; or the chances, as a Series by ID, one number, or the name of a column "
+            f"among {[*eligible.frame.columns][:10]}."
         )
     values = pd.Series(given)
     if values.index.name != index.name and values.index.inferred_type != "string":
@@ -111,7 +118,7 @@ def _read_chances(given: Any, eligible: Records, is_as_given: bool, ledger: Ledg
     chances = pd.to_numeric(values, errors="coerce").to_numpy(float, na_value=np.nan)
     if (wrong := ~((chances >= 0) & (chances <= 1))).any():
         raise ValueError(
-            f"Every patient needs a chance from 0 to 1, but {wrong.sum():,} have none, such as ID "
+            f"Every patient needs a chance from 0 to 1, but {wrong.sum():,} lack one, such as ID "
             f"{index[wrong][0]} with {values[wrong].iloc[0]}. Scale a rule to the budget, and cap "
             "it at 1. Give those who were drawn before the chance that they would have had."
         )
@@ -123,7 +130,8 @@ def _check_draw(
 ) -> None:
     keys = pd.Index(drawn, dtype=object)
     for fault, wrong in {
-        "are listed twice, or were set aside": keys[keys.duplicated() | ~keys.isin(ids)],
+        "are listed twice": keys[keys.duplicated()],
+        "were set aside": keys[~keys.isin(ids)],
         "were drawn in an earlier wave": ids[selected & ~is_open],
         "are drawn, with no chance of it": ids[selected & (chances == 0)],
         "are not drawn, though their chance is 1": ids[is_open & ~selected & (chances == 1)],
@@ -137,16 +145,19 @@ def _check_draw(
     chances, selected = chances[is_uncertain], selected[is_uncertain]
     cuts = np.unique(np.quantile(chances if len(chances) else 0.0, np.linspace(0, 1, _N_BANDS + 1)))
     sides = [side for cut in cuts for side in (chances <= cut, chances > cut) if side.any()]
-    for rows in sides:  # unequal chances vary less than a binomial count does
-        count, total, mean = int(selected[rows].sum()), int(rows.sum()), chances[rows].mean()
-        if min(bdtr(count, total, mean), bdtrc(count - 1, total, mean)) < _FALSE_REFUSALS / len(
-            sides
-        ):
-            raise ValueError(
-                f"The draw contradicts the chances: of the {total:,} patients whose chance is "
-                f"{chances[rows].min():.3g} to {chances[rows].max():.3g}, about "
-                f"{total * mean:,.0f} should be drawn, and {count:,} are. Give the true chances."
-            )
+    for rows in (rows for rows in sides if _is_beyond_chance(selected[rows], chances[rows])):
+        span = " to ".join(dict.fromkeys(f"{k:.3g}" for k in np.quantile(chances[rows], [0, 1])))
+        raise ValueError(
+            f"The draw contradicts the chances: of the {rows.sum():,} patients whose chance is "
+            f"{span}, about {chances[rows].sum():,.0f} should be drawn, and "
+            f"{selected[rows].sum():,} are. Give the true chances."
+        )
+
+
+def _is_beyond_chance(selected: Array, chances: Array) -> bool:
+    """By the binomial tails, which are wider than those of unequal chances."""
+    count, total, mean = int(selected.sum()), len(selected), chances.sum() / max(len(selected), 1)
+    return bool(min(bdtr(count, total, mean), bdtrc(count - 1, total, mean)) < _FALSE_REFUSALS)
 
 
 def _check_rows(plan: WavePlan, index: pd.Index, is_new: Array, had_chance: Array) -> None:

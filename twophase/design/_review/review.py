@@ -131,7 +131,8 @@ class Review(Report):
         ----------
         plan : Plan, Series, column name or float
             From `first_wave` on `data`, or from `next_wave` on a fit of it. Or your own design:
-            each patient's chance in this wave if not yet drawn, as a Series by ID.
+            each patient's chance in this wave, as a Series by ID. Those who were drawn before need
+            the chance that they would have had.
         random_state : int, optional
             The same cohort, plan and seed draw the same charts. Without it, a seed is chosen and
             recorded.
