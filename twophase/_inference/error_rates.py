@@ -94,7 +94,7 @@ def check_better_than_chance(rates: ErrorRates, risk: float) -> None:
 
 
 def rates_by_arm(rates: Any, labels: list[Any], argument: str) -> list[ErrorRates]:
-    """From one for all arms, or a dict with each arm's. Yes and no may be "treated" and "control"."""
+    """From one for all, or a dict by arm. Yes and no may be "treated" and "control"."""
     own = [rates] * max(len(labels), 1)
     if isinstance(rates, Mapping) and labels:
         keys, is_unnamed = list(rates), are_yes_no(labels) and {*rates} == {"treated", "control"}
