@@ -290,7 +290,8 @@ class SurvivalWords(FollowUpWords, ArmWords):
     def _shown_effects(self) -> list[tuple[Estimand, Effect]]:
         shown = super()._shown_effects()
         if self.voice.is_report and "hazard_ratio" not in self.lookup.target.names:
-            own = self.about("hazard_ratio")
+            passing = ArmLookup(self.analysis, self.lookup.default_level)  # so its room is freed
+            own = type(self)(passing, self.voice).about("hazard_ratio")
             shown += [(e, own.effect(e, None)) for e in own.lookup.estimands("hazard_ratio")]
         return shown
 
