@@ -212,6 +212,11 @@ class RiskWords(FollowUpWords, MeanWords):
             return f"Restricted mean time to {self.length}"
         return f"Risk of {self.outcome} {self.deadline}"
 
+    @property
+    def method_names(self) -> dict[str, str]:
+        names = super().method_names
+        return names | {"eem": names["ensemble"]}
+
     def subject(self) -> str:
         return self.the_risk()
 
