@@ -270,7 +270,9 @@ def test_an_arm_with_no_event_has_no_ratio(rng):
     data["t"] = np.minimum(data["t"], rng.uniform(0, 6, 1500))
     with pytest.warns(TwoPhaseWarning):
         fit = twophase.estimate(data, **ROLES, **TIME)
-    assert np.isnan([fit.effect(name).estimate for name in ("hazard_ratio", "risk_ratio")]).all()
+    with pytest.warns(TwoPhaseWarning, match="ratios on it are undefined"):
+        assert np.isnan(fit.effect("hazard_ratio").estimate)
+    assert np.isnan(fit.effect("risk_ratio").estimate)
     assert fit.effect().ci_high < 0
 
 

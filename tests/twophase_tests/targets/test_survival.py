@@ -209,7 +209,7 @@ def test_one_wild_hazard_cannot_swamp_the_other_rows():
         np.array([0.0, 1]),
         np.where(left, 0.5, 0.9),
         np.zeros(200, dtype=int),
-        {"event": ~left, "censoring": left},
+        {"event": ~left, "censoring": left, "competing": np.zeros(200, dtype=bool)},
         {"censoring": rates, "event": 0 * rates, "competing": 0 * rates},
         [(np.array([0.5]), np.array([0.0, 1]))],
         0.01,
