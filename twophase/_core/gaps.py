@@ -21,8 +21,8 @@ def without_outcome_gaps(
 
     μ and ρ are the means of Y and O given the baseline columns of Z. One of them must be right.
     """
-    name, is_seen = sample.roles.outcome, ~np.isnan(sample.true.outcome)
-    if name not in sample.roles.stray_gaps or is_seen.all():
+    name = sample.roles.outcome
+    if name not in sample.roles.stray_gaps or (is_seen := ~np.isnan(sample.true.outcome)).all():
         return sample, []
     arms = sample.true.arms == 1
     if (fewest := int((arms & is_seen).sum(axis=1).min())) < MIN_PER_ARM:

@@ -198,12 +198,13 @@ def measured(estimate: Estimate, estimand: Estimand, method: str, rows: Array | 
     if estimate.answers and estimate.answers.is_complete:  # its cells have counted them
         n_rows = np.inf
     cells = estimate.cells(gradient, rows)
-    return with_limits(estimand, estimate.means, spread, cells, n_rows, estimate.is_wald)
+    return with_limits(estimand, estimate.means, gradient, spread, cells, n_rows, estimate.is_wald)
 
 
 def with_limits(
     estimand: Estimand,
     means: Array,
+    gradient: Array,
     spread: Spread,
     cells: Cells | None,
     n_rows: float,
@@ -211,7 +212,7 @@ def with_limits(
 ) -> Measured:
     """The one routine for an interval. The margins of the cells of a yes or no are joined with
     those of the rest of the variance, by Zou and Donner's (2008) method."""
-    (value, gradient), se = estimand.linearise(means), float(np.sqrt(spread.variance))
+    value, se = estimand.value_at(means), float(np.sqrt(spread.variance))
     if estimand.is_risk and abs(value) < ROUNDING:
         value = 0.0
     n_rows *= 1.0 if estimand.base is None else estimand.base(means)

@@ -92,9 +92,7 @@ class Results(Report, Generic[WordsT]):
         DataFrame of text
         """
         words = self._labelled(labels)
-        return baseline_table(
-            words, arm_names(words.sample.arm_labels) if labels is None else words.arms
-        )
+        return baseline_table(words, self._arm_headings(words, labels))
 
     def flow(self) -> pd.DataFrame:
         """Count the rows at each step from the cohort to the validated sample.
@@ -171,6 +169,9 @@ class Results(Report, Generic[WordsT]):
         read, problems = read_labels(labels, self._analysis)
         warn(problems, depth=2)
         return replace(self._words, voice=Voice(read, **voice))
+
+    def _arm_headings(self, words: Words, labels: Labels) -> list[str]:
+        return arm_names(words.sample.arm_labels) if labels is None else words.arms
 
     def _blocks(self) -> list[Block]:
         return [*self._words.answer(), *(f"Warning: {problem}" for problem in self.warnings)]

@@ -14,7 +14,6 @@ from twophase._inference.error_rates import ErrorRates
 from twophase._inference.events import count_events
 from twophase._inference.lookup import ArmLookup
 from twophase._inference.sensitivity import Question, Scenarios
-from twophase._input.sample import arm_names
 from twophase._report import check_plots as plots
 from twophase._report.adjusted import adjusted_effect
 from twophase._report.arms import ArmWords, Subgroups, SurvivalWords, compare_subgroups
@@ -304,7 +303,7 @@ class Fit(Results[ArmWords]):
         DataFrame of text
         """
         words = self._labelled(labels)
-        arms = arm_names(self.arms) if labels is None else words.arms
+        arms = self._arm_headings(words, labels)
         return (weighted_table if weighted else baseline_table)(words, arms)
 
     def sensitivity(

@@ -236,9 +236,7 @@ class SampleSize(Report):
         """Return the chance that a comparison's interval excludes the null, on this budget."""
         if not self._table.estimand.has_null:
             raise ValueError("Power is for a comparison. Pass risk_ratio= and treated_share=.")
-        effect = self._planned(budget)
-        low, high = effect.limits(1 - self._level)
-        return float(ndtr(low / effect.se) + ndtr(-high / effect.se))
+        return self._power(self._planned(budget))
 
     def allocation(self, budget: int) -> pd.DataFrame:
         """Share this budget among the cells of the records.
@@ -268,12 +266,10 @@ class SampleSize(Report):
             budgets = np.unique(np.geomspace(min(50, self._n), self._n, 25).round().astype(int))
         rows = {}
         for budget in as_list(budgets):
-            width, even = (
-                self._width(self._planned(budget)),
-                np.full(len(self._cells), budget / self._n),
-            )
+            planned = self._planned(budget)
+            width, even = self._width(planned), np.full(len(self._cells), budget / self._n)
             random = self._width(self._table.measured(even, self._design_effect))
-            power = {"power": self.power(budget)} if self._table.estimand.has_null else {}
+            power = {"power": self._power(planned)} if self._table.estimand.has_null else {}
             rows[budget] = {
                 "width": width,
                 **power,
@@ -318,6 +314,10 @@ class SampleSize(Report):
 
     def _planned(self, budget: int) -> Measured:
         return self._table.measured(self._chances(budget), self._design_effect)
+
+    def _power(self, effect: Measured) -> float:
+        low, high = effect.limits(1 - self._level)
+        return float(ndtr(low / effect.se) + ndtr(-high / effect.se))
 
     def _width(self, effect: Measured) -> float:
         """Near a full review the limits take another form, but nothing less is promised for it."""

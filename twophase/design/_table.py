@@ -65,7 +65,7 @@ class Table:
         is_complete = bool((chances >= 1).all())
         cells = self._cells(prob, n_rows, is_complete)
         most = np.inf if is_complete else n_rows
-        return with_limits(self.estimand, self._means, spread, cells, most)
+        return with_limits(self.estimand, self._means, self._gradient, spread, cells, most)
 
     def _cells(self, prob: Array, n_rows: float, is_complete: bool) -> Cells | None:
         """As `Answers.cells` would find them."""
